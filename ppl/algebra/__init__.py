@@ -1,0 +1,1 @@
+"""Scalar mathematics in sympy: what has a closed form. Nothing here knows of models or arrays of data."""

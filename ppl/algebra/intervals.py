@@ -1,0 +1,179 @@
+"""Interval arithmetic on formulas: the range of an expression, given the ranges of its symbols."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from sympy import Expr, S
+
+from ppl.algebra import functions as fn
+from ppl.algebra import noise
+from ppl.algebra.numeric import SYMPY_FUNCTIONS, constant, is_logarithm
+
+INF = math.inf
+
+
+class Interval(NamedTuple):
+    """A range of numbers. If `open`, neither end is reached, except with probability zero."""
+
+    low: float = -INF
+    high: float = INF
+    open: bool = False
+
+    @property
+    def positive(self) -> bool:
+        return self.low > 0 or (self.low == 0 and self.open)
+
+    @property
+    def nonzero(self) -> bool:
+        return self.positive or self.negated().positive
+
+    def negated(self) -> Interval:
+        return Interval(-self.high, -self.low, self.open)
+
+    def hull(self, other: Interval) -> Interval:
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return Interval(low, high, all(i.open or (low < i.low and i.high < high) for i in (self, other)))
+
+    def __str__(self) -> str:
+        return f"({self.low:g}, {self.high:g})".replace("inf", "oo")
+
+
+REAL, POSITIVE, UNIT = Interval(open=True), Interval(0.0, INF, True), Interval(0.0, 1.0, True)
+
+
+def coarse(values: np.ndarray) -> Interval:
+    """The range of data, rounded outwards to 0, 1 or infinity so that like data give like formulas."""
+    low, high = (values.min(), values.max()) if values.size else (0, 0)
+    if not low >= 0:
+        return REAL
+    return Interval(0.0, 1.0 if high <= 1 else INF, bool(low > 0 and high != 1))
+
+
+class Bounded(sympy.Symbol):
+    """A real symbol with a known range. If it stands for a logarithm, zero times it is zero."""
+
+    __slots__ = ("interval", "is_logarithm")
+
+    def __new__(cls, name: str, interval: Interval = REAL, is_logarithm: bool = False) -> Bounded:
+        sign = "positive" if interval.positive else "nonnegative" if interval.low >= 0 else "real"
+        self = sympy.Symbol.__xnew__(cls, name, **{sign: True})
+        self.interval, self.is_logarithm = interval, is_logarithm
+        return self
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.name, self.interval, self.is_logarithm), {}
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return self.name, *self.interval, self.is_logarithm
+
+
+symbol = lru_cache(maxsize=4096)(Bounded)
+
+_INCREASING = {
+    sympy.exp: (-INF, INF), sympy.log: (0.0, INF), sympy.tanh: (-INF, INF), sympy.atan: (-INF, INF),
+    sympy.erf: (-INF, INF), sympy.sinh: (-INF, INF), sympy.asinh: (-INF, INF),
+}  # fmt: skip
+_FIXED = {
+    sympy.sin: Interval(-1, 1), sympy.cos: Interval(-1, 1), sympy.sign: Interval(-1, 1), sympy.cosh: Interval(1, INF),
+    fn.Require: Interval(-INF, 0), fn.Log1mExp: Interval(-INF, 0), fn.BesselI0e: Interval(0, 1),
+    fn.GammaP: Interval(0, 1), fn.GammaQ: Interval(0, 1), fn.BetaI: Interval(0, 1), noise.Uniform: UNIT,
+}  # fmt: skip
+
+
+def _times(a: Interval, b: Interval) -> Interval:
+    ends = [0.0 if 0 in (x, y) else x * y for x in a[:2] for y in b[:2]]
+    return Interval(min(ends), max(ends), (a.open or b.open) and all(i.open or i.nonzero for i in (a, b)))
+
+
+def _absolute(a: Interval) -> Interval:
+    if a.low < 0 < a.high:
+        return Interval(0.0, max(-a.low, a.high))
+    return a if a.low >= 0 else a.negated()
+
+
+def _power(base: Interval, exponent: Expr) -> Interval:
+    if not exponent.is_Number:
+        if base.low < 0:
+            return REAL
+        return _image(np.exp, _times(_image(np.log, base), interval(exponent)))._replace(open=base.open)
+    if exponent.is_even:
+        base = _absolute(base)
+    elif not exponent.is_Integer:
+        base = base if base.low >= 0 else Interval(0.0, max(base.high, 0.0))
+    elif exponent < 0 and base.low < 0 <= base.high:
+        return REAL
+    return _image(lambda x: (x + 0.0) ** float(exponent), base)
+
+
+def _image(monotone: Any, of: Interval) -> Interval:
+    with np.errstate(all="ignore"):
+        ends = sorted(float(monotone(np.float64(end))) for end in of[:2])
+    return REAL if math.isnan(ends[0]) or math.isnan(ends[1]) else Interval(ends[0], ends[1], of.open)
+
+
+@lru_cache(maxsize=16384)
+def interval(e: Expr) -> Interval:
+    """A range that holds every value of the formula."""
+    if isinstance(e, Bounded):
+        return e.interval
+    if e.is_Symbol:
+        return POSITIVE if e.is_positive else REAL
+    if not e.args:
+        value = math.nan if isinstance(e, fn.Callback) else constant(e)
+        return REAL if math.isnan(value) else Interval(value, value)
+    if e.func in _FIXED:
+        return _FIXED[e.func]
+    args = [interval(arg) for arg in e.args]
+    if e.is_Add:
+        low, high = sum(a.low for a in args), sum(a.high for a in args)
+        return REAL if math.isnan(low) or math.isnan(high) else Interval(low, high, any(a.open for a in args))
+    if e.is_Mul:
+        return reduce(_times, args)
+    if e.is_Pow:
+        return _power(args[0], e.exp)
+    if isinstance(e, fn.Condition):
+        gap = interval(e.args[1] - e.args[0])
+        holds = {fn.Less: gap.positive, fn.LessEqual: gap.low >= 0}.get(e.func, False)
+        fails = {fn.Less: gap.high <= 0, fn.LessEqual: gap.negated().positive}.get(e.func, gap.nonzero)
+        return Interval(float(holds), float(not fails))
+    if isinstance(e, fn.Where):
+        return args[1].hull(args[2])
+    if isinstance(e, fn.Maximum | fn.Minimum):
+        pick = max if isinstance(e, fn.Maximum) else min
+        return Interval(pick(a.low for a in args), pick(a.high for a in args), all(a.open for a in args))
+    if isinstance(e, fn.Pick):
+        return args[0]
+    if isinstance(e, sympy.Abs):
+        return _absolute(args[0])
+    if e.func in _INCREASING or getattr(e, "increasing", False):
+        low, high = _INCREASING.get(e.func) or e.domain
+        within = Interval(max(low, args[0].low), min(high, args[0].high), args[0].open and not isinstance(e, fn.Step))
+        return _image(SYMPY_FUNCTIONS.get(e.func) or e.func.numpy, within)
+    return REAL
+
+
+def may_be_infinite(e: Expr) -> bool:
+    """Whether the formula may be the logarithm of zero, so that a product with it needs care."""
+    if isinstance(e, sympy.log):
+        return not interval(e.args[0]).positive
+    if e.is_Add or e.is_Mul or isinstance(e, fn.Where):
+        return any(map(may_be_infinite, e.args))
+    return is_logarithm(e)
+
+
+@lru_cache(maxsize=4096)
+def settled(e: Expr) -> Expr:
+    """The formula with each condition that its ranges decide replaced by 0 or 1."""
+    if not e.args:
+        return e
+    args = [settled(arg) for arg in e.args]
+    if any(new is not old for new, old in zip(args, e.args)):
+        e = e.func(*args)
+    if isinstance(e, fn.Condition) and (known := interval(e)).low == known.high:
+        return S.One if known.low else S.Zero
+    return e

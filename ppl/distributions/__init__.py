@@ -1,0 +1,1 @@
+"""The distributions, each a log density and a support."""

@@ -1,0 +1,1 @@
+"""A model as factors over plates, and who depends on whom."""

@@ -1,0 +1,1 @@
+"""Chooses the samplers, runs them, and knows when to stop."""

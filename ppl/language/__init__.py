@@ -1,0 +1,1 @@
+"""What the user writes: models, variables and array expressions."""

@@ -1,0 +1,1 @@
+"""Expressions and loops to machine code, through LLVM."""

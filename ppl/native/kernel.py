@@ -1,0 +1,132 @@
+"""Compile what the builder wrote, for this processor, and call it without the GIL."""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ppl.native.builder import WIDTH, Code
+
+_LLVM_LOCK = threading.RLock()  # LLVM's global context must not be used from two threads
+_running = threading.local()
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 3)
+SCIPY_PREFIX = "ppl_scipy_"
+
+
+@ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.POINTER(ctypes.c_double), ctypes.c_int64)
+def _callback(which: int, args: Any, count: int) -> float:
+    """An exception cannot cross native frames, so it waits until the kernel returns."""
+    try:
+        return np.nan if _running.error else float(_running.callbacks[which](*args[:count]))
+    except BaseException as error:
+        _running.error = error
+        return np.nan
+
+
+def _scipy_address(name: str) -> int:
+    """The address of the all-doubles version of a function in `scipy.special.cython_special`."""
+    from scipy.special import cython_special
+
+    api = ctypes.pythonapi
+    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
+    for exported, capsule in cython_special.__pyx_capi__.items():
+        if exported.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name:
+            signature = signature_of(capsule)
+            if signature.replace(b"double, ", b"") == b"double (int __pyx_skip_dispatch)":
+                return pointer_of(capsule, signature)
+    raise ImportError(f"This version of SciPy does not export cython_special.{name} for doubles.")
+
+
+@cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    llvm.add_symbol("ppl_callback", ctypes.cast(_callback, ctypes.c_void_p).value)
+    return llvm
+
+
+def _machine() -> Any:
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True)
+
+
+@lru_cache(maxsize=256)
+def _compile(text: str, from_scipy: tuple[str, ...]) -> Callable[..., None]:
+    with _LLVM_LOCK:
+        llvm, machine = _llvm(), _machine()
+        for name in from_scipy:
+            llvm.add_symbol(SCIPY_PREFIX + name, _scipy_address(name))
+        module = llvm.parse_assembly(text)
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        # The builder has already vectorised, so these few passes get what the full pipeline would, much sooner.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_always_inliner_pass()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_loop_rotate_pass()
+        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+        engine = llvm.create_mcjit_compiler(module, machine)  # takes the module and the machine over
+        engine.finalize_object()
+        function = _SIGNATURE(engine.get_function_address("kernel"))
+        function.engine = engine  # type: ignore[attr-defined]  # the machine code lives as long as its engine
+        return function
+
+
+def aligned(words: int) -> np.ndarray:
+    """Zeros that start on a cache line, with room after them for a run that starts at the last."""
+    raw = np.zeros(words + 2 * WIDTH)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + words + WIDTH]
+
+
+class Kernel:
+    """Machine code and its constant data. It pickles as text, and compiles again where it is unpickled."""
+
+    def __init__(self, code: Code) -> None:
+        self.text, self.work_size, self.callbacks = code.module(), code.work_size, code.callbacks
+        prefix = "@" + SCIPY_PREFIX
+        self.from_scipy = tuple(name.removeprefix(prefix) for name in code.declarations if name.startswith(prefix))
+        size = sum(part.size for part in code.constants)
+        self.data = aligned(size // 8)
+        if size:
+            np.concatenate(code.constants, out=self.data.view(np.uint8)[:size])
+        self.__setstate__({})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_function": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._function, self._data = _compile(self.text, self.from_scipy), self.data.ctypes.data
+
+    def workspace(self) -> np.ndarray:
+        return aligned(self.work_size)
+
+    def __call__(self, work: np.ndarray, *arrays: np.ndarray, start: int = 0, stop: int = 0, key: int = 0) -> None:
+        """Run on a workspace, which no other thread may be using. The kernel sees `arrays` through `external`."""
+        assert work.size >= self.work_size + WIDTH
+        io = (ctypes.c_void_p * len(arrays))(*[array.ctypes.data for array in arrays])
+        if not self.callbacks:
+            return self._function(work.ctypes.data, self._data, io, start, stop, key)
+        outer = dict(_running.__dict__)
+        _running.callbacks, _running.error = self.callbacks, None
+        self._function(work.ctypes.data, self._data, io, start, stop, key)
+        error = _running.error
+        _running.__dict__.update(outer)
+        if error:
+            raise error

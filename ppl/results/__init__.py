@@ -1,0 +1,1 @@
+"""What the user gets: plans, draws, diagnostics, files and pictures."""

@@ -1,0 +1,1 @@
+"""Exact rewrites of factors: conditionals, collapses, changes of variable and sufficient statistics."""

@@ -1,0 +1,1 @@
+"""Finite Markov chains and online filtering."""

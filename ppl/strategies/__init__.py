@@ -1,0 +1,1 @@
+"""The samplers, one a file. Each bids for blocks of variables."""
