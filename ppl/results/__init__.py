@@ -1,1 +1,23 @@
 """What the user gets: plans, draws, diagnostics, files and pictures."""
+
+from ppl.results.archive import read, write_atomically
+from ppl.results.diagnostics import Diagnostics, diagnose, failures
+from ppl.results.plan import Plan, Step
+from ppl.results.result import Envelope, Result, Weighted
+from ppl.results.storage import load
+from ppl.results.summary import Summary
+
+__all__ = [
+    "Diagnostics",
+    "Envelope",
+    "Plan",
+    "Result",
+    "Step",
+    "Summary",
+    "Weighted",
+    "diagnose",
+    "failures",
+    "load",
+    "read",
+    "write_atomically",
+]
