@@ -1,0 +1,137 @@
+"""Sequential Monte Carlo along the path reference^(1 - t) target^t, from t = 0 to 1.
+
+The sampler is that of Del Moral, Doucet and Jasra (2006), "Sequential Monte Carlo samplers". Each step in t is as
+long as the effective sample size allows. The particles then move by Metropolis-Hastings, with draws from a mixture
+fitted to them, which carry mass between modes, and with random walks in the shapes of its components.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ppl.errors import Declined
+from ppl.strategies.weighting.adaptation import defended, improve
+from ppl.strategies.weighting.modes import LogDensity
+from ppl.strategies.weighting.proposal import Mixture
+from ppl.strategies.weighting.weights import flattening_power, normalise, resample
+
+MOST_STAGES = 400
+KEPT = 0.6  # the share of the effective sample size that a stage keeps
+
+
+class Reference(Protocol):
+    """A normalised distribution that is positive wherever the target is."""
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray: ...
+
+    def log_density(self, points: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass
+class _Swarm:
+    points: np.ndarray
+    log_reference: np.ndarray
+    log_target: np.ndarray
+
+    @classmethod
+    def at(cls, points: np.ndarray, log_density: LogDensity, reference: Reference) -> _Swarm:
+        log_reference = np.array(reference.log_density(points))
+        valid = np.isfinite(log_reference) & np.isfinite(points).all(axis=0)
+        return cls(points, np.where(valid, log_reference, 0), np.where(valid, log_density(points), -np.inf))
+
+    def tempered(self, power: float) -> np.ndarray:
+        return (1 - power) * self.log_reference + power * self.log_target
+
+    def take(self, indices: np.ndarray) -> _Swarm:
+        return _Swarm(self.points.take(indices, axis=1), self.log_reference[indices], self.log_target[indices])
+
+    def accept(self, other: _Swarm, log_ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        accepted = -rng.standard_exponential(log_ratio.size) < log_ratio
+        self.points = np.where(accepted, other.points, self.points)
+        self.log_reference = np.where(accepted, other.log_reference, self.log_reference)
+        self.log_target = np.where(accepted, other.log_target, self.log_target)
+        return accepted
+
+
+def temper(
+    log_density: LogDensity, reference: Reference, particles: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Equally weighted points, with any copies adjacent and otherwise in random order, and the log evidence."""
+    with np.errstate(over="ignore", invalid="ignore"):  # far points overflow, and are then rejected
+        swarm, log_evidence = _start(log_density, reference, particles, rng)
+        power, mixture = 0.0, None
+        for _ in range(MOST_STAGES):
+            log_ratios = swarm.log_target - swarm.log_reference
+            step = flattening_power(log_ratios, KEPT * log_ratios.size, 1 - power)
+            power = 1.0 if step == 1 - power else power + step
+            weights, log_mean = normalise(step * log_ratios)
+            log_evidence += log_mean
+            mixture = mixture or _spanning(swarm.points[:, weights > 1e-3 / weights.size])
+            mixture = improve(mixture, swarm.points, weights, swarm.tempered(power), rng, additions=2)
+            swarm = swarm.take(resample(weights, particles, rng))
+            _move(swarm, power, mixture, log_density, reference, rng)
+            if power == 1:
+                return _shuffled(swarm.points, rng), log_evidence
+    raise Declined(f"tempering reached only the power {power:.3g} in {MOST_STAGES} stages, so the density may be improper")
+
+
+def _start(
+    log_density: LogDensity, reference: Reference, particles: int, rng: np.random.Generator
+) -> tuple[_Swarm, float]:
+    """Draws from the reference that have positive density, and the log of their share of all that were drawn."""
+    found = []
+    for turn in range(1, 201):  # noqa: B007
+        points = reference.draw(particles, rng)
+        found.append(points[:, _Swarm.at(points, log_density, reference).log_target > -np.inf])
+        count = sum(part.shape[1] for part in found)
+        if count >= particles / 2:
+            break
+    if count < 4 * (len(points) + 1):
+        raise Declined(f"only {count} of {turn * particles:,} starting points have positive density")
+    return _Swarm.at(np.concatenate(found, axis=1), log_density, reference), math.log(count / (turn * particles))
+
+
+def _spanning(points: np.ndarray) -> Mixture:
+    """One component over the bulk of the points, by quantiles, since a prior may have no moments."""
+    low, middle, high = np.sort(points, axis=1)[:, [int(share * points.shape[1]) for share in (0.16, 0.5, 0.84)]].T
+    if not (high > low).all():
+        raise Declined("most starting points share the value of some coordinate")
+    return defended(np.ones(1), middle[None], np.diag(high - low)[None] / 2)
+
+
+def _move(
+    swarm: _Swarm, power: float, mixture: Mixture, log_density: LogDensity, reference: Reference, rng: np.random.Generator
+) -> None:
+    """Move until nearly every particle has been drawn afresh, or has walked about as far as a fresh draw would be."""
+    d, n = swarm.points.shape
+    steps = replace(mixture, means=np.zeros_like(mixture.means))  # symmetric, and the same wherever a particle is
+    travelled, scale = np.zeros(n), 2 / math.sqrt(d)
+    stale, sweeps = (0.01, 60 + 10 * d) if power == 1 else (0.1, 15 + 3 * d)
+    log_proposal = mixture.log_density(swarm.points)
+    for _ in range(sweeps):
+        fresh = _Swarm.at(mixture.draw(n, rng), log_density, reference)
+        log_fresh = mixture.log_density(fresh.points)
+        jumped = swarm.accept(fresh, fresh.tempered(power) - swarm.tempered(power) + log_proposal - log_fresh, rng)
+        log_proposal = np.where(jumped, log_fresh, log_proposal)
+        travelled += jumped
+        if jumped.mean() < 0.5:
+            near = _Swarm.at(swarm.points + scale * steps.draw(n, rng), log_density, reference)
+            walked = swarm.accept(near, near.tempered(power) - swarm.tempered(power), rng)
+            log_proposal = mixture.log_density(swarm.points)
+            travelled += walked * min(scale**2 / 4, 0.25)
+            scale *= math.exp(2 * (walked.mean() - 0.25))
+        if (travelled < 1).mean() <= stale:
+            return
+    if power == 1 and (travelled < 1).mean() > 0.5:
+        raise Declined(f"most particles had hardly moved after {sweeps} Metropolis sweeps")
+
+
+def _shuffled(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """In random order but for copies, which stay adjacent so that an autocorrelation sees them."""
+    first = points[0]
+    _, family = np.unique(first, return_inverse=True)
+    return points.take(np.argsort(rng.permutation(first.size)[family], kind="stable"), axis=1)
