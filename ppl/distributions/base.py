@@ -1,0 +1,320 @@
+"""What every distribution is: a log density on a support. The rest follows from those, unless a subclass knows better."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Callable
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from ppl.algebra import noise
+from ppl.algebra.functions import Log1mExp
+from ppl.algebra.intervals import UNIT, symbol
+from ppl.algebra.logs import tidy
+from ppl.distributions import numerical
+from ppl.distributions.domains import Condition, Domain, real
+from ppl.errors import Declined, Error
+from ppl.language.model import current_model, shape_from
+from ppl.language.tensor import (
+    FLOOR,
+    WHERE,
+    Constant,
+    Random,
+    Shape,
+    Template,
+    Tensor,
+    as_tensor,
+    substitute,
+    value_of,
+)
+from ppl.language.variable import Variable, describe
+
+U = symbol("u", UNIT)
+LOG_COMPLEMENT = Template.of(Log1mExp)
+
+
+class Law:
+    """A distribution over arrays, stated in array expressions. Calling the class declares a variable.
+
+    `params` must hold every expression that the methods use, so that a model can be declared again on other data.
+    """
+
+    params: tuple[Tensor, ...]
+    asked: Shape = ()
+    event_ndim = 0  # the trailing axes that make up one value
+    discrete = False
+    geometry = "interval"  # or "simplex", "cholesky" (packed), "positive definite" or "counts" (with a fixed total)
+    proper = True  # whether the density is known to have a finite integral
+    normalised = True
+
+    def __new__(
+        cls, name: str, *args: Any, shape: Any = None, dims: Any = None, observed: Any = None, initval: Any = None, **kw: Any
+    ) -> Any:
+        current_model(name)
+        try:
+            law = cls.unchecked(*args, **kw)
+            law = law.fitted(None if observed is None else as_tensor(observed, name), shape_from(name, shape, dims))
+        except Error as error:
+            raise Error(str(error) if str(error).startswith(f"{name}:") else f"{name}: {error}") from None
+        return Variable(name, law, shape, dims, observed, initval)
+
+    @classmethod
+    def unchecked(cls, *args: Any, **kwargs: Any) -> Any:
+        law = object.__new__(cls)
+        try:
+            inspect.signature(law.setup).bind(*args, **kwargs)
+        except TypeError as error:
+            raise Error(f"{cls.__name__} takes {inspect.signature(law.setup)}: {error}.") from None
+        law.setup(*args, **kwargs)
+        return law
+
+    @classmethod
+    def dist(cls, *args: Any, shape: Any = None, **kwargs: Any) -> Any:
+        """The distribution alone, with no name and in no model."""
+        asked = shape_from(cls.__name__, shape, None)
+        law = cls.unchecked(*args, **kwargs).fitted(None, asked)
+        law.asked = asked or ()
+        numerical.check_parameters(law)
+        return law
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (type(self),), self.__dict__
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(describe, self.params))})"
+
+    # What a subclass states
+
+    setup: Callable[..., None]  # takes the user's arguments, and sets `params`
+
+    def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
+        """A last chance to adapt to the data or the shape that a variable is declared with."""
+        return self
+
+    def own_shape(self) -> Shape:
+        """The shape of a value, as the parameters give it."""
+        return Template((), sympy.S.Zero)(*self.params).shape if self.params else ()
+
+    def density(self, x: Tensor) -> Tensor:
+        """The log density, one for each value, where `validity` and `membership` hold."""
+        raise NotImplementedError
+
+    def validity(self) -> list[Condition]:
+        """What must hold of the parameters."""
+        return []
+
+    def membership(self, x: Tensor) -> list[Condition]:
+        """What must hold of a value. For a variable, it must follow from `limits` and `geometry`."""
+        return []
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest value of each element."""
+        return as_tensor(-np.inf), as_tensor(np.inf)
+
+    def sample(self, shape: Shape) -> Tensor | None:
+        """A draw as an expression of variates, by a library generator, if there is one."""
+        return None
+
+    def inverse(self) -> tuple[Template, Expr]:
+        """The quantile as a template in u and `params`, and the same for display; or `Declined`."""
+        raise Declined(f"{type(self).__name__} has no quantile formula")
+
+    def log_below(self, x: Tensor) -> Tensor | None:
+        """log P(X <= x) for any x, if there is a formula."""
+        return None
+
+    def log_above(self, x: Tensor) -> Tensor | None:
+        """log P(X > x) for any x, if there is a formula."""
+        below = self.log_below(x)
+        return None if below is None else LOG_COMPLEMENT(below)
+
+    def doubts(self) -> list[tuple[Tensor, str]]:
+        """Conditions under which an approximation in the density holds, each with the warning to give if it fails."""
+        return []
+
+    def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:
+        """The same distribution with some of the nodes under its parameters replaced."""
+        law = copy.copy(self)
+        law.params = tuple(substitute(self.params, replacements))
+        return law
+
+    # What follows
+
+    @property
+    def shape(self) -> Shape:
+        own = self.own_shape()
+        try:
+            return np.broadcast_shapes(own, self.asked) if self.asked else own
+        except ValueError:
+            raise Error(f"{self}: shape={self.asked}, but its parameters give {own}. Make them agree.") from None
+
+    def draws(self, shape: Shape) -> Tensor | None:
+        """A draw as an expression of variates, by a generator or else by the quantile."""
+        return self.sample(shape) if self.sample(shape) is not None else self.by_inversion(shape)
+
+    def by_inversion(self, shape: Shape) -> Tensor | None:
+        try:
+            (u, *symbols), quantile = self.inverse()[0]
+        except Declined:
+            return None
+        return Random.draw(Template(tuple(symbols), quantile.xreplace({u: noise.Uniform(0)})), shape, *self.params)
+
+    def guarded(self, x: Tensor, of_data: bool = False) -> Tensor:
+        """The log density of any value: minus infinity where a condition fails."""
+        result = self.density(x)
+        for condition in [*self.validity(), *self.membership(x)]:
+            if of_data or not condition.of_data:
+                failures = ~condition.holds
+                while failures.ndim > result.ndim:
+                    failures = failures.sum(-1)
+                result = WHERE(failures, -np.inf, result)
+        return result
+
+    def logp(self, value: Any) -> Any:
+        """The log density: an array, or an expression if anything in it is random."""
+        return _plain(self.guarded(as_tensor(value), of_data=True))
+
+    def cdf(self, value: Any) -> Any:
+        below = self.log_below(as_tensor(value))
+        return numerical.cdf(self, value) if below is None else _plain(Template.of(sympy.exp)(below))
+
+    def icdf(self, value: Any) -> Any:
+        """The quantile: the least x whose CDF reaches the value."""
+        return numerical.icdf(self, value)
+
+    def draw(self, size: Any = None, seed: Any = None) -> Any:
+        """Independent draws, shaped `(*size, *shape)`. `seed` is an integer or a NumPy `Generator`."""
+        numerical.require_known(self)
+        rng, shape = np.random.default_rng(seed), (*(shape_from(repr(self), size, None) or ()), *self.shape)
+        drawn = self.draws(shape)
+        values = self.icdf(noise.Uniform.numpy(rng, shape)) if drawn is None else value_of(drawn, rng=rng)
+        return np.array(values, dtype=np.int64 if self.discrete else float)[()]
+
+
+def _plain(tensor: Tensor) -> Any:
+    return tensor if tensor.unknown else value_of(tensor).copy()[()]
+
+
+class Distribution(Law):
+    """A distribution of scalars, stated as sympy formulas in its parameters.
+
+    A subclass gives `parameters`, `support` and the static method `log_density(x, *parameters)`. It may add any of
+    `bounds(*parameters)`, where the ends of the support move; `log_cdf` and `log_sf` of `(x, *parameters)`, for x
+    within the support; `quantile(u, *parameters)`; `variate(*parameters)`, a formula in `ppl.algebra.noise`; and
+    `arguments(...)`, which turns the user's arguments into the parameters.
+    """
+
+    parameters: ClassVar[dict[str, Domain]] = {}
+    support: Domain = real
+    log_density: Callable[..., Expr]
+
+    def __init_subclass__(cls) -> None:
+        cls.discrete = cls.support.whole
+
+    @classmethod
+    def unchecked(cls, *args: Any, **kwargs: Any) -> Any:
+        try:
+            given = _signature(cls).bind(*args, **kwargs)
+        except TypeError as error:
+            raise Error(f"{cls.__name__} takes {', '.join(_signature(cls).parameters)}: {error}.") from None
+        tensors = {name: None if v is None else as_tensor(v, name) for name, v in given.arguments.items()}
+        law = object.__new__(cls)
+        values = cls.arguments(**tensors) if hasattr(cls, "arguments") else tensors.values()
+        law.params = tuple(as_tensor(value, name) for name, value in zip(cls.parameters, values))
+        return law
+
+    def template(self, method: str, *first: Expr) -> Template | None:
+        """One of the formulas, in symbols. An infinite bound goes in as it is, so that the formula can drop it."""
+        absent = tuple(_infinite(param) for param in self.params)
+        return _template(type(self), method, first, absent) if hasattr(self, method) else None
+
+    @property
+    def x(self) -> Expr:
+        return symbol("_x", self.support.interval)
+
+    def density(self, x: Tensor) -> Tensor:
+        return self.template("log_density", self.x)(x, *self.params)  # type: ignore[misc]
+
+    def validity(self) -> list[Condition]:
+        named = zip(self.parameters.items(), self.params)
+        found = [c for (name, domain), p in named for c in domain.conditions(p, name, f"{name} to be {{}}")]
+        if hasattr(self, "bounds"):
+            lower, upper = self.limits()
+            ordered = lower <= upper if self.discrete else lower < upper
+            found.append(Condition(ordered, lower, "the lower bound", "its lower bound to be below its upper"))
+        return found
+
+    def membership(self, x: Tensor) -> list[Condition]:
+        found = self.support.conditions(x, "value", "values must be {}")
+        if hasattr(self, "bounds"):
+            lower, upper = self.limits()
+            found.append(Condition(lower <= x, x, "value", "values cannot lie below its lower bound"))
+            found.append(Condition(x <= upper, x, "value", "values cannot lie above its upper bound"))
+        return found
+
+    def ends(self) -> tuple[Template, Template]:
+        bounds = self.template("bounds")
+        if bounds is None:
+            return tuple(Template((), sympy.S(end)) for end in self.support.interval[:2])  # type: ignore[return-value]
+        return Template(bounds.symbols, bounds.expr[0]), Template(bounds.symbols, bounds.expr[1])
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        lower, upper = (_applied(end, self.params) for end in self.ends())
+        return lower, upper
+
+    def sample(self, shape: Shape) -> Tensor | None:
+        variate = self.template("variate")
+        return None if variate is None else Random.draw(variate, shape, *self.params)
+
+    def inverse(self) -> tuple[Template, Expr]:
+        if (stated := self.template("quantile", U)) is not None:
+            return stated, stated.expr
+        if self.discrete:
+            return super().inverse()
+        density = self.template("log_density", self.x)
+        return numerical.derived_quantile(density, self.ends(), self.params, U)  # type: ignore[arg-type]
+
+    def _tail(self, method: str, x: Tensor, before: float, after: float) -> Tensor | None:
+        formula, (lower, upper) = self.template(method, self.x), self.limits()
+        if formula is None:
+            return None
+        x = FLOOR(x) if self.discrete else x
+        return WHERE(x < lower if self.discrete else x <= lower, before, WHERE(x >= upper, after, formula(x, *self.params)))
+
+    def log_below(self, x: Tensor) -> Tensor | None:
+        return self._tail("log_cdf", x, -np.inf, 0.0)
+
+    def log_above(self, x: Tensor) -> Tensor | None:
+        return self._tail("log_sf", x, 0.0, -np.inf) if hasattr(self, "log_sf") else super().log_above(x)
+
+
+def _infinite(param: Tensor) -> float:
+    return float(param.value) if isinstance(param, Constant) and not param.ndim and np.isinf(param.value) else 0.0
+
+
+def _applied(template: Template, params: tuple[Tensor, ...]) -> Tensor:
+    """The template on just those parameters that it uses, so that a constant bound stays a constant."""
+    used = [(s, p) for s, p in zip(template.symbols, params) if s in template.expr.free_symbols]
+    if template.expr.is_Symbol or not used:
+        return used[0][1] if used else as_tensor(float(template.expr))
+    return Template(tuple(s for s, _ in used), template.expr)(*(p for _, p in used))
+
+
+@cache
+def _signature(cls: type[Distribution]) -> inspect.Signature:
+    if hasattr(cls, "arguments"):
+        return inspect.signature(cls.arguments)
+    return inspect.Signature([inspect.Parameter(p, inspect.Parameter.POSITIONAL_OR_KEYWORD) for p in cls.parameters])
+
+
+@cache
+def _template(cls: type[Distribution], method: str, first: tuple[Expr, ...], absent: tuple[float, ...]) -> Template:
+    symbols = tuple(symbol(name, domain.interval) for name, domain in cls.parameters.items())
+    formula = getattr(cls, method)(*first, *(sympy.S(end) if end else s for s, end in zip(symbols, absent)))
+    formula = sympy.sympify(formula, strict=True)
+    return Template((*first, *symbols), tidy(formula) if method == "log_density" else formula)

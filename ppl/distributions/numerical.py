@@ -1,0 +1,120 @@
+"""The CDF and quantile of a distribution that states neither, from its density alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from ppl.algebra import quantile
+from ppl.algebra.functions import number
+from ppl.algebra.logs import tidy
+from ppl.algebra.tabulate import tabulate, tabulate_discrete
+from ppl.errors import Declined, Error
+from ppl.language.arrays import as_floats, first_fault
+from ppl.language.tensor import Constant, Placeholder, Template, Tensor, as_tensor, value_of
+
+
+def check_parameters(law: Any) -> None:
+    for condition in law.validity():
+        if not condition.holds.unknown and (faulty := value_of(condition.holds) == 0).any():
+            fault = first_fault(condition.label, value_of(condition.values), faulty)
+            raise Error(f"{type(law).__name__} needs {condition.rule}, but {fault}. Correct the value.")
+
+
+def require_known(law: Any) -> None:
+    for param in law.params:
+        if param.unknown:
+            raise Error(f"{law} depends on {param}, which is random. Declare it in a model, and use ppl.predict.")
+
+
+def derived_quantile(
+    density: Template, ends: tuple[Template, Template], params: tuple[Tensor, ...], u: Expr
+) -> tuple[Template, Expr]:
+    """Have sympy invert the density: with its parameters as symbols if it can, or else with their fixed values."""
+    x, *symbols = density.symbols
+    fixed = {s: number(p.value) for s, p in zip(symbols, params) if isinstance(p, Constant) and not p.ndim}
+    for values in ({}, fixed):
+        try:
+            lower, upper = (end.expr.xreplace(values) for end in ends)
+            found = quantile.derive_quantile(tidy(density.expr.xreplace(values)), x, lower, upper)
+        except Declined:
+            if values or not fixed:
+                raise
+        else:
+            return Template((u, *symbols), found.expr.xreplace({quantile.U: u})), found.formula
+    raise AssertionError
+
+
+def _element_by_element(law: Any, values: np.ndarray, read: Callable[[Any, np.ndarray], np.ndarray]) -> np.ndarray:
+    """Tabulate the density once for each distinct element, and read the values off its table."""
+    require_known(law)
+    if law.event_ndim:
+        raise Error(f"{law} is multivariate, so it has no CDF or quantile. Use .draw() and summarise the draws.")
+    shape = law.shape
+    values, owner = np.broadcast_arrays(values, np.arange(int(np.prod(shape))).reshape(shape))
+    result, limits = np.empty(values.shape), [np.broadcast_to(value_of(end), shape).ravel() for end in law.limits()]
+    for k, (lower, upper) in enumerate(zip(*limits)):
+
+        def log_density(x: np.ndarray, k: int = k) -> np.ndarray:
+            points = np.broadcast_to(x.reshape(-1, *[1] * len(shape)), (len(x), *shape))
+            return np.reshape(law.logp(points), (len(x), -1))[:, k]
+
+        try:
+            table = (tabulate_discrete if law.discrete else tabulate)(log_density, lower, upper)
+        except Declined as reason:
+            raise Error(f"{law} cannot be integrated: {reason}. Give it bounds, or a density that decays.") from None
+        result[owner == k] = read(table, values[owner == k])
+    return result[()]
+
+
+def cdf(law: Any, value: Any) -> np.ndarray:
+    def read(table: Any, x: np.ndarray) -> np.ndarray:
+        if not law.discrete:
+            return table.cdf(x)
+        return np.append(0, np.cumsum(np.exp(table[1]))).clip(0, 1)[np.searchsorted(table[0], x, side="right")]
+
+    return _element_by_element(law, as_floats(value, "cdf"), read)
+
+
+def icdf(law: Any, value: Any) -> Any:
+    level = as_tensor(value, "icdf")
+    if not level.unknown and (faulty := ~((value_of(level) >= 0) & (value_of(level) <= 1))).any():
+        raise Error(f"{law}: {first_fault('the level', value_of(level), faulty)}. A quantile needs one from 0 to 1.")
+    try:
+        result = law.inverse()[0](level, *law.params)
+        return result if result.unknown else value_of(result).copy()[()]
+    except Declined:
+        require_known(law)
+    levels = value_of(level)
+    x = Placeholder(np.broadcast_shapes(levels.shape, law.shape))
+    if not law.event_ndim and (below := law.log_below(x)) is not None:
+        return _bisect(law, x, below, levels)
+
+    def read(table: Any, u: np.ndarray) -> np.ndarray:
+        if not law.discrete:
+            return table.quantile(u)
+        return table[0][np.searchsorted(np.cumsum(np.exp(table[1])), u).clip(max=len(table[0]) - 1)]
+
+    return _element_by_element(law, levels, read)
+
+
+def _bisect(law: Any, x: Tensor, below: Tensor, levels: np.ndarray) -> np.ndarray:
+    """Bisect on the floats in their order as integers, which ends in 64 steps at any scale."""
+
+    def flip(bits: np.ndarray) -> np.ndarray:
+        return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
+
+    above, (lower, upper) = law.log_above(x), (np.broadcast_to(value_of(end), x.shape) + 0.0 for end in law.limits())
+    low, high = flip(np.asarray(lower).view(np.int64)) - 1, flip(np.asarray(upper).view(np.int64))
+    slack = 1e-12 * law.discrete  # a level that is exactly a step of the CDF belongs to that step
+    with np.errstate(divide="ignore", over="ignore"):
+        log_below, log_above = np.log(levels) - slack, np.log1p(-levels) + slack
+        for _ in range(64):
+            middle = np.minimum((low >> 1) + (high >> 1) + ((low | high) & 1), high)
+            given = {x: flip(middle).view(float)}
+            reached = np.where(levels < 0.5, value_of(below, given) >= log_below, value_of(above, given) <= log_above)
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return np.where(levels == 1, upper, flip(high).view(float) + 0.0)[()]

@@ -1,0 +1,127 @@
+"""`Markov`: a sequence in which each state is drawn given the one before."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ppl.algebra.intervals import Interval
+from ppl.distributions.base import Law
+from ppl.distributions.domains import Condition, Domain
+from ppl.errors import Error
+from ppl.language.tensor import (
+    Concatenate,
+    Constant,
+    Placeholder,
+    Repeat,
+    Shape,
+    Tensor,
+    ancestry,
+    as_tensor,
+    value_of,
+)
+
+
+def require_law(value: Any, role: str) -> Law:
+    if not isinstance(value, Law):
+        raise Error(f"{role} must be a distribution, such as ppl.Normal.dist(0, 1), not {value!r}.")
+    return value
+
+
+def fixed_range(law: Law) -> Interval:
+    """A range of the values that no change of data or of other variables can widen."""
+    support = getattr(law, "support", Domain(""))
+    lower, upper = law.limits()
+    low = lower.value.min() if isinstance(lower, Constant) else support.low
+    high = upper.value.max() if isinstance(upper, Constant) else support.high
+    return Interval(float(low), float(high), not law.discrete)
+
+
+class Markov(Law):
+    """`x[0] ~ init` and `x[t] ~ step(x[t - 1], t)`, for t below `length`. `step` is traced once."""
+
+    def setup(self, init: Any, step: Callable[[Any, Any], Any], length: int | None = None) -> None:
+        self.init, self._trace, self.length = require_law(init, "init"), step, length
+
+    def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
+        declared = observed.shape if observed is not None else shape
+        length = declared[0] if self.length is None and declared else self.length
+        if not isinstance(length, int | np.integer) or length < 1:
+            raise Error(f"Markov needs length= to be a positive whole number, not {length!r}.")
+        self.length, self.discrete = int(length), self.init.discrete
+        self.state_shape = declared[1:] if declared else self.init.shape
+        self.event_ndim, self.range = 1 + len(self.state_shape), fixed_range(self.init)
+        self.time = Placeholder((), Interval(1, max(self.length - 1, 1)), stepwise=True)
+        for _ in range(2):  # the step may reach further than the first state, and is then traced on the wider range
+            self.previous = Placeholder(self.state_shape, self.range, stepwise=True)
+            self.step = require_law(self._trace(self.previous, self.time), "What step returns")
+            before, self.range = self.range, self.range.hull(fixed_range(self.step))
+            if self.range == before:
+                break
+        del self._trace
+        for law in (self.init, self.step):
+            if law.discrete != self.discrete or law.geometry != "interval" or isinstance(law, Markov):
+                raise Error(f"{law} cannot be a state here. Make init and step both continuous, or both discrete.")
+            if len(law.shape) > len(self.state_shape) or any(n not in (1, m) for n, m in zip(law.shape[::-1], self.state_shape[::-1])):
+                raise Error(f"{law} has shape {law.shape}, but a state has {self.state_shape}. Give init that shape=.")
+        self.proper = self.init.proper and self.step.proper
+        self.normalised = self.init.normalised and self.step.normalised
+        self._gather_params()
+        return self
+
+    def _gather_params(self) -> None:
+        inner = ancestry(self.step.params, lambda node: node.stepwise)
+        self.params = (*self.init.params, *(node for node in inner if not node.stepwise))
+
+    def __repr__(self) -> str:
+        return f"Markov({self.init}, {type(self.step).__name__} steps)"
+
+    def own_shape(self) -> Shape:
+        return self.length, *self.state_shape  # type: ignore[return-value]
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        return as_tensor(self.range.low), as_tensor(self.range.high)
+
+    def membership(self, x: Tensor) -> list[Condition]:
+        words = f"{'whole numbers' if self.discrete else 'finite'} from {self.range.low:g} to {self.range.high:g}"
+        return Domain(words, *self.range[:2], whole=self.discrete).conditions(x, "value", "values must be {}")
+
+    def density(self, x: Tensor) -> Tensor:
+        first = self.init.guarded(x[0]).sum().reshape(1)
+        if self.length == 1:
+            return first
+        current = Placeholder(self.state_shape, self.range, stepwise=True)
+        body = self.step.guarded(current).sum()
+        later = Repeat((self.previous, current, self.time), body, x[:-1], x[1:], as_tensor(np.arange(1, len(x))))
+        return Concatenate(0, first, later)
+
+    def guarded(self, x: Tensor, of_data: bool = False) -> Tensor:
+        return self.density(x)
+
+    def logp(self, value: Any) -> Any:
+        total = self.density(as_tensor(value)).sum()
+        return total if any(t.unknown for t in (*self.params, as_tensor(value))) else value_of(total)[()]
+
+    def draw(self, size: Any = None, seed: Any = None) -> Any:
+        rng, step = np.random.default_rng(seed), self.step.draws(self.state_shape)
+        first = self.init.draws(self.state_shape)
+        if step is None or first is None:
+            raise Error(f"{self} has no generator for its states. Declare it in a model, and use ppl.infer.")
+
+        def extended(path: list[np.ndarray], t: int) -> list[np.ndarray]:
+            path.append(value_of(step, {self.previous: path[-1], self.time: np.float64(t)}, rng))
+            return path
+
+        size = () if size is None else tuple(np.atleast_1d(size))
+        paths = [reduce(extended, range(1, self.shape[0]), [value_of(first, rng=rng)]) for _ in np.ndindex(size)]
+        return np.array(paths, dtype=np.int64 if self.discrete else float).reshape(*size, *self.shape)
+
+    def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:
+        law = copy.copy(self)
+        law.init, law.step = self.init.replaced(replacements), self.step.replaced(replacements)
+        law._gather_params()
+        return law

@@ -1,0 +1,163 @@
+"""A model: the named things that a user declares, in order."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import Error
+from ppl.language.arrays import as_floats, first_fault
+from ppl.language.tensor import Operation, Shape, Tensor, ancestry, as_tensor, substitute, value_of
+
+MOST_NAMES = 100_000
+_entered: ContextVar[tuple[Model, ...]] = ContextVar("ppl models", default=())
+
+
+class Model:
+    """Declare variables inside `with Model() as model:`. `coords` gives the labels along each named dimension."""
+
+    def __init__(self, coords: Mapping[str, Sequence[Any]] | None = None) -> None:
+        self.coords = {dim: tuple(labels) for dim, labels in (coords or {}).items()}
+        self._named: dict[str, Named] = {}
+        self._cache: dict[Any, Any] = {}  # plans and compiled code, dropped whenever the declarations change
+
+    def __enter__(self) -> Model:
+        _entered.set((*_entered.get(), self))
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _entered.set(_entered.get()[:-1])
+
+    def __getitem__(self, name: str) -> Named:
+        if name not in self._named:
+            raise Error(f"The model has nothing named {name!r}. Its names are: {', '.join(list(self._named)[:30])}.")
+        return self._named[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_cache": {}}
+
+    def __repr__(self) -> str:
+        return "\n".join(["Model", *(f"  {node.declaration()}" for node in self._named.values())])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(f"<li><code>{html.escape(node.declaration())}</code></li>" for node in self._named.values())
+        return f'<div class="tex2jax_ignore mathjax_ignore"><b>Model</b><ul>{rows}</ul></div>'
+
+
+def current_model(name: object) -> Model:
+    if not isinstance(name, str) or not name:
+        raise Error(f'The first argument must be a name, such as "x", not {name!r}. For no name, use .dist(...).')
+    if not _entered.get():
+        raise Error(f"{name} is declared outside a model. Put it inside `with ppl.Model() as model:`.")
+    return _entered.get()[-1]
+
+
+class Named(Tensor):
+    """Something with a name in a model."""
+
+    name: str
+
+    def enrol(self, name: str, dims: Any, inputs: Sequence[Tensor]) -> None:
+        """Join the current model. Call this last, so that a declaration that fails leaves the model as it was."""
+        model = current_model(name)
+        if name in model._named:
+            raise Error(f"{name} is already declared in this model. Give each variable a name of its own.")
+        if len(model._named) >= MOST_NAMES:
+            raise Error(f"{name}: a model may hold {MOST_NAMES:,} names. Declare many at once, with shape=.")
+        for node in named_in(inputs):
+            if node.model is not model:
+                raise Error(f"{name} uses {node.name}, which belongs to another model. Declare {node.name} in this one.")
+        self.dims = dimension_names(dims)
+        if self.dims and len(self.dims) != self.ndim:
+            raise Error(f"{name} has shape {self.shape}, but dims={self.dims}. Name one dimension for each axis.")
+        for dim, length in zip(self.dims, self.shape):
+            if dim in model.coords and len(model.coords[dim]) != length:
+                raise Error(
+                    f"{name} has length {length} along {dim!r}, whose coords have {len(model.coords[dim])} labels. "
+                    "Make the two agree."
+                )
+        self.name, self.model = name, model
+        model._named[name] = self
+        model._cache.clear()
+
+    def declaration(self) -> str:
+        return f"{self.name}{list(self.shape) or ''}: {type(self).__name__}"
+
+    def redeclare(self, replacements: dict[Tensor, Tensor]) -> Named:
+        """Declare this again in the current model, with some of the nodes under it replaced."""
+        return type(self)(self.name, *substitute(self.args, replacements), dims=self.dims)  # type: ignore[call-arg, arg-type]
+
+
+def dimension_names(dims: Any) -> tuple[str | None, ...]:
+    return () if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
+
+
+def named_in(tensors: Sequence[Tensor]) -> list[Named]:
+    """The nearest named nodes under these expressions."""
+    return [node for node in ancestry(tensors, lambda n: isinstance(n, Operation)) if isinstance(node, Named)]
+
+
+class Data(Named):
+    """Data with a name, which `ppl.set_data` and `ppl.predict` can replace."""
+
+    def __init__(self, name: str, value: Any, dims: Any = None) -> None:
+        current_model(name)
+        self.value = as_floats(value, name)
+        super().__init__(self.value.shape)
+        self.enrol(name, dims, ())
+
+    def compute(self, *values: np.ndarray) -> np.ndarray:
+        return self.value
+
+
+class Deterministic(Named):
+    """An expression whose value is stored with each draw."""
+
+    def __init__(self, name: str, var: Any, dims: Any = None) -> None:
+        current_model(name)
+        var = as_tensor(var, name)
+        super().__init__(var.shape, (var,))
+        self.check(name)
+        self.enrol(name, dims, self.args)
+
+    def check(self, name: str) -> None:
+        require_present(name, self.args)
+
+    def compute(self, *values: np.ndarray) -> np.ndarray:
+        return values[0]
+
+
+class Potential(Deterministic):
+    """A term added to the log density: a soft or hard constraint, or a likelihood written by hand."""
+
+    def check(self, name: str) -> None:
+        super().check(name)
+        if not self.unknown and not np.isfinite(value := value_of(self.args[0])).all():
+            fault = first_fault("its value", value, ~np.isfinite(value))
+            raise Error(f"{name} gives the model probability zero: {fault}, whatever the variables are. Correct it.")
+
+
+def require_present(name: str, tensors: Sequence[Tensor]) -> None:
+    """Only what is observed may be missing."""
+    for node in ancestry(tensors, lambda n: isinstance(n, Operation)):
+        if hasattr(node, "value") and (missing := np.isnan(node.value)).any():
+            label = node.name or getattr(node, "label", None) or "an array"
+            raise Error(
+                f"{name} depends on a missing or undefined value: {first_fault(label, node.value, missing)}. Drop "
+                "those rows, or have them imputed by declaring that array as a variable, with observed=."
+            )
+
+
+def shape_from(name: str, shape: Any, dims: Any) -> Shape | None:
+    """The shape that `shape=` or `dims=` asks for, if either does."""
+    if shape is None:
+        names, coords = dimension_names(dims), current_model(name).coords if dims is not None else {}
+        return tuple(len(coords[dim]) for dim in names) if names and all(dim in coords for dim in names) else None
+    lengths = tuple(shape) if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
+    if not all(isinstance(n, int | np.integer) and n > 0 for n in lengths):
+        raise Error(f"{name}: shape={shape!r} is not a shape. Give a positive whole number, or a tuple of them.")
+    return tuple(map(int, lengths))

@@ -1,0 +1,107 @@
+"""Random variables, and the checks on what is observed of them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppl.algebra.intervals import Interval
+from ppl.errors import Error
+from ppl.language.arrays import first_fault
+from ppl.language.model import Data, Named, current_model, require_present, shape_from
+from ppl.language.tensor import Constant, Shape, Tensor, as_tensor, reach, substitute, value_of
+
+
+class Variable(Named):
+    """A distribution with a name. `observed` holds its data, if it has any, with NaN where they are missing."""
+
+    def __init__(
+        self, name: str, distribution: Any, shape: Any = None, dims: Any = None, observed: Any = None, initval: Any = None
+    ) -> None:
+        current_model(name)
+        self.name, self.distribution, self.initval = name, distribution, initval
+        self.asked: Shape | None = shape_from(name, shape, dims if observed is None else None)
+        self.observed = None if observed is None else as_tensor(observed, name)
+        super().__init__(self._shape())
+        self.missing = np.isnan(value_of(self.observed)) if self.observed is not None else np.True_
+        self.unknown = bool(self.missing.any())
+        require_present(name, distribution.params)
+        self.check()
+        self.enrol(name, dims, self.inputs)
+
+    def _shape(self) -> Shape:
+        own, observed = self.distribution.shape, self.observed
+        if observed is not None and observed.unknown:
+            raise Error(f"{self.name}: observed= must be data, not {observed}. Use ppl.Potential to weigh variables.")
+        shape = observed.shape if observed is not None else self.asked if self.asked is not None else own
+        if 0 in shape:
+            raise Error(f"{self.name} is empty, with shape {shape}. Check the filter that made its data.")
+        if self.asked not in (None, shape):
+            raise Error(f"{self.name}: shape={self.asked}, but its data have shape {shape}. Leave shape= out.")
+        events = len(own) - self.distribution.event_ndim
+        fits = len(own) <= len(shape) and all(n in (1, m) for n, m in zip(own[::-1], shape[::-1]))
+        if not fits or own[events:] != shape[len(shape) - len(own) + events :]:
+            what = "its data have shape" if observed is not None else "it is declared with shape"
+            raise Error(
+                f"{self.name}: {what} {shape}, but its parameters give shape {own}. "
+                "Make them agree; a column against a row needs .ravel() on one or [:, None] on the other."
+            )
+        return shape
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        return *self.distribution.params, *(() if self.observed is None else (self.observed,))
+
+    @cached_property
+    def within(self) -> Interval:
+        lower, upper = self.distribution.limits()
+        return Interval(reach(lower).low, reach(upper).high, not self.distribution.discrete)
+
+    @cached_property
+    def _conditions(self) -> list[tuple[Tensor, Tensor, str, str, str]]:
+        """What can be checked without sampling: the condition, the values it is about, their label, rule and remedy."""
+        law, kind = self.distribution, type(self.distribution).__name__
+        listed = [(c.holds, c.values, c.label, f"{kind} needs {c.rule}", "Correct the value.") for c in law.validity()]
+        if self.observed is not None:
+            remedy = "Correct the data, or choose a distribution that can give them."
+            listed += [(c.holds, c.values, "observed", f"{kind} {c.rule}", c.remedy or remedy) for c in law.membership(self.observed)]
+        return [entry for entry in listed if not entry[0].unknown]
+
+    def check(self) -> None:
+        """Raise if a known parameter is out of range, or the data lie outside the support."""
+        for holds, values, label, rule, remedy in self._conditions:
+            faulty = value_of(holds) == 0
+            if label == "observed" and self.unknown:
+                faulty = faulty & ~(self.missing.any(-1) if faulty.ndim < self.ndim else self.missing)
+            if faulty.any():
+                raise Error(f"{self.name}: {rule}, but {first_fault(label, value_of(values), faulty)}. {remedy}")
+
+    def compute(self, *values: np.ndarray) -> np.ndarray:
+        if self.observed is None or self.unknown:
+            raise Error(f"{self.name} is random, so it has no single value here. Use ppl.infer or ppl.expect.")
+        return value_of(self.observed)
+
+    def declaration(self) -> str:
+        return f"{self.name}{list(self.shape) or ''} ~ {self.distribution}" + ", observed" * (self.observed is not None)
+
+    def redeclare(self, replacements: dict[Tensor, Tensor], forget: bool = False) -> Variable:
+        """With `forget`, without its data, and at whatever length its parameters now have."""
+        law = self.distribution.replaced(replacements)
+        if self.observed is None:
+            return Variable(self.name, law, self.asked, self.dims, initval=self.initval)
+        (observed,) = substitute([self.observed], replacements)
+        if not forget:
+            return Variable(self.name, law, None, self.dims, observed)
+        old, shape = self.distribution.shape, list(observed.shape)
+        for axis in range(-min(len(old), len(law.shape)), 0):
+            shape[axis] = law.shape[axis] if law.shape[axis] != old[axis] else shape[axis]
+        return Variable(self.name, law, tuple(shape), self.dims)
+
+
+def describe(tensor: Tensor) -> str:
+    """A parameter in a few words."""
+    if isinstance(tensor, Constant):
+        return tensor.label or (f"{tensor.value:g}" if not tensor.ndim else f"array{list(tensor.shape)}")
+    return tensor.name if isinstance(tensor, Data | Named) else str(tensor).replace("an expression of ", "f(") + ")"
