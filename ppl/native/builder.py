@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 WIDTH = 8  # fixed, so that a seed gives the same stream on every processor; LLVM splits vectors that are too long
-GENERATOR_WORDS = 5 * WIDTH  # the head of the workspace, which holds the random generator
+GENERATOR_WORDS = 8 * WIDTH  # the head of the workspace, which holds the random generator
 _TYPES = {"real": "double", "int": "i64", "bool": "i1", "index": "i32"}
 _SUFFIXES = {"real": "f64", "int": "i64", "bool": "i1", "index": "i32"}
 
@@ -455,7 +455,9 @@ class Code:
             total.value += self.masked(amount) if spread else amount
         return total.value.across() if spread else total.value.lane(0) if free else total.value
 
-    def function(self, trace: Callable[..., Value | None], *args: Operand, inline: bool = False, key: Any = None) -> Any:
+    def function(
+        self, trace: Callable[..., Value | None], *args: Operand, inline: bool = False, key: Any = None
+    ) -> Any:
         """Call `trace(*args)` as a function of its own, which is written once for each set of argument types."""
         values = [self.value(arg) for arg in args]
         key = key or trace, self.lanes, *(v.type for v in values)
