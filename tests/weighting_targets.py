@@ -88,6 +88,22 @@ def regression(offset):
     return Target(formula, np.append(best, scale.mean), np.append(sd, scale.sd), log_evidence)
 
 
+def hierarchy(groups, between):
+    """The two log scales of a one-way layout with groups of three, under Gamma(0.001, 0.001) priors, on a grid."""
+
+    def formula(x):
+        within, total = np.exp(2 * x[0]), np.exp(2 * x[0]) + 3 * np.exp(2 * x[1])
+        prior = 0.001 * (x[0] + x[1] - np.exp(x[0]) - np.exp(x[1]))
+        return prior - groups * (np.log(within) + 1 / within + 0.5 * (np.log(total) + between / total) - 2)
+
+    u, step = np.linspace(-10.6, 2.6, 2000, retstep=True)
+    grid = np.stack(np.meshgrid(np.linspace(-1, 1.5, 251), np.sinh(u))).reshape(2, -1)
+    p = np.exp(formula(grid)) * np.hypot(1, grid[1]) * step * 0.01
+    mean = np.average(grid, axis=1, weights=p)
+    sd = np.average((grid - mean[:, None]) ** 2, axis=1, weights=p) ** 0.5
+    return Target(formula, mean, sd, math.log(p.sum()))
+
+
 def banana(bend):
     def formula(x):
         return -0.5 * (x[0] ** 2 + (x[1] - bend * (x[0] ** 2 - 1)) ** 2)
@@ -118,6 +134,7 @@ TARGETS = {
     "skewed_2": lambda: product(log_gamma(1), log_gamma(4)),
     "skewed_3": lambda: product(log_gamma(0.5), log_gamma(1), log_gamma(10)),
     "plateau": lambda: product(plateau(7), log_gamma(5), log_gamma(20)),
+    "hierarchy": lambda: hierarchy(60, 3),
     "banana": lambda: banana(1),
     "wall": lambda: oblique_wall(0.5),
     "far_wall": lambda: oblique_wall(10),

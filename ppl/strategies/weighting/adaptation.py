@@ -18,7 +18,7 @@ import numpy as np
 
 from ppl.errors import Declined
 from ppl.strategies.weighting.modes import Mode
-from ppl.strategies.weighting.proposal import MOST_COMPONENTS, Mixture, batches
+from ppl.strategies.weighting.proposal import MOST_COMPONENTS, Mixture, lower_factor, scatter
 from ppl.strategies.weighting.weights import effective_size, flattening_power, normalise, resample
 
 MOST_ROUNDS = 12
@@ -35,7 +35,7 @@ def fit_proposal(
     mixture = _around(modes)
     d = mixture.dimension
     size = min(max(768, 16 * d * (d + 3)), 16_384)
-    pool, progress, stalls = _Pool(d), 0.0, 0
+    pool, stalls = _Pool(d), 0
     for turn in range(MOST_ROUNDS):
         pool.add(mixture, *sample(mixture, size * min(1 + turn // 2, 3)))
         if not (pool.log_target > -np.inf).any():
@@ -100,9 +100,8 @@ def defended(weights: np.ndarray, means: np.ndarray, factors: np.ndarray) -> Mix
     weights /= weights.sum()
     centre = weights @ means
     spans = np.concatenate([factors.mT, (means - centre)[:, None]], axis=1) * np.sqrt(weights)[:, None, None]
-    upper = np.linalg.qr(spans.reshape(-1, d), mode="r")  # the Cholesky factor, without squaring the condition number
-    wide = 1.5 * upper.T * np.sign(upper.diagonal())
-    degrees = min(max(8, 2 * d + 4), 40)  # the more dimensions, the more a heavy tail wastes
+    wide = WIDE * lower_factor(spans.reshape(-1, d).T)
+    degrees = DEG(d,count)  # the more dimensions, the more a heavy tail wastes
     return Mixture(
         np.append((1 - DEFENSIVE) * weights, DEFENSIVE),
         np.concatenate([means, centre[None]]),
@@ -174,6 +173,8 @@ def improve(
     return mixture
 
 LEAN=0.4
+WIDE=1.5
+DEG=lambda d,k: min(max(8, 2 * d + 4), 40)
 
 def _with_component(mixture: Mixture, point: np.ndarray, nearest: int) -> Mixture:
     return defended(
@@ -187,7 +188,7 @@ def _em_step(
     mixture: Mixture, whitened: np.ndarray, spread: np.ndarray, shares: np.ndarray, weights: np.ndarray
 ) -> Mixture:
     """Update all but the wide component, each in its own whitened coordinates, where every number is near one."""
-    _, d, n = whitened.shape
+    d = mixture.dimension
     # The wide component's points go to the others, so that they grow towards whatever only it has found.
     claims = shares * (weights / (shares.sum(axis=0) + 1e-300))
     masses = claims.sum(axis=1) + 1e-100
@@ -196,7 +197,7 @@ def _em_step(
     claims /= claims.sum(axis=1, keepdims=True) + 1e-300
     weighted = whitened * claims[:, None]
     shifts = weighted.sum(axis=2)
-    moments = sum(weighted[..., batch] @ whitened[..., batch].mT for batch in batches(d, n))
+    moments = scatter(weighted, whitened)
     # The old component counts as a few points, which keeps a starved one from collapsing.
     trust = (sizes / (sizes + d + 2))[:, None, None]
     shifts = trust * shifts[:, :, None]

@@ -16,7 +16,7 @@ MOST_COMPONENTS = 8
 _ONE_THREAD = 200_000  # multiplications in a matrix product that OpenBLAS still leaves to one thread
 
 
-def batches(d: int, n: int) -> list[slice]:
+def _batches(d: int, n: int) -> list[slice]:
     """Runs of n points, each so short that its product with a (d, d) matrix wakes no threads."""
     size = max(_ONE_THREAD // d**2, 1)
     return [slice(first, first + size) for first in range(0, n, size)]
@@ -24,8 +24,19 @@ def batches(d: int, n: int) -> list[slice]:
 
 def transform(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
     """`matrices @ points`, on one thread."""
-    parts = [matrices @ points[..., batch] for batch in batches(*points.shape[-2:])]
+    parts = [matrices @ points[..., batch] for batch in _batches(*points.shape[-2:])]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+
+def scatter(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left @ right.mT`, on one thread."""
+    return np.add.reduce([left[..., batch] @ right[..., batch].mT for batch in _batches(*left.shape[-2:])])
+
+
+def lower_factor(columns: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of `columns @ columns.T`, without the loss of digits in forming it."""
+    upper = np.linalg.qr(columns.T, mode="r")
+    return upper.T * np.sign(upper.diagonal())
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ppl.errors import Declined
 from ppl.strategies.weighting.adaptation import defended, improve
-from ppl.strategies.weighting.modes import LogDensity
+from ppl.strategies.weighting.climbing import LogDensity
 from ppl.strategies.weighting.proposal import Mixture
 from ppl.strategies.weighting.weights import flattening_power, normalise, resample
 
