@@ -30,24 +30,31 @@ class Metric:
     def __init__(self, code: Code, size: int) -> None:
         self.size, self.padded = size, -(-size // WIDTH) * WIDTH
         self.most = min(size, 128, max(4, 2**19 // size))
+        # Directions go in groups, whose sums overlap in the processor, unless memory is what limits the speed.
+        self.group = 4 if WIDTH <= size <= 256 else 1
         self.scale, self.rank = code.buffer(self.padded), code.buffer(1, "int")
-        self.directions = code.buffer(self.most * self.padded)  # orthonormal rows
-        self.excess = code.buffer(self.most)  # the stretch along each, less one
-        self.loadings = code.buffer(self.most)
+        self.directions = code.buffer((self.most + self.group) * self.padded)  # orthonormal rows
+        self.excess = code.buffer(self.most + self.group)  # the stretch along each, less one
+        self.loadings = code.buffer(self.most + self.group)
 
     def stretch(self, code: Code, vector: Vector) -> Vector:
         """Emit the projections of `vector`. What is left of the product fuses into the caller's loop."""
         rank = self.rank[0]
-        with code.loop(rank) as k:
-            dot, row = code.local(0.0, wide=True), k * self.padded
+        with code.loop(0, rank, self.group) as k:
+            dots = [code.local(0.0, wide=True) for _ in range(self.group)]
             with blocks(code, self.size) as i:
-                dot.value += self.directions[i + row] * vector(i)
-            self.loadings[k] = self.excess[k] * dot.value.across()
+                part, row = vector(i), i + k * self.padded
+                for j, dot in enumerate(dots):
+                    dot.value += self.directions[row + j * self.padded] * part
+            for j, dot in enumerate(dots):
+                self.loadings[k + j] = self.excess[k + j] * dot.value.across()
 
         def stretched(i: Run) -> Value:
             total = code.local(vector(i))
-            with code.loop(rank) as k:
-                total.value += self.loadings[k] * self.directions[i + k * self.padded]
+            with code.loop(0, rank, self.group) as k:
+                row = i + k * self.padded
+                terms = [self.loadings[k + j] * self.directions[row + j * self.padded] for j in range(self.group)]
+                total.value += sum(terms[1:], terms[0])
             return total.value
 
         return stretched
@@ -68,19 +75,25 @@ class Metric:
         sound = (scale > 1e-150) & (scale < 1e150)
         scale = np.where(sound, scale, self.scale(work)[: self.size])
         self.scale(work)[: self.size], self.rank(work)[0] = scale, 0
-        dense = count >= 1.5 * self.size + 4
+        dense = count >= 1.3 * self.size + 2
         if self.size == 1 or not sound.all() or not (dense or count >= 24):
             return
         x /= scale
         g *= scale
         try:
-            directions, variances, bulk = (*_match(x, g, reach), None) if dense else _match_few(x, g, reach, self.most)
+            if dense:
+                directions, variances, bulk = *_match(x, g, reach), None
+            else:
+                directions, variances, bulk, rescale = _match_few(x, g, reach, self.most)
+                scale = scale * rescale
         except np.linalg.LinAlgError:
             return
         kept, level = _worthwhile(variances, bulk, self.size, self.most)
-        self.scale(work)[: self.size], self.rank(work)[0] = scale * np.sqrt(level), kept.size
-        self.directions(work).reshape(self.most, -1)[: kept.size, : self.size] = directions[kept]
-        self.excess(work)[: kept.size] = np.sqrt(variances[kept] / level) - 1
+        if kept.size:
+            self.scale(work)[: self.size], self.rank(work)[0] = scale * np.sqrt(level), kept.size
+            self.directions(work).reshape(-1, self.padded)[: kept.size, : self.size] = directions[kept]
+            self.excess(work)[:] = 0.0
+            self.excess(work)[: kept.size] = np.sqrt(variances[kept] / level) - 1
 
 
 def _centre(rows: np.ndarray) -> np.ndarray:
@@ -101,21 +114,33 @@ def _match(x: np.ndarray, g: np.ndarray, reach: float) -> tuple[np.ndarray, np.n
     return axes.T[::-1], lengths[::-1] ** 2
 
 
-def _match_few(x: np.ndarray, g: np.ndarray, reach: float, most: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """With too few draws for a dense fit: `_match` in a subspace, and the one variance that suits all the rest.
+def _match_few(
+    x: np.ndarray, g: np.ndarray, reach: float, most: int
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """With too few draws for a dense fit: `_match` in a subspace, the variance outside it, and a factor for each scale.
 
-    Draws show the wide directions and gradients the narrow ones. Other rows than those that chose the subspace judge
-    it, because in many dimensions any sample has directions that look extreme.
+    Where the scales are right, `x + g` cancels, so its leading components are the directions that they miss. Other
+    rows than those that chose the subspace judge it, because in many dimensions any sample has extreme directions.
     """
-    judges = max(len(x) // 3, len(x) - 96)
-    each = min(judges // 5, most, 16, (x.shape[1] - 1) // 2)
-    leading = [np.linalg.eigh(rows @ rows.T)[1][:, -each:].T @ rows for rows in (x[:-judges], g[:-judges])]
-    basis = np.linalg.qr(np.concatenate(leading).T)[0]
-    x, g = x[-judges:], g[-judges:]
+    choosers = min(2 * len(x) // 3, 64)
+    rank = min(choosers // 3, most, x.shape[1] // 2)
+
+    def leading(rows: np.ndarray) -> np.ndarray:
+        return np.linalg.eigh(rows @ rows.T)[1][:, -rank:]
+
+    early = x[:choosers], g[:choosers]
+    courses = leading(np.add(*early))
+    x_spread, g_spread = (_centre(rows - courses @ (courses.T @ rows)) for rows in early)
+    rescale = np.sqrt(x_spread / g_spread).clip(1e-6, 1e6)  # those directions had distorted the scales too
+    x /= rescale
+    g *= rescale
+    missed = np.add(*early)
+    basis = np.linalg.qr(missed.T @ leading(missed))[0]
+    x, g = x[choosers:], g[choosers:]
     x_inside, g_inside = x @ basis, g @ basis
     axes, variances = _match(x_inside, g_inside, reach)
     bulk = np.sqrt((np.vdot(x, x) - np.vdot(x_inside, x_inside)) / (np.vdot(g, g) - np.vdot(g_inside, g_inside)))
-    return axes @ basis.T, variances, bulk
+    return axes @ basis.T, variances, bulk, rescale
 
 
 def _worthwhile(variances: np.ndarray, bulk: float | None, size: int, most: int) -> tuple[np.ndarray, float]:
@@ -124,6 +149,8 @@ def _worthwhile(variances: np.ndarray, bulk: float | None, size: int, most: int)
     On a Gaussian, the leapfrogs that a draw needs grow as `sum((largest / variance) ** 2) ** (1 / 4)` (Langmore,
     Dikovsky, Geraedts, Norgaard and von Behren 2019, "A condition number for Hamiltonian Monte Carlo").
     """
+    if variances[-1] < LEAST_GAIN**2 * variances[0] and bulk is None:
+        return np.arange(0), 1.0
     found, weights = variances.size, np.ones(variances.size)
     last_low, first_high = found - 1, 0
     if bulk is not None:

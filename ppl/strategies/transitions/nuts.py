@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler (Hoffman and Gelman 2014), with multinomial sampling (Betancourt 2017) and Stan's U-turn checks.
+"""The No-U-Turn sampler (Hoffman and Gelman 2014), with multinomial sampling (Betancourt 2017) and Stan's checks.
 
 The points of a trajectory are numbered in the order that they are made, from 0 for the start. The binary digits of
 that number say which subtrees a point completes, so one loop and a stack stand in for the recursion.
@@ -15,11 +15,9 @@ from ppl.native.builder import WIDTH, Array, Code, Local, Run, Value
 from ppl.native.special import exp
 from ppl.native.variates import normal, uniform
 from ppl.strategies.transitions.metric import Metric, blocks
-
-Recentre = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray] | None]
+from ppl.strategies.transitions.warmup import Recentre, WarmUp, checked_target, window_ends
 
 DIVERGENT = 1000.0  # the error in energy at which a trajectory is abandoned
-SETTLING = 15  # iterations after a change of metric, in which a divergence may only mean an untuned step
 
 
 class Nuts:
@@ -31,7 +29,7 @@ class Nuts:
         if not 1 <= max_depth <= 20:
             raise Error(f"max_depth is {max_depth}. Give a whole number from 1 to 20.")
         self.position, self.gradient, self.size = position, gradient, position.size
-        self.target_accept, self.max_depth = _checked(target_accept), max_depth
+        self.target_accept, self.max_depth = checked_target(target_accept), max_depth
         self.default_tune = 400 if self.size <= 50 else 500
         self.metric = Metric(code, self.size)
         self.padded = padded = self.metric.padded
@@ -42,34 +40,22 @@ class Nuts:
         # Two slots, for the trajectory's choice of point and the new subtree's. `chosen` is the first of these.
         self.kept_position, self.kept_gradient = code.buffer(2 * padded), code.buffer(2 * padded)
         self.kept_density, self.chosen, self.cached = code.buffer(2), code.buffer(1, "int"), code.buffer(1, "int")
-        self.step, self.target, self.previous_miss = (code.buffer(1) for _ in range(3))
-        self.tuning, self.searching, self.crossings, self.divergences = (code.buffer(1, "int") for _ in range(4))
-        self.capacity = min(256, max(32, 2**21 // self.size))
-        self.positions, self.gradients = (code.buffer(self.capacity * padded) for _ in range(2))
-        self.recorded = code.buffer(1, "int")
+        self.warm_up = WarmUp(code, position, self.metric)
 
     def emit(self, code: Code, evaluate: Callable[[], Value], stale: bool) -> dict[str, Value]:
         """Trace one transition. The last call of `evaluate` is in general not at the point that is chosen."""
         if stale:
             self.cached[0] = 0
-        # A new metric needs a new step: double or halve it, over trajectories of one leapfrog, until half are accepted.
-        factor = code.local(0.0)
-        with code.repeat() as leave_if:
-            searching = self.searching[0]
-            stats = self._trajectory(code, evaluate, code.where(searching > 0, 1, self.max_depth))
-            leave_if(searching <= 0)
-            wanted = code.where(stats["acceptance_rate"] > 0.7, 2.0, 0.5)
-            self.searching[0] = code.where((wanted * factor.value).equals(1.0), 0, searching - 1)
-            self.step[0] *= code.where(self.searching[0] > 0, wanted, wanted.clip(0.5, 1.0))
-            factor.value = wanted
-        with code.when(self.tuning[0] > 0):
-            self._tune(code, stats)
+        stats = self.warm_up.search(
+            code, lambda trial: self._trajectory(code, evaluate, code.where(trial, 1, self.max_depth))
+        )
+        self.warm_up.record(code, stats, self.kept_gradient, self.chosen[0] * self.padded)
         return stats
 
     def _trajectory(self, code: Code, evaluate: Callable[[], Value], max_depth: Value) -> dict[str, Value]:
         self._refresh(code)
         n, depth, height, exhausted = code.local(0), code.local(0), code.local(0), code.local(False)
-        step, density = code.local(self.step[0]), code.local(self.kept_density[self.chosen[0]])
+        step, density = code.local(self.warm_up.step[0]), code.local(self.kept_density[self.chosen[0]])
         start_energy, energy, offered_energy, previous_square, accepted = (code.local(0.0) for _ in range(5))
         old_weight, new_weight, threshold = (code.local(0.0) for _ in range(3))
         with code.repeat() as leave_if:
@@ -127,7 +113,7 @@ class Nuts:
             "lp": self.kept_density[chosen],
             "n_steps": n.value,
             "tree_depth": depth.value,
-            "step_size": self.step[0],
+            "step_size": self.warm_up.step[0],
             "reached_max_treedepth": exhausted.value,
         }
 
@@ -209,72 +195,20 @@ class Nuts:
             height.value -= 1
             digits.value >>= 1
 
-    # Warm-up
-
-    def _tune(self, code: Code, stats: dict[str, Value]) -> None:
-        """Record the draw, and move the step by a gain that falls only as the miss changes sign (Kesten 1958)."""
-        miss, count = stats["acceptance_rate"] - self.target[0], self.recorded[0]
-        self.crossings[0] += miss * self.previous_miss[0] < 0
-        gain = 0.3 / ((1 - self.target[0]) * (self.crossings[0] + 2))
-        self.step[0] = (self.step[0] * exp((gain * miss).clip(-0.7, 0.7))).clip(1e-100, 1e100)
-        self.previous_miss[0] = miss
-        self.divergences[0] += stats["diverging"] & (count > SETTLING)
-        row, slot = count % self.capacity * self.padded, self.chosen[0] * self.padded
-        with blocks(code, self.size) as i:
-            self.positions[i + row], self.gradients[i + row] = (
-                self.kept_position[i + slot],
-                self.kept_gradient[i + slot],
-            )
-        self.recorded[0] = count + 1
-        self.tuning[0] -= 1
-
     def begin(self, work: np.ndarray, tune: int, target_accept: float | None = None) -> None:
-        self.metric.reset(work)
-        self.step(work)[0], self.tuning(work)[0], self.recorded(work)[0] = 1.0, tune, 0
-        self.target(work)[0] = self.target_accept if target_accept is None else _checked(target_accept)
-        self._restart(work)
+        self.cached(work)[0] = 0
+        self.warm_up.begin(work, tune, self.target_accept if target_accept is None else target_accept)
 
     def marks(self, tune: int) -> list[int]:
-        """Windows that start tiny, to leave the tails and find the scales soon, and a last for the step size alone."""
-        marks, mark = [tune], 0.75 * tune
-        while mark >= 3:
-            marks.append(round(mark))
-            mark *= 0.45 if len(marks) == 2 else 0.6
-        return marks[::-1]
+        """The ends of windows, and looks in between, which do nothing unless the chain is climbing out of a tail."""
+        gap = max(12, tune // 32)
+        return sorted({*window_ends(tune), *range(2 * gap, int(0.6 * tune), gap), tune})
 
     def adapt(self, work: np.ndarray, done: int, tune: int, recentre: Recentre | None = None) -> None:
-        """Fit the metric to the window that has just ended.
+        """Learn from the draws so far.
 
         `recentre(positions, gradients)` may change the model's coordinates, and return the same rows in the new ones.
-        The last row is the current point. It is called at the two marks before the last fit, if they have 10 rows.
+        The last row is the current point. It is called at the ends of windows between 15% and 40% of warm-up.
         """
         self.cached(work)[0] = 0
-        count = int(self.recorded(work)[0])
-        if done >= tune or not count:
-            return
-        histories = [
-            array(work).reshape(self.capacity, -1)[:, : self.size] for array in (self.positions, self.gradients)
-        ]
-        positions, gradients = (rows[:count] for rows in histories)
-        if count > self.capacity:
-            positions, gradients = (np.roll(rows, -count, axis=0) for rows in histories)
-        final = done > 0.6 * tune
-        if recentre and not final and done > 0.15 * tune and count >= 10:
-            positions[-1] = self.position(work)
-            positions, gradients = recentre(positions, gradients) or (positions, gradients)
-            self.position(work)[:] = positions[-1]
-        self.metric.fit(work, positions, gradients, reach=1000.0 if count < 10 else 3.0 if final else 30.0)
-        if final and (divergences := self.divergences(work)[0]):
-            self.target(work)[0] = max(self.target(work)[0], 0.9 if divergences < 0.02 * count else 0.95)
-        histories[0][0], histories[1][0], self.recorded(work)[0] = positions[-1], gradients[-1], 1
-        self._restart(work)
-
-    def _restart(self, work: np.ndarray) -> None:
-        self.step(work)[0], self.searching(work)[0] = 0.5, 200
-        self.crossings(work)[0] = self.divergences(work)[0] = self.cached(work)[0] = 0
-
-
-def _checked(target_accept: float) -> float:
-    if not 0 < target_accept < 1:
-        raise Error(f"target_accept is {target_accept}. Give a probability between 0 and 1, such as 0.9.")
-    return target_accept
+        self.warm_up.adapt(work, done, tune, recentre)

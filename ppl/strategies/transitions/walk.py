@@ -15,6 +15,7 @@ from ppl.native.special import exp
 from ppl.native.variates import normal, uniform
 
 DENSE_UP_TO = 50  # beyond this, a walk takes too long to show a whole covariance
+LEAP = 10.0  # a gain in log density that a chain at equilibrium almost never makes
 LEAST_INTEGER_WIDTH = 0.6  # one move in ten is then longer than 1, which crosses a gap in the support
 
 
@@ -30,7 +31,7 @@ class RandomWalk:
         self.density, self.scale, self.single_share, self.single_gain = (code.buffer(1) for _ in range(4))
         self.cached, self.cursor, self.joint_moves = (code.buffer(1, "int") for _ in range(3))
         self.capacity = min(2048, max(32, 2**21 // self.size))
-        self.history = code.buffer(self.capacity * self.size)
+        self.history, self.densities = code.buffer(self.capacity * self.size), code.buffer(self.capacity)
         self.tune, self.done, self.stride = (code.buffer(1, "int") for _ in range(3))
 
     def emit(self, code: Code, evaluate: Callable[[], Value], stale: bool) -> dict[str, Value]:
@@ -48,23 +49,33 @@ class RandomWalk:
                 self._propose_joint(code)
             density = evaluate()
             chance = code.where(density < np.inf, exp((density - self.density[0]).clip(-np.inf, 0.0)), 0.0)
-            accept = uniform(code) < chance
+            accept, leap = uniform(code) < chance, density > self.density[0] + LEAP
             with code.when(accept):
                 self.density[0] = density
             with code.each(self.size) as i:
                 self.position[i] = self.current[i] = code.where(accept, self.position[i], self.current[i])
             accepted.value += accept
-            with code.when(tuning & single):
-                self.widths[k] = (self.widths[k] * exp(self.single_gain[0] * (chance - 0.44))).clip(1e-100, 1e100)
-            with code.when(tuning & ~single):
-                # The best rate falls from 0.44 in one dimension to 0.234 in many (Gelman, Roberts and Gilks 1996).
-                self.joint_moves[0] += 1
-                miss = chance - (0.234 + 0.206 / self.size)
-                self.scale[0] *= exp(4 * miss / (self.joint_moves[0] + 4))
+            with code.when(tuning):
+                self._tune(code, single, k, chance, leap & accept)
         with code.when(tuning):
-            self._copy(code, self.position, self.history, self.done[0] // self.stride[0] % self.capacity * self.size)
+            row = self.done[0] // self.stride[0] % self.capacity
+            self._copy(code, self.position, self.history, row * self.size)
+            self.densities[row] = self.density[0]
             self.done[0] += 1
         return {"acceptance_rate": accepted.value / self.proposals}
+
+    def _tune(self, code: Code, single: Value, k: Value, chance: Value, leap: Value) -> None:
+        """The best rate falls from 0.44 in one dimension to 0.234 in many (Gelman, Roberts and Gilks 1996).
+
+        On the slope of a far tail half of all short moves succeed, so there a leap in density must lengthen them.
+        """
+        with code.when(single):
+            growth = code.where(leap, 1.5, self.single_gain[0] * (chance - 0.44))
+            self.widths[k] = (self.widths[k] * exp(growth)).clip(1e-100, 1e100)
+        with code.when(~single):
+            self.joint_moves[0] = code.where(leap, 0, self.joint_moves[0] + 1)
+            growth = 4 * (chance - 0.234 - 0.206 / self.size) / (self.joint_moves[0] + 4)
+            self.scale[0] = (self.scale[0] * exp(growth)).clip(1e-100, 1e100)
 
     def _copy(self, code: Code, source: Array, target: Array, offset: Value | int = 0) -> None:
         with code.each(self.size) as i:
@@ -117,15 +128,18 @@ class RandomWalk:
             root[:] = np.diag(deviations) if self.dense else deviations
         else:
             stop = -(-done // self.stride(work)[0])
-            draws = self.history(work).reshape(self.capacity, -1)[np.arange(stop // 2, stop) % self.capacity]
+            rows = np.arange(stop // 2, stop) % self.capacity
+            arrival = np.argmax(self.densities(work)[rows] >= self.density(work)[0] - LEAP - 4 * np.sqrt(self.size))
+            rows = rows[min(arrival, 3 * rows.size // 4) :]  # forget most of the way in from a tail
+            draws = self.history(work).reshape(self.capacity, -1)[rows]
             draws -= draws.mean(axis=0)
-            effective = min(len(draws), 0.15 * done * self.proposals / self.size)
+            effective = rows.size * min(1.0, 0.3 * self.stride(work)[0] * self.proposals / self.size)
             with np.errstate(all="ignore"):
                 refitted = _refit(root, draws, effective)
             root[:] = refitted if np.isfinite(refitted).all() else root
         self.scale(work)[0], self.joint_moves(work)[0] = 2.38 / np.sqrt(self.size), 0
         self.single_share(work)[0] = 0.5 if self.discrete.any() else 0.1
-        self.single_gain(work)[0] = min(1.0, 50 / done)
+        self.single_gain(work)[0] = min(1.0, 200 / done)
 
 
 def _refit(root: np.ndarray, draws: np.ndarray, effective: float) -> np.ndarray:

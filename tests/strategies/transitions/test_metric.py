@@ -13,7 +13,7 @@ def fitted(positions, gradients):
     metric.reset(work)
     metric.fit(work, positions, gradients, reach=30.0)
     rank = metric.rank(work)[0]
-    directions = metric.directions(work).reshape(metric.most, -1)[:rank, :size]
+    directions = metric.directions(work).reshape(-1, metric.padded)[:rank, :size]
     stretch = np.eye(size) + directions.T * metric.excess(work)[:rank] @ directions
     return metric.scale(work)[:size, None] * stretch, rank
 

@@ -16,7 +16,7 @@ def chain(target, discrete, **options):
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9999])
 def test_it_learns_scales_and_correlations_from_far_away(correlation):
-    sd, mean = np.array([1e-6, 1.0, 1e9]), np.array([0.0, 100.0, 1e9])
+    sd, mean = np.array([1e-6, 1.0, 1e9]), np.array([1.0, 1e9, 1e9])
     covariance = np.outer(sd, sd) * (correlation + (1 - correlation) * np.eye(3))
     draws, stats = chain(correlated_normals(mean, covariance), [0, 0, 0]).run(0.0, 20_000)
     assert normal_z_score(draws, mean, covariance) < 4.5
