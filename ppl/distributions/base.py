@@ -35,7 +35,12 @@ from ppl.language.tensor import (
 from ppl.language.variable import Variable, describe
 
 U = symbol("u", UNIT)
-LOG_COMPLEMENT = Template.of(Log1mExp)
+LOG, LOG_COMPLEMENT = Template.of(sympy.log), Template.of(Log1mExp)
+
+
+def noise_of(kind: type[noise.Noise], shape: Shape, *params: Any) -> Tensor:
+    """An array of independent variates."""
+    return Random.draw(Template.of(lambda *symbols: kind(0, *symbols), len(params)), shape, *params)
 
 
 class Law:
@@ -53,7 +58,14 @@ class Law:
     normalised = True
 
     def __new__(
-        cls, name: str, *args: Any, shape: Any = None, dims: Any = None, observed: Any = None, initval: Any = None, **kw: Any
+        cls,
+        name: str,
+        *args: Any,
+        shape: Any = None,
+        dims: Any = None,
+        observed: Any = None,
+        initval: Any = None,
+        **kw: Any,
     ) -> Any:
         current_model(name)
         try:
@@ -155,7 +167,8 @@ class Law:
 
     def draws(self, shape: Shape) -> Tensor | None:
         """A draw as an expression of variates, by a generator or else by the quantile."""
-        return self.sample(shape) if self.sample(shape) is not None else self.by_inversion(shape)
+        drawn = self.sample(shape)
+        return self.by_inversion(shape) if drawn is None else drawn
 
     def by_inversion(self, shape: Shape) -> Tensor | None:
         try:
@@ -165,12 +178,12 @@ class Law:
         return Random.draw(Template(tuple(symbols), quantile.xreplace({u: noise.Uniform(0)})), shape, *self.params)
 
     def guarded(self, x: Tensor, of_data: bool = False) -> Tensor:
-        """The log density of any value: minus infinity where a condition fails."""
+        """The log density of any value: minus infinity where a condition fails. Known parameters are checked before."""
         result = self.density(x)
-        for condition in [*self.validity(), *self.membership(x)]:
+        for condition in [*(c for c in self.validity() if c.holds.unknown), *self.membership(x)]:
             if of_data or not condition.of_data:
                 failures = ~condition.holds
-                while failures.ndim > result.ndim:
+                for _ in range(max(condition.event_ndim, failures.ndim - result.ndim)):
                     failures = failures.sum(-1)
                 result = WHERE(failures, -np.inf, result)
         return result
@@ -284,10 +297,14 @@ class Distribution(Law):
         if formula is None:
             return None
         x = FLOOR(x) if self.discrete else x
-        return WHERE(x < lower if self.discrete else x <= lower, before, WHERE(x >= upper, after, formula(x, *self.params)))
+        return WHERE(
+            x < lower if self.discrete else x <= lower, before, WHERE(x >= upper, after, formula(x, *self.params))
+        )
 
     def log_below(self, x: Tensor) -> Tensor | None:
-        return self._tail("log_cdf", x, -np.inf, 0.0)
+        if hasattr(self, "log_cdf") or (above := self._tail("log_sf", x, 0.0, -np.inf)) is None:
+            return self._tail("log_cdf", x, -np.inf, 0.0)
+        return LOG_COMPLEMENT(above)
 
     def log_above(self, x: Tensor) -> Tensor | None:
         return self._tail("log_sf", x, 0.0, -np.inf) if hasattr(self, "log_sf") else super().log_above(x)

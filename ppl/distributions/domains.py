@@ -18,6 +18,11 @@ class Condition(NamedTuple):
     rule: str  # of a parameter, what follows "Normal needs"; of a value, what follows "Normal"
     remedy: str = ""
     of_data: bool = False  # true of any variable by its type, so only data need the check
+    event_ndim: int = 0  # the trailing axes of `holds` that lie within one value of the distribution
+
+
+def over_events(conditions: list[Condition], ndim: int = 1) -> list[Condition]:
+    return [condition._replace(event_ndim=ndim) for condition in conditions]
 
 
 class Domain(NamedTuple):

@@ -66,7 +66,9 @@ class Markov(Law):
         for law in (self.init, self.step):
             if law.discrete != self.discrete or law.geometry != "interval" or isinstance(law, Markov):
                 raise Error(f"{law} cannot be a state here. Make init and step both continuous, or both discrete.")
-            if len(law.shape) > len(self.state_shape) or any(n not in (1, m) for n, m in zip(law.shape[::-1], self.state_shape[::-1])):
+            if len(law.shape) > len(self.state_shape) or any(
+                n not in (1, m) for n, m in zip(law.shape[::-1], self.state_shape[::-1])
+            ):
                 raise Error(f"{law} has shape {law.shape}, but a state has {self.state_shape}. Give init that shape=.")
         self.proper = self.init.proper and self.step.proper
         self.normalised = self.init.normalised and self.step.normalised

@@ -1,0 +1,147 @@
+"""The normal and Student's t for vectors, written as squares of whitened residuals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ppl import math
+from ppl.algebra import noise
+from ppl.algebra.functions import LOG_2PI, Log1p, LogRising
+from ppl.distributions.arguments import chosen
+from ppl.distributions.base import LOG, Law, noise_of
+from ppl.distributions.domains import Condition, over_events, positive, real
+from ppl.distributions.tails import LOG_PI
+from ppl.errors import Error
+from ppl.language.tensor import Constant, Shape, Template, Tensor, Triangular, as_tensor
+
+
+def square(value: Any, name: str) -> Tensor:
+    matrix = as_tensor(value, name)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise Error(f"{name} must be a square matrix, but its shape is {matrix.shape}. For variances, use np.diag.")
+    return matrix
+
+
+def transposed(matrix: Tensor) -> Tensor:
+    return matrix.transpose(*range(matrix.ndim - 2), matrix.ndim - 1, matrix.ndim - 2)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix[(..., *np.diag_indices(matrix.shape[-1]))]
+
+
+def positive_definite(matrix: Tensor, label: str, rule: str) -> list[Condition]:
+    """`rule` has a slot for the property that is lacking."""
+    size = abs(diagonal(matrix)) ** 0.5
+    symmetric = abs(matrix - transposed(matrix)) <= 1e-6 * size[..., None] * size[..., None, :]
+    definite = diagonal(Triangular.make("cholesky", matrix))[..., :1, None] > 0
+    stated = [(symmetric, "symmetric"), (definite, "positive definite")]
+    found = [Condition(holds, matrix, label, rule.format(words), of_data=True) for holds, words in stated]
+    return over_events(real.conditions(matrix, label, rule) + found, 2)
+
+
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if matrix.ndim > 2:
+        return (matrix @ vectors[..., None])[..., 0]
+    return matrix @ vectors if vectors.ndim == 1 else vectors @ matrix.T
+
+
+def _is_factor(matrix: Tensor) -> bool:
+    """Whether it is sure to be lower triangular with a positive diagonal."""
+    if isinstance(matrix, Constant):
+        return not np.triu(matrix.value, 1).any() and bool((np.diagonal(matrix.value, 0, -2, -1) > 0).all())
+    return getattr(matrix, "is_cholesky", False)
+
+
+class Elliptical(Law):
+    """A vector with a location and a matrix, which is a covariance, a precision or a Cholesky factor."""
+
+    event_ndim = 1
+
+    def locate(self, mu: Any, lower: bool, **options: Any) -> None:
+        self.given = chosen(options, *options)
+        matrix = square(options[self.given], self.given)
+        if self.given == "chol":
+            matrix = matrix if lower else transposed(matrix)
+            if not _is_factor(matrix):
+                self.given, matrix = "chol @ chol.T", matrix @ transposed(matrix)
+        self.params = as_tensor(mu, "mu"), matrix
+
+    def own_shape(self) -> Shape:
+        mu, matrix, *others = self.params
+        if mu.shape[-1:] not in ((), (1,), matrix.shape[-1:]):
+            raise Error(f"mu has shape {mu.shape}, but {self.given} has {matrix.shape}. Make their last axes agree.")
+        return Template((), sympy.S.Zero)(mu, matrix[..., 0], *(other[..., None] for other in others)).shape
+
+    def validity(self) -> list[Condition]:
+        """A random matrix that is not positive definite has no factor, and so has no density."""
+        mu, matrix = self.params[:2]
+        found = over_events(real.conditions(mu, "mu", "mu to be {}"))
+        if self.given == "chol" or matrix.unknown:
+            return found
+        return found + positive_definite(matrix, self.given, f"{self.given} to be {{}}")
+
+    def membership(self, x: Tensor) -> list[Condition]:
+        return over_events(real.conditions(x, "value", "values must be {}"))
+
+    def whitened(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """W @ (x - mu), whose elements are uncorrelated and of unit scale, and log det W."""
+        mu, matrix = self.params[:2]
+        factor = matrix if self.given == "chol" else Triangular.make("cholesky", matrix)
+        log_det = LOG(diagonal(factor)).sum(-1)
+        if self.given == "tau":
+            return _times(transposed(factor), x - mu), log_det
+        return _times(Triangular.make("inverse", factor), x - mu), -log_det
+
+    def _factor(self) -> Tensor:
+        matrix = self.params[1]
+        factor = matrix if self.given == "chol" else Triangular.make("cholesky", matrix)
+        return transposed(Triangular.make("inverse", factor)) if self.given == "tau" else factor
+
+
+class MvNormal(Elliptical):
+    """A normal vector with mean `mu`, and covariance `cov`, precision `tau` or Cholesky factor `chol`."""
+
+    def setup(self, mu: Any = 0, cov: Any = None, *, tau: Any = None, chol: Any = None, lower: bool = True) -> None:
+        self.locate(mu, lower, cov=cov, tau=tau, chol=chol)
+
+    def location_factor(self) -> tuple[Tensor, Tensor]:
+        """mu and L, such that mu + L @ z has this distribution for a standard normal z. From `tau`, L is upper."""
+        return self.params[0], self._factor()
+
+    def density(self, x: Tensor) -> Tensor:
+        z, log_det = self.whitened(x)
+        return Template.of(lambda z: -(z**2) / 2)(z).sum(-1) + log_det - z.shape[-1] * float(LOG_2PI) / 2
+
+    def sample(self, shape: Shape) -> Tensor:
+        return self.params[0] + _times(self._factor(), noise_of(noise.Normal, shape))
+
+
+class MvStudentT(Elliptical):
+    """A vector with heavy tails: `nu` degrees of freedom, location `mu`, and the matrix `scale`, `tau` or `chol`."""
+
+    def setup(
+        self, nu: Any, *, Sigma: Any = None, mu: Any = 0, scale: Any = None, tau: Any = None, chol: Any = None, lower: bool = True
+    ) -> None:  # fmt: skip
+        self.locate(mu, lower, scale=scale, Sigma=Sigma, tau=tau, chol=chol)
+        self.params += (as_tensor(nu, "nu"),)
+
+    def validity(self) -> list[Condition]:
+        return super().validity() + positive.conditions(self.params[2], "nu", "nu to be {}")
+
+    def density(self, x: Tensor) -> Tensor:
+        z, log_det = self.whitened(x)
+        half = sympy.Rational(z.shape[-1], 2)
+
+        def radial(distance: sympy.Expr, nu: sympy.Expr) -> sympy.Expr:
+            return LogRising(nu / 2, half) - half * (sympy.log(nu) + LOG_PI) - (nu / 2 + half) * Log1p(distance / nu)
+
+        return Template.of(radial, 2)((z**2).sum(-1), self.params[2]) + log_det
+
+    def sample(self, shape: Shape) -> Tensor:
+        mu, _, nu = self.params
+        stretch = math.exp((LOG(nu / 2) - noise_of(noise.LogStandardGamma, shape[:-1], nu / 2)) / 2)
+        return mu + stretch[..., None] * _times(self._factor(), noise_of(noise.Normal, shape))

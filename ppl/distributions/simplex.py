@@ -1,0 +1,191 @@
+"""Distributions of, and on, probabilities that sum to one along their last axis."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ppl import math
+from ppl.algebra import noise
+from ppl.algebra.families import SMALLEST
+from ppl.algebra.functions import LogGamma
+from ppl.distributions.arguments import chosen, vector
+from ppl.distributions.base import LOG, Law, noise_of
+from ppl.distributions.domains import Condition, Domain, count, nonnegative, over_events, positive
+from ppl.language.model import Deterministic
+from ppl.language.tensor import (
+    FLOOR,
+    WHERE,
+    Constant,
+    Index,
+    Shape,
+    Template,
+    Tensor,
+    as_tensor,
+    reach,
+    stack,
+    value_of,
+)
+
+SLACK = 1e-5  # how far from one a sum of probabilities may be, so that single precision passes
+LOG_GAMMA = Template.of(LogGamma)
+
+
+def probabilities(value: Any, name: str) -> Tensor:
+    """Fixed numbers that do not sum to one are rescaled, with a warning unless the difference is rounding."""
+    p = vector(value, name)
+    if not isinstance(p, Constant) or not (p.value >= 0).all():
+        return p
+    total = p.value.sum(-1, keepdims=True)
+    if not ((total > 0) & (total < np.inf)).all():
+        return p
+    if (off := np.abs(total - 1) > SLACK).any():
+        warnings.warn(f"{name} sums to {total[off][0]:g}, not 1, so it is rescaled.", stacklevel=5)
+    return Constant(p.value / total, p.label)
+
+
+def _keeps_rows(index: Index) -> bool:
+    """Whether the last axis passes through whole."""
+    *_, last = parts = index.setting
+    if isinstance(last, slice) and last == slice(None):
+        return True
+    used = sum(0 if p is None or p is ... else p.ndim if getattr(p, "dtype", None) == np.bool_ else 1 for p in parts)
+    return used < index.args[0].ndim and not any(part is ... for part in parts[:-1])
+
+
+def on_simplex(p: Tensor, name: str) -> list[Condition]:
+    """What makes each row a set of probabilities, less whatever holds by the way it was built."""
+    source = p
+    while isinstance(source, Deterministic) or (isinstance(source, Index) and source.unknown and _keeps_rows(source)):
+        source = source.args[0]
+    if getattr(source, "sums_to_one", False) or getattr(getattr(source, "distribution", 0), "geometry", 0) == "simplex":
+        return []
+    p = p if source.unknown else source
+    total = p.sum(-1)
+    summed = Condition(abs(total - 1) <= SLACK, total, f"the sum of {name}", f"{name} to sum to 1")
+    return [*over_events(nonnegative.conditions(p, name, f"{name} to be {{}}")), summed]
+
+
+def pick(rows: Tensor, k: Tensor) -> Tensor:
+    """Entry k of each row, with k broadcast against the rows."""
+    return rows[(*np.indices(rows.shape[:-1], sparse=True), k)]
+
+
+def category(p: Tensor, shape: Shape) -> Tensor:
+    """A draw of an index into each row of probabilities."""
+    steps = p.cumsum(-1)
+    return (steps < noise_of(noise.Uniform, (*shape, 1)) * steps[..., -1:]).sum(-1)
+
+
+class Categorical(Law):
+    """One of 0, 1, 2, ..., with the probabilities `p`, or with `softmax(logit_p)`."""
+
+    discrete = True
+
+    def setup(self, p: Any = None, logit_p: Any = None) -> None:
+        if chosen({"p": p, "logit_p": logit_p}, "p", "logit_p") == "logit_p":
+            p = math.softmax(vector(logit_p, "logit_p"))
+        self.params = (probabilities(p, "p"),)
+
+    @property
+    def support(self) -> Domain:
+        last = self.params[0].shape[-1] - 1
+        return Domain(f"whole numbers from 0 to {last}", 0, last, whole=True)
+
+    def own_shape(self) -> Shape:
+        return self.params[0].shape[:-1]
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        return as_tensor(0), as_tensor(self.support.high)
+
+    def validity(self) -> list[Condition]:
+        return on_simplex(self.params[0], "p")
+
+    def membership(self, x: Tensor) -> list[Condition]:
+        remedy = "Use codes that count from 0: subtract 1 from any that count from 1."
+        return [c._replace(remedy=remedy) for c in self.support.conditions(x, "value", "values must be {}")]
+
+    def index(self, x: Tensor) -> Tensor:
+        """The value as an index that is safe to use. `membership` rules out any value that this changes."""
+        (low, high, _), last = reach(x), self.support.high
+        if low >= 0 and high <= last and (x.unknown or not (value_of(x) % 1).any()):
+            return x
+        return as_tensor(math.minimum(math.maximum(WHERE(x >= 0, FLOOR(x), 0), 0), last))
+
+    def density(self, x: Tensor) -> Tensor:
+        return LOG(pick(self.params[0], self.index(x)))
+
+    def sample(self, shape: Shape) -> Tensor:
+        return category(self.params[0], shape)
+
+
+class Dirichlet(Law):
+    """Proportions that sum to one, with concentrations `a`."""
+
+    event_ndim, geometry = 1, "simplex"
+
+    def setup(self, a: Any) -> None:
+        self.params = (vector(a, "a"),)
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        return as_tensor(0), as_tensor(1)
+
+    def validity(self) -> list[Condition]:
+        return over_events(positive.conditions(self.params[0], "a", "a to be {}"))
+
+    def membership(self, x: Tensor) -> list[Condition]:
+        total = x.sum(-1)
+        summed = Condition(abs(total - 1) <= SLACK, total, "value", "values must sum to 1", of_data=True)
+        return [*over_events(positive.conditions(x, "value", "values must be {}")), summed]
+
+    def density(self, x: Tensor) -> Tensor:
+        (a,) = self.params
+        return (
+            Template.of(lambda x, a: (a - 1) * sympy.log(x), 2)(x, a).sum(-1)
+            + LOG_GAMMA(a.sum(-1))
+            - LOG_GAMMA(a).sum(-1)
+        )
+
+    def sample(self, shape: Shape) -> Tensor:
+        return math.maximum(math.softmax(noise_of(noise.LogStandardGamma, shape, *self.params)), float(SMALLEST))
+
+
+class Multinomial(Law):
+    """How many of `n` trials fall in each category, when they have the probabilities `p`."""
+
+    event_ndim, discrete, geometry = 1, True, "counts"
+
+    def setup(self, n: Any, p: Any) -> None:
+        self.params = as_tensor(n, "n"), probabilities(p, "p")
+
+    def own_shape(self) -> Shape:
+        n, p = self.params
+        return (n[..., None] * p).shape
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        return as_tensor(0), self.params[0][..., None]
+
+    def validity(self) -> list[Condition]:
+        return count.conditions(self.params[0], "n", "n to be {}") + on_simplex(self.params[1], "p")
+
+    def membership(self, x: Tensor) -> list[Condition]:
+        n, total = self.params[0], x.sum(-1)
+        summed = Condition(total == n, total, "value", "values must sum to n", of_data=not n.unknown)
+        return [*over_events(count.conditions(x, "value", "values must be {}")), summed]
+
+    def density(self, x: Tensor) -> Tensor:
+        n, p = self.params
+        return Template.of(lambda x, p: x * sympy.log(p) - LogGamma(x + 1), 2)(x, p).sum(-1) + LOG_GAMMA(n + 1)
+
+    def sample(self, shape: Shape) -> Tensor:
+        """Each category takes a binomial share of the trials that are left."""
+        left, p = self.params
+        later = p[..., ::-1].cumsum(-1)[..., ::-1]
+        shares, counts = WHERE(later > 0, math.minimum(p / later, 1), 0), []
+        for k in range(shape[-1] - 1):
+            counts.append(noise_of(noise.Binomial, shape[:-1], left, shares[..., k]))
+            left = left - counts[-1]
+        return stack([*counts, left.broadcast(shape[:-1])], -1)
