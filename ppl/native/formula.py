@@ -1,7 +1,4 @@
-"""Lower a formula to native code, and differentiate it in reverse mode. `ppl.algebra.numeric` is the reference.
-
-What must be asked of sympy is cached by expression, since asking costs more than writing the code.
-"""
+"""Lower a formula to native code, and differentiate it in reverse mode. `ppl.algebra.numeric` is the reference."""
 
 from __future__ import annotations
 
@@ -10,22 +7,19 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Set
 from functools import lru_cache, reduce
 from math import inf
-from typing import NamedTuple
 
 import sympy
 from sympy import Expr, S
 
 from ppl.algebra import functions as fn
 from ppl.algebra import noise
-from ppl.algebra.intervals import may_be_infinite
-from ppl.algebra.numeric import constant, is_logarithm
+from ppl.algebra.numeric import constant
 from ppl.errors import Error
-from ppl.native import special, variates
+from ppl.native import special, structure, trigonometry, variates
 from ppl.native.builder import Code, Operand, Value
 from ppl.native.kernel import SCIPY_PREFIX
 
-_cached = lru_cache(maxsize=16384)
-_constant = _cached(constant)
+_constant = lru_cache(maxsize=4096)(constant)
 
 
 def _libm(name: str) -> Callable[..., Value]:
@@ -42,9 +36,10 @@ def _sign(x: Value) -> Value:
 
 _FUNCTIONS: dict[type, Callable[..., Value]] = {
     sympy.exp: special.exp, sympy.log: special.log, sympy.Abs: abs, sympy.sign: _sign, sympy.tanh: special.tanh,
-    sympy.erfinv: special.erfinv, sympy.erfcinv: special.erfcinv, sympy.cot: lambda x: 1 / x.code.call("tan", x),
-    **{getattr(sympy, name): _libm(name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "erf", "erfc")},
-    **{getattr(sympy, name): _libm(name) for name in ("sinh", "cosh", "asinh", "acosh", "atanh")},
+    sympy.erfinv: special.erfinv, sympy.erfcinv: special.erfcinv, sympy.cot: lambda x: 1 / trigonometry.tan(x),
+    **{getattr(sympy, name): getattr(trigonometry, name) for name in ("sin", "cos", "tan", "atan")},
+    **{getattr(sympy, name): _libm(name) for name in ("asin", "acos", "sinh", "cosh", "asinh", "acosh", "atanh")},
+    sympy.erf: _libm("erf"), sympy.erfc: _libm("erfc"),
     fn.Floor: special.floor, fn.Log1p: special.log1p, fn.Expm1: special.expm1, fn.Log1mExp: special.log1mexp,
     fn.Softplus: special.softplus, fn.Sigmoid: special.sigmoid, fn.LogAddExp: special.logaddexp,
     fn.LogGamma: special.lgamma, fn.Digamma: special.digamma, fn.LogRising: special.log_rising,
@@ -107,7 +102,7 @@ class Formula:
         if expr not in self._truths:
             if type(expr) in _COMPARISONS:
                 self._truths[expr] = _COMPARISONS[type(expr)](*map(self.value, expr.args))
-            elif _is_condition(expr):
+            elif structure.is_condition(expr):
                 self._truths[expr] = reduce(_CONNECTIVES[type(expr)], map(self.holds, expr.args))
             else:
                 self._truths[expr] = self.value(expr).differs(0.0)
@@ -120,13 +115,13 @@ class Formula:
         """
         adjoints: dict[Expr, Operand] = {expr: seed if isinstance(seed, Value) else float(seed)}
         found: dict[Expr, Value] = defaultdict(lambda: self.code.value(0.0))
-        for node in reversed(_dependents(expr, wanted)):
+        for node in reversed(structure.dependents(expr, wanted)):
             adjoint = adjoints[node]
             if node.is_Symbol or type(node) is fn.Pick:
                 found[node] = self.code.value(adjoint, "real")
                 continue
-            for k, operand in _operands(node):
-                if not _sources(operand).isdisjoint(wanted):
+            for k, operand in structure.operands(node):
+                if not structure.sources(operand).isdisjoint(wanted):
                     share = self._share(node, k, adjoint)
                     adjoints[operand] = adjoints[operand] + share if operand in adjoints else share
         return found
@@ -139,12 +134,12 @@ class Formula:
             return _constant(expr)
         if expr.is_Add:
             return _fold(operator.add, map(self.value, args))
-        if _is_condition(expr):
+        if structure.is_condition(expr):
             return code.where(self.holds(expr), 1.0, 0.0)
         if expr.is_Mul:
-            return self._product(_factors(expr))
+            return self._product(structure.factors(expr))
         if expr.is_Pow:
-            base, exponent = self.value(args[0]), _small_exponent(expr)
+            base, exponent = self.value(args[0]), structure.small_exponent(expr)
             return special.power(base, self.value(args[1])) if exponent is None else _raised(base, exponent)
         if kind in _FUNCTIONS:
             return _FUNCTIONS[kind](*self._arguments(expr))
@@ -161,9 +156,9 @@ class Formula:
         raise Error(f"The function {kind.__name__} cannot be compiled. Write the formula with those in ppl.math.")
 
     def _arguments(self, expr: Expr) -> list[Value]:
-        return [self.value(arg) for arg in expr.args]
+        return [self.value(arg) for arg in structure.parts(expr)]
 
-    def _product(self, factors: _Factors, without: int | None = None) -> Operand:
+    def _product(self, factors: structure.Factors, without: int | None = None) -> Operand:
         """The product; or, without one factor and the coefficient, the rest of it."""
         kept = [(k, self.value(factor)) for k, factor in enumerate(factors.all) if k != without]
         plain, logarithms = [v for k, v in kept if k < factors.plain], [v for k, v in kept if k >= factors.plain]
@@ -180,7 +175,7 @@ class Formula:
         if node.is_Add:
             return adjoint
         if node.is_Mul:
-            factors = _factors(node)
+            factors = structure.factors(node)
             return self._times(_scaled(factors.coefficient, adjoint), self._product(factors, without=k))
         if node.is_Pow:
             return self._power_share(node, k, adjoint)
@@ -188,18 +183,23 @@ class Formula:
             return self.code.where(self.holds(args[0]), *((adjoint, 0.0) if k == 1 else (0.0, adjoint)))
         if kind in _SLOPES:
             return self._times(adjoint, _SLOPES[kind](self.value(node), k, *self._arguments(node)))
-        slope = _slope(node, k)
-        if _is_condition(slope):
+        slope = structure.slope(node, k)
+        if structure.is_condition(slope):
             return self.code.where(self.holds(slope), adjoint, 0.0)
         return self._times(adjoint, self.value(slope))
 
     def _power_share(self, node: Expr, k: int, adjoint: Operand) -> Operand:
-        where, value, (x, y), n = self.code.where, self.value(node), self._arguments(node), _small_exponent(node)
+        where, value, (x, y), n = (
+            self.code.where,
+            self.value(node),
+            self._arguments(node),
+            structure.small_exponent(node),
+        )
         if k == 1:
             return self._times(self._times(adjoint, value), special.log(x))
         if n is None:
-            at_zero = where(y > 1, 0.0, where(y < 1, inf, 1.0))
-            return self._times(self._times(adjoint, y), where(x.equals(0), at_zero, value / x))
+            at_zero = where((y > 1) | y.equals(0), 0.0, where(y < 1, inf, 1.0))
+            return self._times(self._times(adjoint, where(x.equals(0), at_zero, value / x)), y)
         if n < 0:  # in two steps, since the power n - 1 alone may overflow
             return self._times(self._times(_scaled(n, adjoint), value), value if n == -1 else 1 / x)
         return self._times(_scaled(n, adjoint), _raised(x, n - 1))
@@ -215,10 +215,10 @@ class Formula:
 
 def differentiable(expr: Expr, wanted: Set[Expr]) -> str | None:
     """The name of a function that `backward` would have to differentiate and cannot, if there is one."""
-    for node in _dependents(expr, wanted):
+    for node in structure.dependents(expr, wanted):
         if node.is_Function and type(node) not in _SLOPES and type(node) not in (fn.Where, fn.Pick):
-            for k, operand in _operands(node):
-                if not _sources(operand).isdisjoint(wanted) and _slope(node, k) is S.NaN:
+            for k, operand in structure.operands(node):
+                if not structure.sources(operand).isdisjoint(wanted) and structure.slope(node, k) is S.NaN:
                     return node.args[0].label if type(node) is fn.Opaque else type(node).__name__
     return None
 
@@ -243,77 +243,3 @@ def _raised(x: Value, n: float) -> Operand:
     if n < 2:
         return x if n else 1.0
     return _scaled(_raised(x, n % 2), _raised(x * x, n // 2))
-
-
-@_cached
-def _small_exponent(power: Expr) -> float | None:
-    n = constant(power.exp) if power.exp.is_Number else inf
-    return n if abs(n) <= 16 and (2 * n).is_integer() else None
-
-
-@_cached
-def _is_condition(expr: Expr) -> bool:
-    return type(expr) in _COMPARISONS or (type(expr) in _CONNECTIVES and all(map(_is_condition, expr.args)))
-
-
-class _Factors(NamedTuple):
-    coefficient: float
-    all: tuple[Expr, ...]  # the logarithms come last
-    plain: int  # how many are not logarithms
-    infinite: tuple[int, ...]  # the places of logarithms that may be infinite
-
-
-@_cached
-def _factors(product: Expr) -> _Factors:
-    coefficient, plain, divisors, logarithms = 1.0, [], [], []
-    for factor in product.args:
-        if factor.is_Number and 0 < abs(constant(factor)) < inf:
-            coefficient *= constant(factor)
-        elif is_logarithm(factor):
-            logarithms.append(factor)
-        elif factor.is_Pow and (_small_exponent(factor) or 0) < 0 and not is_logarithm(factor.base):
-            divisors.append(factor)
-        else:
-            plain.append(factor)
-    if len(divisors) > 1:
-        powers = (d.base if d.exp == -1 else sympy.Pow(d.base, -d.exp, evaluate=False) for d in divisors)
-        divisors = [sympy.Pow(sympy.Mul(*powers, evaluate=False), -1, evaluate=False)]
-    plain += divisors
-    infinite = tuple(k for k, factor in enumerate(logarithms, len(plain)) if may_be_infinite(factor))
-    return _Factors(coefficient, (*plain, *logarithms), len(plain), infinite)
-
-
-@_cached
-def _operands(expr: Expr) -> tuple[tuple[int, Expr], ...]:
-    """The parts that an expression varies smoothly with, and their places."""
-    if isinstance(expr, fn.Step | sympy.sign | fn.Pick):
-        return ()
-    parts = tuple(enumerate(_factors(expr).all if expr.is_Mul else expr.args))
-    return parts[1:] if type(expr) is fn.Where else parts
-
-
-@_cached
-def _sources(expr: Expr) -> frozenset[Expr]:
-    """The symbols that an expression varies smoothly with."""
-    if expr.is_Symbol or type(expr) is fn.Pick:
-        return frozenset(expr.args[:1] or [expr])
-    return frozenset().union(*(_sources(operand) for _, operand in _operands(expr)))
-
-
-def _dependents(expr: Expr, wanted: Set[Expr]) -> list[Expr]:
-    """The subexpressions that vary with the wanted symbols, each after its operands."""
-    order: dict[Expr, None] = {}
-
-    def visit(node: Expr) -> None:
-        if node not in order and not _sources(node).isdisjoint(wanted):
-            for _, operand in _operands(node):
-                visit(operand)
-            order[node] = None
-
-    visit(expr)
-    return list(order)
-
-
-@_cached
-def _slope(call: Expr, k: int) -> Expr:
-    return call.fdiff(k + 1)

@@ -38,6 +38,11 @@ def patched(usual: Value, rare: Value, instead: Callable[[], Operand]) -> Value:
     return result.value
 
 
+def called(function: Callable[[Value], Value], x: Value) -> Value:
+    """Call a function that is usually inlined, where a copy would cost more to compile than it saves."""
+    return x.code.function(function, x)
+
+
 def at_least(x: Value, low: Operand) -> Value:
     """The larger of the two in one instruction; NaN in `x` stays."""
     return x.code.where(x < low, low, x)
@@ -103,7 +108,6 @@ def _log_edges(x: Value, usual: Value) -> Value:
     return where(x > 0, where(x < inf, usual, inf), where(x.equals(0), -inf, nan))
 
 
-@traced(inline=True)
 def log_ordinary(x: Value) -> Value:
     """`log` for an x that is known to be positive, finite and not subnormal."""
     return _log(x)
@@ -153,7 +157,7 @@ def logaddexp(a: Value, b: Value) -> Value:
 @traced(inline=False)
 def log1mexp(x: Value) -> Value:
     """4 ulp."""
-    return x.code.where(x > -LN2, log(-expm1(x)), log1p(-exp(x)))
+    return x.code.where(x > -LN2, called(log, -expm1(x)), called(log1p, -exp(x)))
 
 
 @traced(inline=False)
@@ -165,7 +169,7 @@ def tanh(x: Value) -> Value:
 
 @traced(inline=False)
 def power(x: Value, y: Value) -> Value:
-    """2 + 2 |y log x| ulp. The C library takes the edge cases, and whole powers of whole numbers, to keep them exact."""
+    """2 + 2 |y log x| ulp. Edge cases go to the C library, as do whole powers of whole numbers, to stay exact."""
     exponent = y * log(x)
     special = ~(abs(exponent) < inf) | (floor(x).equals(x) & floor(y).equals(y))
     return patched(exp(exponent), special, lambda: x.code.call("pow", x, y))
@@ -173,17 +177,17 @@ def power(x: Value, y: Value) -> Value:
 
 def sin_pi(x: Value) -> Value:
     """sin(pi x) for |x| <= 1/2; 4 ulp."""
-    return x * polynomial(x * x, fits.SIN)
+    return x * polynomial(x * x, fits.SIN_PI)
 
 
 @traced(inline=False)
 def lgamma(x: Value) -> Value:
-    """6 ulp. Stirling's series from 7.5 up; below, the recurrence leads to the neighbourhood of 2."""
+    """8 ulp. Stirling's series from 7.5 up; below, the recurrence leads to the neighbourhood of 2."""
     where, large, nearest = x.code.where, x >= 7.5, x.code.intrinsic("rint", x)
     product = where(nearest < 1, x * (1 + x), where(nearest < 2, x, 1.0))
     for j in range(1, 6):
         product = where(nearest > j + 1, product * (x - j), product)
-    logarithm, t, inverse = log(where(large, x, product)), x - nearest, 1 / x
+    logarithm, t, inverse = called(log, where(large, x, product)), x - nearest, 1 / x
     near = t * polynomial(t, fits.LGAMMA) + where(nearest < 2, -logarithm, logarithm)
     series = inverse * polynomial(inverse * inverse, fits.STIRLING) + (math.log(2 * math.pi) - 1) / 2
     return where(x <= 0, inf, where(large, (x - 0.5) * (logarithm - 1) + series, near))
@@ -191,14 +195,14 @@ def lgamma(x: Value) -> Value:
 
 @traced(inline=False)
 def digamma(x: Value) -> Value:
-    """For x > 0, 6 ulp of the larger of 1 and the result. The asymptotic series at x + 8, and the recurrence back."""
+    """For x > 0, 8 ulp of the larger of 1 and the result. The asymptotic series at x + 8, and the recurrence back."""
     code = x.code
     positive = code.where(x < 0, 1 - x, x)
     far, near = positive + 8, at_most(positive, 1e30)
     inverse, y = 1 / far, near * (near + 7)
     a, b = y * (y + 6), (y + 10) * (y + 12)  # 1/(x + j) + 1/(x + 7 - j) = (2x + 7) / (y + j (7 - j))
     steps = (2 * near + 7) * ((2 * y + 6) * b + (2 * y + 22) * a) / (a * b)
-    usual = log(far) - inverse * (0.5 + inverse * polynomial(inverse * inverse, fits.DIGAMMA)) - steps
+    usual = called(log, far) - inverse * (0.5 + inverse * polynomial(inverse * inverse, fits.DIGAMMA)) - steps
 
     def reflected() -> Value:
         t = x - code.intrinsic("rint", x)
@@ -213,7 +217,7 @@ def log_rising(a: Value, n: Value) -> Value:
     b = a + n
 
     def stirling() -> Value:
-        return (a - 0.5) * log1p(n / a) + n * (log(b) - 1) - n / (12 * a * b)
+        return (a - 0.5) * called(log1p, n / a) + n * (called(log, b) - 1) - n / (12 * a * b)
 
     return patched(lgamma(b) - lgamma(a), (a > 1e4) & (b > 1e4), stirling)
 
@@ -224,7 +228,7 @@ def log_rising_slope(a: Value, n: Value) -> Value:
     b = a + n
 
     def stirling() -> Value:
-        return log1p(n / a) + n / a / b * (0.5 + (1 / a + 1 / b) / 12)
+        return called(log1p, n / a) + n / a / b * (0.5 + (1 / a + 1 / b) / 12)
 
     return patched(digamma(b) - digamma(a), (a > 1e4) & (b > 1e4), stirling)
 
@@ -241,9 +245,9 @@ def log_ndtr(x: Value) -> Value:
 
     def asymptotic() -> Value:
         series = polynomial(-1 / (x * x), [float(math.prod(range(1, 2 * k, 2))) for k in range(7, -1, -1)])
-        return -0.5 * x * x + log(series / -x) - math.log(2 * math.pi) / 2
+        return -0.5 * x * x + called(log, series / -x) - math.log(2 * math.pi) / 2
 
-    return patched(x.code.where(x < 0, log(tail), log1p(-tail)), x < -30, asymptotic)
+    return patched(x.code.where(x < 0, called(log, tail), called(log1p, -tail)), x < -30, asymptotic)
 
 
 @traced(inline=False)
@@ -287,8 +291,8 @@ def _lambert_w(x: Value, lower: bool) -> Value:
     code, gap = x.code, x + 1 / math.e - 1.2428753672788363e-17  # the second term is the rounding error of the first
     p = sqrt(2 * math.e * code.where(gap > -1e-15, at_least(gap, 0.0), nan))  # rounding can cross the branch point
     series = polynomial(-p if lower else p, fits.BRANCH_POINT)
-    first = log(-x) if lower else log1p(x)
-    second = log(-first) if lower else log1p(first)
+    first = called(log, -x) if lower else called(log1p, x)
+    second = called(log, -first) if lower else called(log1p, first)
     guess = first - second + second / first if lower else first * (1 - second / (2 + first))
     estimate = code.local(code.where(p < 0.8, series, guess), wide=False)
     with code.loop(2):

@@ -12,7 +12,8 @@ from functools import wraps
 from math import inf, nan
 
 from ppl.native.builder import WIDTH, Array, Code, Local, Operand, Value
-from ppl.native.special import at_least, at_most, copysign, exp, floor, log1p, log_ordinary, patched, sin_pi, sqrt
+from ppl.native.special import at_least, at_most, called, exp, floor, log, log1p, log_ordinary, patched, sin_pi, sqrt
+from ppl.native.trigonometry import atan
 
 # Places in the head of the workspace: the two states, then normals made ahead of need and how many are left.
 _WIDE, _NARROW, _LEFT, _SPARE, _POOL = 0, 4 * WIDTH, 4 * WIDTH + 4, 5 * WIDTH, 6 * WIDTH
@@ -39,9 +40,10 @@ def seed(code: Code, counter: Operand) -> None:
 def _seed(key: Value, counter: Value) -> None:
     code = key.code
     first = _mix(_mix(key + _GOLDEN) + counter * _GOLDEN) + code.lane_numbers * _GOLDEN
-    for k in range(5):
-        words = _mix(first + k * WIDTH * _GOLDEN)
-        _head(code, _WIDE, "int", True)[k] = words if k < 4 else code.where(code.lane_numbers < 4, words, 0)
+    with code.loop(5) as k:  # the narrow state follows the wide one
+        _head(code, _WIDE, "int", True)[k] = _mix(first + k * (WIDTH * _GOLDEN))
+    left = _head(code, _LEFT, "int", False)
+    left[0] = left[1] = 0
 
 
 def _variate(inline: bool) -> Callable[[Callable[..., Value]], Callable[..., Value]]:
@@ -106,17 +108,13 @@ def exponential(code: Code) -> Value:
     return -log_ordinary(uniform(code))
 
 
-def _box_muller(code: Code, place: int) -> Value:
-    """Two normals for each lane: one is returned, and one stored at `place`."""
-    radius, angle = sqrt(-2 * log_ordinary(uniform(code))), 2 * uniform(code) - 1
-    folded = 0.5 - abs(angle)
-    _head(code, place, "real", True)[0] = radius * sin_pi(folded)
-    return radius * sin_pi(copysign(0.5 - abs(folded), angle))
-
-
 @_variate(inline=False)
 def _normal_pair(code: Code) -> Value:
-    return _box_muller(code, _SPARE)
+    """Two normals for each lane: one is returned, and the other becomes the spare."""
+    radius, angle = sqrt(-2 * log_ordinary(uniform(code))), 2 * uniform(code) - 1
+    folded = 0.5 - abs(angle)
+    _head(code, _SPARE, "real", True)[0] = radius * sin_pi(folded)
+    return radius * sin_pi(code.intrinsic("copysign", 0.5 - abs(folded), angle))
 
 
 @_variate(inline=False)
@@ -148,12 +146,13 @@ def _gamma(code: Code, a: Value) -> Value:
     c = (1 / 3) / sqrt(d)
 
     def propose() -> tuple[Value, Value]:
-        t, u = c * normal(code), uniform(code)
-        root, square = 1 + t, t * t
+        root, u = 1 + c * normal(code), uniform(code)
+        t = root - 1  # as rounded, so that it cancels against the logarithm
+        square = t * t
         squeezed = (1 - u) * at_most(root, 1.0) > 0.75 * d * square * square
 
         def exactly() -> Value:
-            return log_ordinary(u) < 3 * d * (log1p(t) - t + square * (0.5 - t * (1 / 3)))
+            return called(log, u) < 3 * d * (called(log, root) - t + square * (0.5 - t * (1 / 3)))
 
         return d * root * (root * root), patched(squeezed, ~squeezed & (root > 0), exactly)
 
@@ -164,8 +163,7 @@ def _gamma(code: Code, a: Value) -> Value:
 def log_gamma(code: Code, a: Value) -> Value:
     """The logarithm of a Gamma(a, 1) variate. For a < 1, that is Gamma(a + 1, 1) times a uniform to the power 1 / a."""
     small = (a >= 0) & (a < 1)
-    draw = _gamma(code, code.where(small, a + 1, a))
-    logarithm = code.where(draw > 0, log_ordinary(draw), nan)
+    logarithm = called(log, _gamma(code, code.where(small, a + 1, a)))
     return patched(logarithm, small, lambda: logarithm - exponential(code) / abs(a))
 
 
@@ -227,7 +225,7 @@ def poisson(code: Code, mu: Value) -> Value:
         large, rank = left >= _SEARCHED, floor(left)
         arrival = _gamma(code, rank)
         late = large & (arrival > left)
-        gained = patched(rank, late, lambda: binomial(code, code.where(late, rank - 1, 0.0), left / arrival))  # noqa: B023
+        gained = patched(rank, late, lambda: binomial(code, code.where(late, rank - 1, 0.0), left / arrival))
         _update(large, (count, count.value + gained), (time, at_least(left - arrival, 0.0)))
     total = count.value + _search(code, -time.value, time.value, 0.0)
     return code.where(valid, total, code.where(mu >= 0, mu, nan))
@@ -265,4 +263,4 @@ def von_mises(code: Code, kappa: Value) -> Value:
         return sin_pi(angle) / cosine, uniform(code) < y * exp(1 - y)
 
     tangent = _rejection(code, (kappa >= 0) & (kappa < inf), propose)
-    return 2 * code.call("atan", sqrt(complement / (1 + rho)) * tangent)
+    return 2 * atan(sqrt(complement / (1 + rho)) * tangent)
