@@ -37,7 +37,9 @@ def normal(mean, sd, correlation=0.0):
     mean, sd = np.array(mean, float), np.array(sd, float)
     factor = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(len(mean)))
     inverse, constant = np.linalg.inv(factor) / sd, np.log(sd * factor.diagonal()).sum() + len(mean) * LOG_ROOT_TAU
-    return Target(lambda x: -0.5 * (np.einsum("ij,jn->in", inverse, x - mean[:, None]) ** 2).sum(0) - constant, mean, sd)
+    return Target(
+        lambda x: -0.5 * (np.einsum("ij,jn->in", inverse, x - mean[:, None]) ** 2).sum(0) - constant, mean, sd
+    )
 
 
 def blend(weights, parts):
@@ -140,7 +142,7 @@ TARGETS = {
     "far_wall": lambda: oblique_wall(10),
     "box": lambda: product(*[(lambda x: np.where(abs(x) < 1.5, 0.0, -np.inf), -1.5, 1.5)] * 2),
     "kink_and_flat_top": lambda: product((lambda x: -abs(x - 1), -40, 40), (lambda x: -(x**4), -5, 5)),
-    "two_modes": lambda: blend([0.9, 0.1], [normal([-5] * 5, [1] * 5, 0.3), normal([4] * 5, [0.5] * 5)]),
+    "two_modes": lambda: blend([0.9, 0.1], [normal([-5] * 5, [1] * 5, 0.3), normal([3] * 5, [0.7] * 5)]),
     "three_modes": lambda: blend(
         [0.6, 0.39, 0.01], [normal([-8, 0], [1, 1]), normal([6, 6], [0.3, 0.3]), normal([5, -9], [1, 0.5])]
     ),

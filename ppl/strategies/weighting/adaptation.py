@@ -72,7 +72,9 @@ class _Pool:
 
     def add(self, mixture: Mixture, points: np.ndarray, log_weights: np.ndarray) -> None:
         self.points = np.concatenate([self.points, points], axis=1)
-        self.log_proposals = [np.append(old, q.log_density(points)) for q, old in zip(self.mixtures, self.log_proposals)]
+        self.log_proposals = [
+            np.append(old, q.log_density(points)) for q, old in zip(self.mixtures, self.log_proposals)
+        ]
         self.log_proposals.append(mixture.log_density(self.points))
         self.log_target = np.append(self.log_target, log_weights + self.log_proposals[-1][-log_weights.size :])
         self.mixtures.append(mixture)
@@ -93,20 +95,20 @@ class _Pool:
         return efficiencies, float(ratios[-1].max())
 
 
-def defended(weights: np.ndarray, means: np.ndarray, factors: np.ndarray) -> Mixture:
-    """These components, followed by a wide one that spans them all."""
+def defended(weights: np.ndarray, means: np.ndarray, factors: np.ndarray, bodies: int) -> Mixture:
+    """These components and a wide one that spans them all. Those after the first `bodies` get heavier tails."""
     count, d = means.shape
     weights = np.maximum(weights / weights.sum(), LEAST_SHARE)
     weights /= weights.sum()
     centre = weights @ means
     spans = np.concatenate([factors.mT, (means - centre)[:, None]], axis=1) * np.sqrt(weights)[:, None, None]
-    wide = WIDE * lower_factor(spans.reshape(-1, d).T)
-    degrees = DEG(d,count)  # the more dimensions, the more a heavy tail wastes
+    wide = 1.5 * lower_factor(spans.reshape(-1, d).T)
+    light, heavy = min(max(8, 2 * d + 4), 40), min(max(4, d // 2 * 2), 20)  # heavy tails waste more in more dimensions
     return Mixture(
         np.append((1 - DEFENSIVE) * weights, DEFENSIVE),
         np.concatenate([means, centre[None]]),
         np.concatenate([factors, wide[None]]),
-        np.array([degrees] * count + [2], float),
+        np.array([light] * bodies + [heavy] * (count - bodies) + [2], float),
     )
 
 
@@ -117,10 +119,11 @@ def _around(modes: list[Mode]) -> Mixture:
         a, b = min(combinations(lumps, 2), key=lambda pair: _merging_cost(*pair))
         lumps = [lump for lump in lumps if lump not in (a, b)] + [_merged(a, b)]
     tails = sorted((tail for mode in modes for tail in mode.tails), key=lambda tail: -tail.log_mass)
+    bodies = len(lumps)
     lumps += tails[: min(MOST_COMPONENTS - 1 - len(lumps), 4)]
     weights, _ = normalise(np.array([lump.log_mass for lump in lumps]))
     factors = np.linalg.cholesky(np.array([lump.covariance for lump in lumps]))
-    return defended(np.maximum(weights, 0.04), np.array([lump.point for lump in lumps]), factors)
+    return defended(np.maximum(weights, 0.04), np.array([lump.point for lump in lumps]), factors, bodies)
 
 
 def _merged(a: Mode, b: Mode) -> Mode:
@@ -168,19 +171,21 @@ def improve(
                 mixture = _with_component(mixture, points[:, worst], int(shares[:-1, worst].argmax()))
                 whitened, spread, shares, _ = mixture.dissect(points)
         # Leaning towards neglected points aims at the variance of the weights, where plain EM aims at their log.
-        leaning = weights * np.minimum(ratios / np.einsum("n,n", weights, np.sqrt(ratios)) ** 2, 30) ** LEAN
+        leaning = weights * np.minimum(np.sqrt(ratios) / np.einsum("n,n", weights, np.sqrt(ratios)), 5)
         mixture = _em_step(mixture, whitened[:-1], spread[:-1], shares[:-1], leaning)
     return mixture
 
-LEAN=0.4
-WIDE=1.5
-DEG=lambda d,k: min(max(8, 2 * d + 4), 40)
+
+def _bodies(mixture: Mixture) -> int:
+    return int((mixture.degrees == mixture.degrees[0]).sum())
+
 
 def _with_component(mixture: Mixture, point: np.ndarray, nearest: int) -> Mixture:
     return defended(
         np.append(mixture.weights[:-1], 0.08),
         np.concatenate([mixture.means[:-1], point[None]]),
         np.concatenate([mixture.factors[:-1], mixture.factors[nearest, None]]),
+        _bodies(mixture),
     )
 
 
@@ -204,4 +209,5 @@ def _em_step(
     moments = trust * moments + (1 - trust) * np.eye(d) - shifts * shifts.mT
     moments += 1e-10 * moments * np.eye(d)
     factors = mixture.factors[:-1]
-    return defended(masses, mixture.means[:-1] + (factors @ shifts)[:, :, 0], factors @ np.linalg.cholesky(moments))
+    means = mixture.means[:-1] + (factors @ shifts)[:, :, 0]
+    return defended(masses, means, factors @ np.linalg.cholesky(moments), _bodies(mixture))

@@ -24,6 +24,7 @@ MOST_SETBACKS = 5  # walls met and steps that gained nothing, before a climber g
 HOPELESS = 40.0  # in log mass, below the best
 FAR = 1e40
 STRIDES = np.array([1 / 512, 1 / 64, 1 / 12, 0.3, 0.6, 1, 1.6, 3, 7, 20, 60])  # multiples of a Newton step
+SIDESTEPS = np.array([-20, -7, -2, 2, 7, 20])  # in standard deviations
 STATIONS = np.array([0.99, 0.93, 0.83, 0.7, 0.55, 0.38, 0.2, 0])  # on the way to a summit, as powers of the distance
 UNBOUNDED = "the density keeps rising, or never falls, along some direction, so it may be improper"
 
@@ -61,7 +62,7 @@ def leads_to(log_density: LogDensity, points: np.ndarray, heights: np.ndarray, s
     limits = np.maximum(np.abs(gaps).max(axis=2, keepdims=True), 1) ** STATIONS[:, None]
     way = heights_at(log_density, summit.point + np.clip(gaps, -limits, limits) @ factor.T)
     way = np.column_stack([heights, way, np.full(len(points), summit.height + 1)])
-    return (way >= np.maximum.accumulate(way, axis=1) - 0.05).all(axis=1)
+    return (np.maximum.accumulate(way, axis=1) > way + 0.05).sum(axis=1) == 0
 
 
 def climb(log_density: LogDensity, points: np.ndarray, heights: np.ndarray) -> list[Summit]:
@@ -80,10 +81,11 @@ def climb(log_density: LogDensity, points: np.ndarray, heights: np.ndarray) -> l
             break
         before = heights[active]
         points[active], heights[active], frames[active], capped[active], smooth[active] = _newton_step(
-            log_density, points[active], before, frames[active]
+            log_density, points[active], before, frames[active], slow=turn >= 4
         )
-        setbacks[active] += heights[active] == before
-        gains[active] = np.maximum(heights[active] - before, 0.7 * gains[active])
+        gained = heights[active] - before
+        setbacks[active] = (setbacks[active] + (gained == 0)) * (gained < 1)
+        gains[active] = np.maximum(gained, 0.7 * gains[active])
         escaped = ~(np.abs(points).max(axis=1) + np.abs(frames).max(axis=(1, 2)) < FAR)
         if escaped[np.where(alive, heights, -np.inf).argmax()]:
             raise Declined(UNBOUNDED)
@@ -114,7 +116,7 @@ def _stencil(d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _newton_step(
-    log_density: LogDensity, points: np.ndarray, heights: np.ndarray, frames: np.ndarray
+    log_density: LogDensity, points: np.ndarray, heights: np.ndarray, frames: np.ndarray, slow: bool
 ) -> tuple[np.ndarray, ...]:
     """New points, heights and frames; whether each climber is on a cap that its frame fits; and whether at its top."""
     count, d = points.shape
@@ -139,8 +141,12 @@ def _newton_step(
     step = (slopes[:, None] @ change)[:, 0]
     capped = (values[:, 0] > 0) & (np.abs(np.log(np.square(change).sum(axis=1))).max(axis=1) < 1.5)
     converged = capped & (np.square(step).sum(axis=1) < 0.05)
+    detours = (
+        _detours(frames @ change, step, np.sign(values)) if slow and (values < 0).any() else np.empty((count, 0, d))
+    )
     step = np.where(values < -1e-2, np.copysign(np.maximum(np.abs(step), 1), step), step)  # leaves a saddle
-    line = points[:, None] + STRIDES[:, None] * (frames @ (change @ step[:, :, None])).mT
+    line = STRIDES[:, None] * (frames @ (change @ step[:, :, None])).mT
+    trials = points[:, None] + np.concatenate([line, detours], axis=1)
 
     # A difference that ran up an exponential overstates the curvature without limit, so shrinking is limited.
     change = np.maximum(scales, 1e-3)[:, :, None] * turned
@@ -149,12 +155,28 @@ def _newton_step(
         change[walled] = np.eye(d) * shrink[walled, None, :]
 
     # The first top along the line is taken, not the highest, which may belong to another climber's mode.
-    along = heights_at(log_density, line)
+    reached = heights_at(log_density, trials)
+    along = reached[:, : STRIDES.size]
     along[np.logical_or.accumulate(along < np.maximum.accumulate(along, axis=1) - 0.01, axis=1)] = -np.inf
-    rows, best = np.arange(count), along.argmax(axis=1)
-    points = np.where((along[rows, best] > heights)[:, None], line[rows, best], points)
-    heights = np.maximum(along[rows, best], heights)
-    return points, heights, frames @ change * (reach / _reach(heights)[:, None])[:, None], capped, converged
+    rows, best = np.arange(count), reached.argmax(axis=1)
+    gained = reached[rows, best] > heights
+    points = np.where(gained[:, None], trials[rows, best], points)
+    heights = np.maximum(reached[rows, best], heights)
+    rescale = np.minimum(reach[:, 0] / _reach(heights), 100)  # so that the differences shorten only gradually
+    return points, heights, frames @ change * rescale[:, None, None], capped, converged
+
+
+def _detours(frames: np.ndarray, slopes: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """For each coordinate, Newton's step with that one held, followed by moves along it alone.
+
+    These descend a funnel, where Newton's method crawls: given the log scale, the density is nearly quadratic.
+    """
+    count, d = slopes.shape
+    inverse = (frames * signs[:, None]) @ frames.mT
+    free = (frames @ (signs * slopes)[:, :, None]).mT
+    held = free - inverse * (free[:, 0] / inverse.diagonal(axis1=1, axis2=2))[:, :, None]
+    axes = np.eye(d) * np.linalg.norm(frames, axis=2)[:, :, None]
+    return (held[:, None] + SIDESTEPS[:, None, None] * axes[:, None]).reshape(count, -1, d)
 
 
 def _follows(points: np.ndarray, heights: np.ndarray, frames: np.ndarray, capped: np.ndarray) -> np.ndarray:

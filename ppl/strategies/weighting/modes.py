@@ -1,6 +1,6 @@
 """Find where a density has its mass, from its values alone.
 
-Climbers set out from a few starts, and then from any start that a valley parts from every mode so far. Where
+Climbers set out from a few starts, and then from any start that the modes so far do not explain. Where
 curvature misleads (walls, kinks, flat tops), a weighted cloud of points measures the mode instead. Last, each axis is
 searched for a long tail or a plateau.
 """
@@ -27,7 +27,9 @@ from ppl.strategies.weighting.climbing import (
 from ppl.strategies.weighting.proposal import lower_factor, scatter, transform
 from ppl.strategies.weighting.weights import flattening_power, normalise
 
-MOST_WAVES = 5
+Relabelling = Callable[[np.ndarray], np.ndarray]
+
+MOST_WAVES = 6
 MOST_CLOUDS = 300
 NEGLIGIBLE = 16.0  # in log mass, below the best
 RADII = np.append(5 * 2.5 ** np.arange(11), 1e15)  # in standard deviations
@@ -47,7 +49,7 @@ class Mode:
 def find_modes(
     log_density: LogDensity,
     starts: np.ndarray,
-    canonical: Callable[[np.ndarray], np.ndarray] | None = None,
+    canonical: Relabelling | None = None,
     climbers: int = 8,
 ) -> list[Mode]:
     """The modes reached from the columns of `starts`, by descending mass.
@@ -59,23 +61,48 @@ def find_modes(
         points = starts[:, np.isfinite(starts).all(axis=0)].astype(float)
         points = (canonical(points) if canonical else points).T
         heights = heights_at(log_density, points) if points.size else np.empty(0)
-        waiting = heights > -np.inf
-        if not waiting.any():
+        if not (heights > -np.inf).any():
             raise Declined(f"the density is zero at all {starts.shape[1]} starting points")
-        found: dict[Summit, float] = {}  # with their log masses
-        for _ in range(MOST_WAVES):
-            chosen = waiting.nonzero()[0][_choose(points[waiting], heights[waiting], climbers)]
-            waiting[chosen] = False
-            summits = _relabelled(log_density, climb(log_density, points[chosen], heights[chosen]), canonical)
-            new = _admit(log_density, summits, found)
-            for summit in new:
-                if climbers > 2 and waiting.any():
-                    waiting[waiting] = ~leads_to(log_density, points[waiting], heights[waiting], summit)
-            if not (new and waiting.any() and climbers > 2):
-                break
-        least = max(found.values()) - NEGLIGIBLE
-        modes = [_mode(log_density, summit, log_mass) for summit, log_mass in found.items() if log_mass >= least]
+        found = _search(log_density, points[heights > -np.inf], heights[heights > -np.inf], canonical, climbers)
+        modes = [_mode(log_density, summit, found[summit]) for summit in _weighty(found)]
         return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def _search(
+    log_density: LogDensity, points: np.ndarray, heights: np.ndarray, canonical: Relabelling | None, climbers: int
+) -> dict[Summit, float]:
+    """Summits and their log masses, from waves of climbers that go on while some start hints at another mode."""
+    found: dict[Summit, float] = {}
+    untried, parted, foreseen = np.ones(heights.size, bool), np.ones(heights.size, bool), np.zeros(heights.size, bool)
+    waiting, count = untried.copy(), climbers
+    for _ in range(MOST_WAVES):
+        chosen = waiting.nonzero()[0][_choose(points[waiting], heights[waiting], count)]
+        untried[chosen] = False
+        summits = _relabelled(log_density, climb(log_density, points[chosen], heights[chosen]), canonical)
+        new = _admit(log_density, summits, found)
+        if climbers <= 2:
+            break
+        for summit in new:
+            fall = 0.5 * _distance(summit, points) ** 2
+            foreseen |= np.abs(summit.height - heights - fall) < 0.5 + 0.02 * fall
+        waiting = untried & ~foreseen
+        if len(_weighty(found)) > 1:  # where there are two there may be more, so every start is tried
+            count = 4 * climbers
+        elif not new:
+            break
+        elif foreseen.mean() < 0.5:  # far from normal, so a surprising height means nothing, but a valley does
+            for summit in new:
+                if (asked := waiting & parted).any():
+                    parted[asked] = ~leads_to(log_density, points[asked], heights[asked], summit)
+            waiting &= parted
+        if not waiting.any():
+            break
+    return found
+
+
+def _weighty(found: dict[Summit, float]) -> list[Summit]:
+    least = max(found.values()) - NEGLIGIBLE
+    return [summit for summit, log_mass in found.items() if log_mass >= least]
 
 
 def _choose(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
@@ -90,7 +117,7 @@ def _choose(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
 
 
 def _relabelled(
-    log_density: LogDensity, summits: list[Summit], canonical: Callable[[np.ndarray], np.ndarray] | None
+    log_density: LogDensity, summits: list[Summit], canonical: Relabelling | None
 ) -> list[Summit]:
     """A frame cannot be relabelled, so climbers that strayed into another labelling measure theirs afresh."""
     if canonical is None:
@@ -105,7 +132,7 @@ def _admit(log_density: LogDensity, summits: list[Summit], found: dict[Summit, f
     """Add to `found` the summits that are new, measured by a cloud if need be, and return them."""
 
     def known(summit: Summit) -> bool:
-        return any(max(_distance(summit, old.point), _distance(old, summit.point)) < 1.5 for old in found)
+        return any(_distance(old, summit.point) < 1.5 and _distance(summit, old.point) < 1.5 for old in found)
 
     count = len(found)
     for summit in summits:
@@ -120,13 +147,14 @@ def _admit(log_density: LogDensity, summits: list[Summit], found: dict[Summit, f
     return list(found)[count:]
 
 
-def _distance(summit: Summit, point: np.ndarray) -> float:
-    """In the summit's standard deviations."""
+def _distance(summit: Summit, points: np.ndarray) -> np.ndarray:
+    """Of one point or of each row, in the summit's standard deviations."""
     scales = np.abs(summit.frame).max(axis=1)
     try:
-        return float(np.linalg.norm(np.linalg.solve(summit.frame / scales[:, None], (point - summit.point) / scales)))
+        inverse = np.linalg.inv(summit.frame / scales[:, None])
     except np.linalg.LinAlgError:
-        return math.inf
+        return np.full(points.shape[:-1], np.inf)
+    return np.linalg.norm(np.einsum("ij,...j", inverse, (points - summit.point) / scales), axis=-1)
 
 
 def _lies_within(log_density: LogDensity, summit: Summit, old: Summit) -> bool:
@@ -154,7 +182,7 @@ def _measure(log_density: LogDensity, summit: Summit) -> tuple[Summit, float]:
         if inside < 2 * d + 4:
             frame = 0.3 * frame
             continue
-        log_mass = float(normal_log_mass(normalise(log_weights)[1], frame))
+        before, log_mass = log_mass, float(normal_log_mass(normalise(log_weights)[1], frame))
         power = flattening_power(log_weights, 0.25 * inside)
         weighted = cloud * normalise(power * log_weights)[0]
         # Moments about the old centre stretch the cloud in the direction that it is travelling.
@@ -162,8 +190,9 @@ def _measure(log_density: LogDensity, summit: Summit) -> tuple[Summit, float]:
         centre, frame = centre + frame @ weighted.sum(axis=1), frame @ np.linalg.cholesky(moments)
         if not np.abs(frame).max() < FAR:
             raise Declined(UNBOUNDED)
-        settled += power == 1 and np.abs(np.log(np.linalg.eigvalsh(moments))).max() < 0.7
-        if settled == 4:
+        steady = power == 1 and log_mass < before + 0.1 and np.abs(np.log(np.linalg.eigvalsh(moments))).max() < 0.5
+        settled = settled + 1 if steady else 0
+        if settled == 3:
             break
     height = float(heights_at(log_density, centre[None])[0])
     if height == -math.inf:  # the mean of a region that is not convex
@@ -183,19 +212,19 @@ def _mode(log_density: LogDensity, summit: Summit, log_mass: float) -> Mode:
     shares = np.exp(np.minimum(heights - summit.height, 100)) * RADII / math.sqrt(2 * math.pi)  # of the mode's mass
     if shares[:, -1].max() > 1:
         raise Declined(UNBOUNDED)
-    shares = shares[:, :-1]
-    totals = shares.sum(axis=1)
-    level = (np.abs(np.diff(heights[:, :-1])) < 0.8) & (shares[:, 1:] > 1e-30)
+    level = np.abs(np.diff(heights, prepend=np.inf)) < 0.8
+    beyond = np.logical_or.accumulate(level, axis=1)
     tails = []
-    for k in np.flatnonzero((totals > 0.01) | level.any(axis=1)):
-        reach = shares[k] @ RADII[:-1] / totals[k]
-        point, height = summit.point + reach * rays[k], float(heights[k, shares[k].argmax()])
-        spread = covariance + np.outer(rays[k], rays[k]) * 0.5 * reach**2
-        tail = Mode(point, height, spread, log_mass + math.log(totals[k]))
-        if level[k].any() and widths.size > 1:
-            tail = _crest(log_density, tail, k % widths.size)
-        if tail.log_mass > log_mass - NEGLIGIBLE / 2:
-            tails.append(tail)
+    for part, least, flat in ((shares * ~beyond, 0.01, False), (shares * beyond, 1e-100, True)):
+        for k in np.flatnonzero(part[:, :-1].sum(axis=1) > least):
+            total = part[k, :-1].sum()
+            reach = part[k, :-1] @ RADII[:-1] / total
+            spread = covariance + np.outer(rays[k], rays[k]) * 0.5 * reach**2
+            tail = Mode(
+                summit.point + reach * rays[k], heights[k, part[k].argmax()], spread, log_mass + math.log(total)
+            )
+            tails.append(_crest(log_density, tail, k % widths.size) if flat and widths.size > 1 else tail)
+    tails = [tail for tail in tails if tail.log_mass > log_mass - 0.7 * NEGLIGIBLE]
     return Mode(summit.point, summit.height, covariance, log_mass, tuple(tails))
 
 

@@ -35,7 +35,7 @@ def scatter(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def lower_factor(columns: np.ndarray) -> np.ndarray:
     """The Cholesky factor of `columns @ columns.T`, without the loss of digits in forming it."""
-    upper = np.linalg.qr(columns.T, mode="r")
+    upper = np.asarray(np.linalg.qr(columns.T, mode="r"))
     return upper.T * np.sign(upper.diagonal())
 
 
@@ -63,11 +63,13 @@ class Mixture:
     def log_peaks(self) -> np.ndarray:
         """The log of each component's weight times its density at its centre."""
         half = self.dimension / 2
-        constants = [math.lgamma(v + half) - math.lgamma(v) - half * math.log(2 * math.pi * v) for v in self.degrees / 2]
+        constants = [
+            math.lgamma(v + half) - math.lgamma(v) - half * math.log(2 * math.pi * v) for v in self.degrees / 2
+        ]
         return np.log(self.weights) + constants - np.log(self.factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
     def dissect(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For each component, the whitened points z, 1 + |z|²/degrees and its share of the density; and the log density."""
+        """By component: the whitened points z, 1 + |z|²/degrees, and its share of the density. Then the log density."""
         whitened = transform(self.inverses, points - self.means[:, :, None])
         spread = np.einsum("kdn,kdn->kn", whitened, whitened)
         spread *= 1 / self.degrees[:, None]

@@ -16,7 +16,7 @@ import numpy as np
 from ppl.errors import Declined
 from ppl.strategies.weighting.adaptation import defended, improve
 from ppl.strategies.weighting.climbing import LogDensity
-from ppl.strategies.weighting.proposal import Mixture
+from ppl.strategies.weighting.proposal import MOST_COMPONENTS, Mixture
 from ppl.strategies.weighting.weights import flattening_power, normalise, resample
 
 MOST_STAGES = 400
@@ -70,41 +70,53 @@ def temper(
             power = 1.0 if step == 1 - power else power + step
             weights, log_mean = normalise(step * log_ratios)
             log_evidence += log_mean
-            mixture = mixture or _spanning(swarm.points[:, weights > 1e-3 / weights.size])
+            mixture = mixture or _first_mixture(reference, swarm.points[:, weights > 1e-3 / weights.size])
             mixture = improve(mixture, swarm.points, weights, swarm.tempered(power), rng, additions=2)
             swarm = swarm.take(resample(weights, particles, rng))
+            before = swarm.tempered(power)
             _move(swarm, power, mixture, log_density, reference, rng)
+            _check_balance(before, swarm.tempered(power), power)
             if power == 1:
                 return _shuffled(swarm.points, rng), log_evidence
-    raise Declined(f"tempering reached only the power {power:.3g} in {MOST_STAGES} stages, so the density may be improper")
+    raise Declined(
+        f"tempering reached only the power {power:.3g} in {MOST_STAGES} stages, so the density may be improper"
+    )
 
 
 def _start(
     log_density: LogDensity, reference: Reference, particles: int, rng: np.random.Generator
 ) -> tuple[_Swarm, float]:
     """Draws from the reference that have positive density, and the log of their share of all that were drawn."""
-    found = []
-    for turn in range(1, 201):  # noqa: B007
-        points = reference.draw(particles, rng)
-        found.append(points[:, _Swarm.at(points, log_density, reference).log_target > -np.inf])
-        count = sum(part.shape[1] for part in found)
-        if count >= particles / 2:
-            break
-    if count < 4 * (len(points) + 1):
-        raise Declined(f"only {count} of {turn * particles:,} starting points have positive density")
-    return _Swarm.at(np.concatenate(found, axis=1), log_density, reference), math.log(count / (turn * particles))
+    found, count, drawn = [], 0, 0
+    while count < particles / 2 and drawn < 200 * particles:
+        swarm = _Swarm.at(reference.draw(particles, rng), log_density, reference)
+        found.append(swarm.points[:, swarm.log_target > -np.inf])
+        count, drawn = count + found[-1].shape[1], drawn + particles
+    if count < 4 * (len(found[0]) + 1):
+        raise Declined(f"only {count} of {drawn:,} starting points have positive density")
+    if count < drawn:
+        swarm = _Swarm.at(np.concatenate(found, axis=1), log_density, reference)
+    return swarm, math.log(count / drawn)
 
 
-def _spanning(points: np.ndarray) -> Mixture:
-    """One component over the bulk of the points, by quantiles, since a prior may have no moments."""
+def _first_mixture(reference: Reference, points: np.ndarray) -> Mixture:
+    """The reference's own components, or one over the bulk of the points: by quantiles, as a prior may lack moments."""
+    if isinstance(reference, Mixture):
+        own = slice(MOST_COMPONENTS - 1)
+        return defended(reference.weights[own], reference.means[own], reference.factors[own], bodies=1)
     low, middle, high = np.sort(points, axis=1)[:, [int(share * points.shape[1]) for share in (0.16, 0.5, 0.84)]].T
     if not (high > low).all():
         raise Declined("most starting points share the value of some coordinate")
-    return defended(np.ones(1), middle[None], np.diag(high - low)[None] / 2)
+    return defended(np.ones(1), middle[None], np.diag(high - low)[None] / 2, bodies=1)
 
 
 def _move(
-    swarm: _Swarm, power: float, mixture: Mixture, log_density: LogDensity, reference: Reference, rng: np.random.Generator
+    swarm: _Swarm,
+    power: float,
+    mixture: Mixture,
+    log_density: LogDensity,
+    reference: Reference,
+    rng: np.random.Generator,
 ) -> None:
     """Move until nearly every particle has been drawn afresh, or has walked about as far as a fresh draw would be."""
     d, n = swarm.points.shape
@@ -130,8 +142,17 @@ def _move(
         raise Declined(f"most particles had hardly moved after {sweeps} Metropolis sweeps")
 
 
+def _check_balance(before: np.ndarray, after: np.ndarray, power: float) -> None:
+    """Moves keep the mean log density of particles that are in balance. A drift shows mass that the weights missed."""
+    drift = abs(after.mean() - before.mean())
+    if not drift < 0.3 + 6 * math.sqrt((before.var() + after.var()) / before.size):
+        raise Declined(
+            f"the particles fell behind the tempered density at the power {power:.3g}: "
+            f"moving them changed their mean log density by {drift:.3g}"
+        )
+
+
 def _shuffled(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """In random order but for copies, which stay adjacent so that an autocorrelation sees them."""
-    first = points[0]
-    _, family = np.unique(first, return_inverse=True)
-    return points.take(np.argsort(rng.permutation(first.size)[family], kind="stable"), axis=1)
+    _, family = np.unique(points[0], return_inverse=True)
+    return points.take(np.argsort(rng.permutation(family.size)[family], kind="stable"), axis=1)
