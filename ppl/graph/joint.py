@@ -1,0 +1,245 @@
+"""A model's joint density: its unknowns, and the factors whose rows add up to its logarithm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from sympy import Add, Expr, S
+
+from ppl.algebra.functions import Equal, Less, LessEqual, Require, Where
+from ppl.algebra.intervals import INF, REAL, UNIT, Interval, coarse
+from ppl.algebra.logs import tidy
+from ppl.errors import Declined, Error
+from ppl.graph.blankets import Graph, inputs
+from ppl.graph.lowering import Lowering, numbering, spread
+from ppl.graph.plates import SELF, Column, Input, Part, Plate, Source, Stage, Table, redirected
+from ppl.graph.reference import Point
+from ppl.graph.terms import Term, alike, joined, plate_of
+from ppl.language import tensor as t
+from ppl.language.model import Data, Model, Potential
+from ppl.language.tensor import Tensor, ancestry
+from ppl.language.variable import Variable
+
+MOST_UNKNOWNS, MOST_FACTORS = 300, 1500  # distinct ones, after those declared alike have merged
+MOST_LIVE = 256  # larger data are folded into the plan, where they can shrink to sufficient statistics
+
+
+@dataclass(eq=False, repr=False)
+class Unknown(Source):
+    """What is sampled as one array: a variable, its missing entries, or many variables declared alike."""
+
+    members: list[tuple[Variable, np.ndarray]] = field(default_factory=list)  # each with its unknown elements
+    lower: Source = field(init=False)
+    upper: Source = field(init=False)
+
+    def __post_init__(self) -> None:
+        first = self.members[0][0]
+        self.law = first.distribution
+        self.discrete, self.geometry = self.law.discrete, self.law.geometry
+        self.names = tuple(variable.name for variable, _ in self.members)
+        self.imputed = first.observed is not None and not first.missing.all()
+        self.has_prior = not (self.imputed and self.law.event_ndim)  # else its density is part of the likelihood
+        self.shape = first.shape if len(self.members) == 1 and not self.imputed else (self.size,)
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def label(self) -> str:
+        return self.name + (str(list(self.shape)) if self.shape else "")
+
+    def hull(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fixed bounds on each element, which hold whatever the other variables are."""
+        ends = zip((self.lower, self.upper), self.interval)
+        lower, upper = (end.values if isinstance(end, Table) else np.full(self.size, far) for end, far in ends)
+        return lower, upper
+
+
+@dataclass(eq=False)
+class Factor:
+    """Rows of the log density, from the variables or potentials with these names."""
+
+    plate: Plate
+    names: tuple[str, ...]
+    prior_of: Unknown | None = None
+    is_support: bool = False  # whether it only keeps `prior_of` within its bounds
+
+    def having(self, plate: Plate) -> Factor:
+        return replace(self, plate=plate)
+
+
+def log_density(factors: Iterable[Factor]) -> Stage:
+    return Stage.summing(1, [Part.of(factor.plate) for factor in factors], "log density")
+
+
+class Joint:
+    def __init__(self, model: Model) -> None:
+        self.model, self.graph = model, Graph(model)
+        families = self.graph.families()
+        if len(families) > MOST_UNKNOWNS:
+            raise Error(
+                f"The model has {len(families):,} variables that differ in structure, such as {families[-1][0].name}, "
+                f"past the limit of {MOST_UNKNOWNS}. Declare those that are alike as one, with shape=, or use ppl.Markov."
+            )
+        self.live = {data: Input(data.name, data.size, _assumed(data.value), holder=data) for data in _live(model)}
+        self.lowering = Lowering({data: (source, np.arange(data.size)) for data, source in self.live.items()})
+        self.unknowns = [self._unknown(family) for family in families]
+        self.factors = self._factors()
+        if len(self.factors) > MOST_FACTORS:
+            raise Error(
+                f"The model has {len(self.factors):,} distinct formulas, such as that of {self.factors[-1].names[0]}, "
+                f"past the limit of {MOST_FACTORS:,}. Write its loops as array operations."
+            )
+
+    def _unknown(self, family: list[Variable]) -> Unknown:
+        members = [(v, np.flatnonzero(v.missing) if v.observed is not None else numbering((v.size,))) for v in family]
+        name = family[0].name if len(family) == 1 else f"{family[0].name} ... {family[-1].name}"
+        unknown, start = Unknown(name, sum(len(index) for _, index in members), members=members), 0
+        if not unknown.has_prior and unknown.geometry != "interval":
+            raise Error(f"{name}: entries of a {type(unknown.law).__name__} cannot be imputed. Drop the incomplete rows.")
+        for variable, index in members:
+            stored = np.full(variable.size, -1)
+            stored[index] = np.arange(start, start := start + len(index))
+            self.lowering.places[variable] = unknown, stored
+            self.lowering.changing.add(variable)
+        unknown.lower, unknown.upper = (self.along(unknown, lambda v, k=k: v.distribution.limits()[k]) for k in (0, 1))
+        low = unknown.lower.values.min() if isinstance(unknown.lower, Table) else unknown.lower.interval.low
+        high = unknown.upper.values.max() if isinstance(unknown.upper, Table) else unknown.upper.interval.high
+        support = getattr(unknown.law, "support", REAL)
+        low, high = max(low, support.low), min(high, support.high)
+        unknown.interval = Interval(float(low), float(high), not unknown.discrete and unknown.geometry != "atoms")
+        return unknown
+
+    def along(self, unknown: Unknown, expression: Callable[[Variable], Tensor]) -> Source:
+        """An expression of each of an unknown's variables, such as a bound, laid out as the unknown is."""
+        tensors = [t.as_tensor(expression(variable)) for variable, _ in unknown.members]
+        indices = [
+            np.broadcast_to(spread(tensor.shape, variable.shape, index), len(index))
+            for tensor, (variable, index) in zip(tensors, unknown.members)
+        ]
+        return self.lowering.array(tensors, indices, unknown.name)
+
+    def drawn(self, unknown: Unknown, sample: Callable[[Variable], Tensor | None]) -> Source:
+        """A draw of an unknown given its parents, from an expression of variates for each of its variables."""
+
+        def required(variable: Variable) -> Tensor:
+            if (drawn := sample(variable)) is None:
+                raise Declined(f"{type(unknown.law).__name__} has no generator")
+            return drawn
+
+        source = self.along(unknown, required)
+        if isinstance(source, Stage) and unknown in source.roots:  # a chain declared in a loop
+            source = source.mapped(lambda plate: redirected(plate, {unknown: SELF}))
+            if unknown in source.roots:
+                raise Declined("each element needs several steps of work on the ones before it")
+        return source
+
+    def _factors(self) -> list[Factor]:
+        found: dict[Any, list[tuple[Term, int, str]]] = {}
+        for name, node in self.graph.nodes.items():
+            for role, tensor, index in self._pieces(node):
+                found.setdefault(role, []).extend((term, rows, name) for term, rows, _ in self.lowering.summands(tensor, index))
+        factors = []
+        for (prior_of, is_support), listed in found.items():
+            for group in alike([term for term, _, _ in listed]):
+                terms, counts, names = zip(*(listed[k] for k in group))
+                plates = _split(_guards_opened(plate_of(joined(terms, counts), sum(counts))))
+                factors += [Factor(p, tuple(dict.fromkeys(names)), prior_of, is_support) for p in plates if p.expr != 0]
+        return factors
+
+    def _pieces(self, node: Any) -> Iterator[tuple[tuple[Unknown | None, bool], Tensor, np.ndarray]]:
+        """The expressions whose elements a variable or potential adds to the log density, each with its role."""
+        if isinstance(node, Potential):
+            yield (None, False), node, numbering((node.size,))
+            return
+        law, unknown = node.distribution, self.lowering.places.get(node, (None,))[0]
+        prior = unknown if isinstance(unknown, Unknown) and unknown.has_prior else None
+        hidden = np.broadcast_to(node.missing & (prior is not None), node.shape).ravel()
+        partly = hidden.any() and not hidden.all()
+        required = [(t.REQUIRE(c.holds), False) for c in law.validity() if c.holds.unknown and not c.of_data]
+        required += [(t.REQUIRE(c.holds), True) for c in law.membership(node) if c.holds.unknown and not c.of_data]
+        for tensor, is_support in [(t.as_tensor(law.density(node)), False), *required]:
+            if not law.event_ndim:
+                tensor = tensor.broadcast(node.shape)
+            if partly:
+                yield (prior, is_support), tensor, np.flatnonzero(hidden)
+                yield (None, False), tensor, np.flatnonzero(~hidden)
+            else:
+                yield (prior, is_support and prior is not None), tensor, numbering((tensor.size,))
+
+    def pointwise(self, variables: Sequence[Variable]) -> list[Tensor]:
+        """The log likelihood of each observation."""
+        densities = [t.as_tensor(v.distribution.guarded(v)) for v in variables]
+        return [d if v.distribution.event_ndim else d.broadcast(v.shape) for v, d in zip(variables, densities)]
+
+
+def _assumed(values: np.ndarray) -> Interval:
+    """What a plan may assume of data that can change. If new values break it, the model is planned again."""
+    seen = coarse(values)
+    return seen if seen in (REAL, UNIT) else Interval(0.0, INF, bool(values.min() > 0))
+
+
+def _live(model: Model) -> list[Data]:
+    """Small data stay outside the plan, unless they give it structure: an index, a matrix or the size of a support."""
+    small = [node for node in model._named.values() if isinstance(node, Data) and 0 < node.size <= MOST_LIVE]
+    if not small:
+        return []
+    structural: list[Tensor] = []
+    for node in ancestry(tensor for named in model._named.values() for tensor in inputs(named)):
+        if isinstance(node, t.Index):
+            structural += node.args[1:]
+        elif isinstance(node, t.MatMul | t.Triangular):
+            structural += [arg for arg in node.args if not arg.unknown]
+    for v in model._named.values():
+        if isinstance(v, Variable) and v.unknown and v.distribution.discrete:
+            structural += v.distribution.limits()
+        if isinstance(v, Variable) and v.observed is not None and (v.unknown or _indexed_by_itself(v)):
+            structural.append(v.observed)
+    fixed = set(ancestry(structural))
+    fixed |= set(ancestry(v.observed for v in list(fixed) if isinstance(v, Variable) and v.observed is not None))
+    return [data for data in small if data not in fixed]
+
+
+def _indexed_by_itself(variable: Variable) -> bool:
+    """Whether a variable's density uses its value as an index, as a categorical's does."""
+    nodes = ancestry([t.as_tensor(variable.distribution.density(variable))]) if variable.distribution.discrete else []
+    return any(key is variable for n in nodes if isinstance(n, t.Index) for key in ancestry(n.args[1:]))
+
+
+def _guards_opened(plate: Plate) -> Plate:
+    """At the top of a log density, `Where(failure, -oo, e)` is e plus a requirement, which the algebra can read."""
+
+    def opened(e: Expr) -> Expr:
+        if e.is_Add:
+            return Add(*map(opened, e.args))
+        if isinstance(e, Where) and S.NegativeInfinity in e.args[1:]:
+            condition, a, b = e.args
+            return required(condition, b is S.NegativeInfinity) + opened(a if b is S.NegativeInfinity else b)
+        return required(e.args[0], True) if isinstance(e, Require) else e
+
+    def required(condition: Expr, holds: bool) -> Expr:
+        if isinstance(condition, Equal) and condition.args[1] == 0 and getattr(condition.args[0], "sign", None):
+            return required(condition.args[0], not holds)
+        if holds and isinstance(condition, Where) and condition.args[2] == 0:  # both of two
+            return required(condition.args[0], True) + required(condition.args[1], True)
+        if not holds and isinstance(condition, Less | LessEqual):
+            return Require((LessEqual if isinstance(condition, Less) else Less)(*condition.args[::-1]))
+        return Require(condition if holds else Equal(condition, 0))
+
+    return plate.having(opened(plate.expr)) if plate.expr.has(S.NegativeInfinity, Require) else plate
+
+
+def _split(plate: Plate, budget: int = 3) -> list[Plate]:
+    """Part the rows where data choose between formulas, so that no row seems to read what it does not use."""
+    choices = sorted((w.args[0] for w in plate.expr.atoms(Where) if isinstance(plate.slots.get(w.args[0]), Column)), key=str)
+    if not choices or not budget:
+        return [plate]
+    chosen, found = Point().rows(plate.having(choices[0])) != 0, []
+    for branch, rows in ((1, np.flatnonzero(chosen)), (2, np.flatnonzero(~chosen))):
+        if len(rows):
+            expr = plate.expr.replace(lambda e: isinstance(e, Where) and e.args[0] == choices[0], lambda e, k=branch: e.args[k])
+            found += _split(plate.having(tidy(expr)).take(rows), budget - 1)
+    return found

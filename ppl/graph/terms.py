@@ -1,0 +1,179 @@
+"""Formulas over rows before sympy sees them: light trees that are cheap to build, compare and merge."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr, S
+
+from ppl.algebra.functions import Pick, number
+from ppl.algebra.logs import tidy
+from ppl.graph.plates import Column, Plate, Read, Scope, compact
+from ppl.language.tensor import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, Template
+
+PICK = Template.of(Pick, 2)
+
+
+@dataclass(eq=False)
+class Call:
+    template: Template
+    args: tuple[Term, ...]
+
+    def take(self, rows: Any) -> Call:
+        return Call(self.template, tuple(arg.take(rows) for arg in self.args))
+
+    @cached_property
+    def signature(self) -> Hashable:
+        return self.template.expr, *map(signature, self.args)
+
+
+Term = Call | Column | Read
+
+
+def literal(value: float) -> Column:
+    return Column(np.array([float(value)]), literal=True)
+
+
+@lru_cache(maxsize=256)
+def _sum_of(n: int) -> Template:
+    return Template.of(sympy.Add, n)
+
+
+def total(terms: Sequence[Term]) -> Term:
+    return literal(0) if not terms else terms[0] if len(terms) == 1 else Call(_sum_of(len(terms)), tuple(terms))
+
+
+def signature(term: Term) -> Hashable:
+    """Equal for terms that differ only in their data and indices."""
+    if isinstance(term, Read):
+        return term.source, term.index.shape[1], term.weight is None, term.pick
+    return term.signature if isinstance(term, Call) else None
+
+
+def joined(terms: Sequence[Term], counts: Sequence[int]) -> Term:
+    """Terms of one signature, each with so many rows, end to end."""
+
+    def together(arrays: list[Any]) -> Any:
+        if arrays[0] is None:
+            return None
+        return compact(np.concatenate([a if len(a) == n else np.repeat(a, n, axis=0) for a, n in zip(arrays, counts)]))
+
+    first, rest = terms[0], list[Any](terms)
+    if len(terms) == 1:
+        return first
+    if isinstance(first, Call):
+        return Call(first.template, tuple(joined(args, counts) for args in zip(*(term.args for term in rest))))
+    if isinstance(first, Read):
+        return Read(first.source, together([t.index for t in rest]), together([t.weight for t in rest]), first.pick)
+    label = first.label if all(term.label == first.label for term in rest) else None
+    return Column(together([term.values for term in rest]), label, all(term.literal for term in rest))
+
+
+def alike(terms: Sequence[Term]) -> list[list[int]]:
+    """The places of the terms, grouped by signature."""
+    groups: dict[Hashable, list[int]] = {}
+    for k, term in enumerate(terms):
+        groups.setdefault(signature(term), []).append(k)
+    return list(groups.values())
+
+
+def plate_of(term: Term, rows: int) -> Plate:
+    scope, known = Scope(rows), dict[int, Expr]()
+
+    def expr(term: Term, literals: bool = True) -> Expr:
+        if isinstance(term, Column) and term.literal and literals and len(term.values) == 1:
+            return number(term.values[0])
+        if not isinstance(term, Call):
+            return scope.bind(term)
+        if id(term) not in known:
+            used = [(s, arg) for s, arg in zip(term.template.symbols, term.args) if s in _free(term.template.expr)]
+            result = _filled(term.template.expr, tuple((s, expr(arg)) for s, arg in used))
+            if result is None:  # sympy met log(0) or the like, which only floating point handles as we need
+                result = term.template.expr.xreplace({s: expr(arg, literals=False) for s, arg in used})
+            known[id(term)] = result
+        return known[id(term)]
+
+    return scope.plate(tidy(expr(term)))
+
+
+@lru_cache(maxsize=4096)
+def _free(expr: Expr) -> set[Expr]:
+    return expr.free_symbols
+
+
+@lru_cache(maxsize=4096)
+def _filled(template: Expr, args: tuple[tuple[Expr, Expr], ...]) -> Expr | None:
+    result = S(template.xreplace(dict(args)))
+    return None if result.has(S.ComplexInfinity, S.ImaginaryUnit) or (result.has(S.NaN) and not template.has(S.NaN)) else result
+
+
+def summed_along(term: Term, rows: int, k: int) -> Term | None:
+    """The sum of each run of k rows as wide reads, if the term is linear in whatever varies along a run."""
+    products = _linear(term, rows, k)
+    if products is None:
+        return None
+    summands: list[Term] = []
+    for scales, weight, read in products:
+        weight = np.broadcast_to(weight, (len(weight), k))
+        summand: Term = Column(compact(weight.sum(axis=1))) if read is None else _wide(read, weight, k)
+        for template, scale in scales:
+            summand = Call(template, (summand, scale))
+        summands.append(summand)
+    return total(summands)
+
+
+def _runs(array: np.ndarray, k: int) -> np.ndarray:
+    return array.reshape(1, 1, *array.shape[1:]) if len(array) == 1 else array.reshape(-1, k, *array.shape[1:])
+
+
+def _steady(term: Term, k: int) -> bool:
+    if isinstance(term, Call):
+        return all(_steady(arg, k) for arg in term.args)
+    runs = [_runs(column, k) for column in term.columns]
+    return all((run[0] == run[0, 0]).all() and (run == run[:, :1]).all() for run in runs)
+
+
+def _linear(term: Term, rows: int, k: int) -> list[tuple[tuple[Any, ...], np.ndarray, Read | None]] | None:
+    """The term as a sum of: factors steady along a run, times weights, times a read or 1."""
+    if isinstance(term, Column):
+        return [((), _runs(term.values, k), None)]
+    if _steady(term, k):
+        return [(((MULTIPLY, term.take(np.arange(rows) * k)),), np.ones((1, 1)), None)]
+    if isinstance(term, Read):
+        return None if term.pick else [((), np.ones((1, 1)), term)]
+    template = term.template
+    if template not in (ADD, SUBTRACT, NEGATE, MULTIPLY, DIVIDE) and not template.expr == sympy.Add(*template.symbols):  # noqa: SIM201
+        return None
+    sides: list[Any] = [_linear(arg, rows, k) for arg in term.args]
+    if None in sides:
+        return None
+    if template == DIVIDE:
+        if isinstance(term.args[1], Column):
+            return [(scales, weight / sides[1][0][1], read) for scales, weight, read in sides[0]]
+        divisor = (DIVIDE, term.args[1].take(np.arange(rows) * k))
+        return [((*scales, divisor), w, read) for scales, w, read in sides[0]] if _steady(term.args[1], k) else None
+    if template == MULTIPLY:
+        pairs = [(a, b) for a in sides[0] for b in sides[1]]
+        if len(pairs) > 16 or any(a[2] and b[2] for a, b in pairs):
+            return None
+        return [(a[0] + b[0], a[1] if b[2] and b[1].size == 1 and b[1].item() == 1 else a[1] * b[1], a[2] or b[2]) for a, b in pairs]
+    if template in (SUBTRACT, NEGATE):
+        sides[-1] = [(scales, -weight, read) for scales, weight, read in sides[-1]]
+    return [product for side in sides for product in side]
+
+
+def _wide(read: Read, weight: np.ndarray, k: int) -> Read:
+    index = _runs(read.index, k)
+    index = compact(np.broadcast_to(index, (len(index), k, index.shape[2])).reshape(len(index), -1))
+    weight = weight[..., None] if read.weight is None else weight[..., None] * _runs(read.weight, k)
+    weight = compact(weight.reshape(len(weight), -1))
+    most = max(int(np.count_nonzero(weight, axis=1).max()), 1)
+    if 2 * most <= weight.shape[1]:  # mostly zeros, as in a matrix of dummies: keep the rest
+        kept = np.argsort(weight == 0, axis=1, kind="stable")[:, :most]
+        index, weight = np.take_along_axis(index, kept, axis=1), np.take_along_axis(weight, kept, axis=1)
+    return Read(read.source, index, weight)
