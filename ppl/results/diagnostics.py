@@ -1,7 +1,7 @@
 """Rank-normalised split R-hat, bulk and tail effective sample size, and the Monte Carlo error of the mean.
 
 Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and localization: an improved
-R-hat for assessing convergence of MCMC", Bayesian Analysis 16(2). The figures are ArviZ's, but that a single chain
+R-hat for assessing convergence of MCMC", Bayesian Analysis 16(2). The figures are ArviZ's, except that a single chain
 gets an R-hat too, from its two halves. Inside this module, arrays are shaped (scalar, chain, draw).
 """
 
@@ -107,10 +107,12 @@ def _batch_figures(x: np.ndarray, with_mcse: bool) -> np.ndarray:
     whole, half = x.reshape(count, -1), length // 2
     x = (np.delete(x, half, axis=2) if length % 2 else x).reshape(count, 2 * chains, half)
 
-    scores, ascending = _normal_scores(x)
+    ascending, order = _sort(x.reshape(count, -1))
     middle = chains * half
     median = ascending[:, middle - 1] / 2 + ascending[:, middle] / 2
-    folded, _ = _normal_scores(np.abs(x - median[:, None, None]))
+    median[~np.isfinite(median)] = 0  # or folding would turn infinities into NaN
+    scores = _normal_scores(ascending, order).reshape(x.shape)
+    folded = _normal_scores(*_merge(np.abs(ascending - median[:, None]), order)).reshape(x.shape)
     figures[0] = np.fmax(_rhat(scores), _rhat(folded))
     figures[1] = _ess(scores)
 
@@ -137,12 +139,30 @@ def _score_table(n: int) -> np.ndarray:
     return np.concatenate([lower, -lower[-2::-1]])
 
 
-def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each value's normal score among its scalar's draws, and those draws in order."""
-    count, n = len(x), x[0].size
-    order = x.reshape(count, n).argsort()
-    order += np.arange(0, count * n, n)[:, None]
-    ascending, table = x.take(order), _score_table(n)
+def _sort(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row in ascending order, and the flat position that each value came from.
+
+    NumPy sorts 16-bit keys by radix, several times faster than doubles. So sort by the two halves of each value as a
+    single-precision float, then put right the few that rounding tied.
+    """
+    bits = (x - x[:, :1]).astype(np.float32).view(np.int32)
+    bits ^= (bits >> 31) & 0x7FFFFFFF  # now in the same order as the floats
+    order = np.lexsort((bits.astype(np.uint16), (bits >> 16).astype(np.int16)))
+    order += np.arange(0, x.size, x.shape[1])[:, None]
+    return _merge(x.take(order), order)
+
+
+def _merge(x: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort the rows of `x`, and `order` with them. Timsort needs only linear time when a row is a few long runs."""
+    moves = x.argsort(kind="stable")
+    moves += np.arange(0, x.size, x.shape[1])[:, None]
+    return x.take(moves), order.take(moves)
+
+
+def _normal_scores(ascending: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The normal score of each sorted value's rank, put back at the flat position that the value came from."""
+    count, n = ascending.shape
+    table = _score_table(n)
     ranked = np.tile(table[::2], count)
 
     tied = np.zeros(count * n + 1, bool)  # tied[i]: the value at i repeats the one before it
@@ -152,7 +172,7 @@ def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     scores = np.empty(count * n)
     scores[order.ravel()] = ranked
-    return scores.reshape(x.shape), ascending
+    return scores
 
 
 def _rhat(scores: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def element(name: str, shape: tuple[int, ...], position: int, ticks: Sequence[Se
     """The label of a variable's scalar at a flat position, such as `theta[2, north]`."""
     if not shape:
         return name
-    index = np.unravel_index(position, shape)
+    index = map(int, np.unravel_index(position, shape))
     parts = (i if labels is None else labels[i] for i, labels in zip(index, ticks or [None] * len(shape)))
     return f"{name}[{', '.join(map(str, parts))}]"
 

@@ -1,0 +1,131 @@
+import datetime
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from handmade import awkward_result, full_result
+
+from ppl.errors import ConvergenceWarning, Error
+from ppl.results import load, read, storage, write_atomically
+
+
+@pytest.fixture
+def path(tmp_path):
+    full_result(draws=8).save(tmp_path / "泵 fit.npz")
+    return tmp_path / "泵 fit.npz"
+
+
+def rewrite(path, arrays=None, **changes):
+    with np.load(path) as file:
+        members = dict(file)
+    header = json.dumps(json.loads(members["header"].item()) | changes).encode()
+    np.savez(path, **members | {"header": header} | (arrays or {}))
+
+
+def test_everything_comes_back(path):
+    before, after = full_result(draws=8), load(path)
+    np.testing.assert_equal(dict(after), dict(before))
+    assert after["beta"].dtype == before["beta"].dtype
+    for part in ("stats", "ordered", "observed", "dims", "envelope", "log_evidence", "log_evidence_error", "warnings"):
+        np.testing.assert_equal(getattr(after, part), getattr(before, part))
+    np.testing.assert_equal(tuple(after.weighted), tuple(before.weighted))
+    np.testing.assert_equal(after._log_likelihood(), before._log_likelihood())
+    assert str(after.summary()) == str(before.summary()) and str(after.plan) == str(before.plan)
+    assert after.plan[1:] == before.plan[1:] and after.plan.edges == before.plan.edges
+    assert after.plan[0].formula == "Gamma(alpha + failures, beta + hours)"
+    with pytest.warns(ConvergenceWarning):
+        assert not after.converged
+
+
+def test_awkward_names_and_paths_are_kept_as_given(tmp_path):
+    result = awkward_result(["header", "file", "../up", "nul\0", "a/b", "均值"])
+    result.save(tmp_path / "fit")
+    assert os.listdir(tmp_path) == ["fit"] and list(load(tmp_path / "fit")) == list(result)
+
+
+def test_coords_of_any_type_need_no_pickle(path):
+    full_result(coords={"pump": [datetime.date(2020, 1, 2), None, (1, "a")], "year": range(3)}).save(path)
+    assert list(load(path).coords["pump"]) == ["2020-01-02", "None", "(1, 'a')"]
+    assert list(load(path).coords["year"]) == [0, 1, 2]
+
+
+def test_a_version_1_file_still_loads():
+    result = load(Path(__file__).with_name("version-1.npz"))
+    assert result["theta"].shape == (2, 8, 3) and result.log_evidence == -12.5 and result.weighted.ess == 21
+    assert [step.method for step in result.plan] == ["conjugate", "conjugate", "ars"]
+    assert "theta[东]" in str(result.summary())
+
+
+def test_a_huge_log_likelihood_is_left_out_uncomputed_and_the_log_says_so(path, monkeypatch):
+    said = []
+    monkeypatch.setattr(storage, "MOST_LOG_LIKELIHOOD_BYTES", 100)
+    monkeypatch.setattr(storage._log, "warning", lambda message, *_: said.append(message))
+    full_result(log_likelihood=pytest.fail).save(path)
+    assert load(path)._log_likelihood is None and "not saved" in said[0]
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_litter(path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(Error, match="No space left"):
+        full_result().save(path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(("where", "cause"), [(".", "folder"), ("new/", "folder"), ("no/fit.npz", "no folder")])
+def test_a_bad_destination_is_refused(tmp_path, where, cause):
+    with pytest.raises(Error, match=cause):
+        full_result().save(f"{tmp_path}/{where}")
+
+
+def test_a_file_cut_short_is_refused(path):
+    whole = path.read_bytes()
+    for size in range(0, len(whole), 301):
+        path.write_bytes(whole[:size])
+        with pytest.raises(Error, match=r"cut short|empty"):
+            load(path)
+
+
+def test_a_changed_byte_is_refused_or_harmless(path):
+    whole, expected = path.read_bytes(), storage.pack(load(path))
+    for position in range(0, len(whole), 97):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x11]) + whole[position + 1 :])
+        try:
+            np.testing.assert_equal(storage.pack(load(path)), expected)
+        except Error as error:
+            assert path.name in str(error)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"version": 2}, "newer format 2"),
+        ({"kind": "checkpoint"}, "holds a checkpoint, not a result"),
+        ({"format": "other"}, "not a ppl result"),
+        ({"meta": {}}, "damaged"),
+        ({"arrays": {"array_0": np.zeros(3)}}, "not numbers shaped"),
+        ({"arrays": {"array_0": np.array([{}])}}, "Object arrays"),
+    ],
+)
+def test_a_file_of_another_sort_is_refused_with_the_cause(path, changes, cause):
+    rewrite(path, **changes)
+    with pytest.raises(Error, match=cause):
+        load(path)
+
+
+def test_a_missing_file_is_refused(tmp_path):
+    with pytest.raises(Error, match="no such file"):
+        load(tmp_path / "fit.npz")
+
+
+def test_a_checkpoint_keeps_its_arrays_and_a_generators_state(path):
+    meta = {"state": np.random.default_rng(1).bit_generator.state, "done": np.int64(3)}
+    write_atomically(path, {"x": np.arange(3)}, meta)
+    np.testing.assert_equal(read(path, "checkpoint"), ({"x": np.arange(3)}, meta))
+    with pytest.raises(Error, match="Python objects"):
+        write_atomically(path, {"x": [None]}, {})
