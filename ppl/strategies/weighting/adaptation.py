@@ -35,7 +35,7 @@ def fit_proposal(
     mixture = _around(modes)
     d = mixture.dimension
     size = min(max(768, 16 * d * (d + 3)), 16_384)
-    pool, stalls = _Pool(d), 0
+    pool, stalls, patience = _Pool(d), 0, 2 if d <= 8 else 1
     for turn in range(MOST_ROUNDS):
         pool.add(mixture, *sample(mixture, size * min(1 + turn // 2, 3)))
         if not (pool.log_target > -np.inf).any():
@@ -48,7 +48,7 @@ def fit_proposal(
         inside = int((log_weights > -np.inf).sum())
         power = flattening_power(log_weights, min(size / 12, inside / 2))
         stalls = stalls + 1 if power == 1 and efficiencies[-1] < 1.04 * efficiencies[:-1].max(initial=0) else 0
-        if stalls == 2 or turn == MOST_ROUNDS - 1:
+        if stalls == patience or turn == MOST_ROUNDS - 1:
             break
         weights, _ = normalise(power * log_weights)
         log_flattened = pool.log_target + (power - 1) * np.where(weights > 0, log_weights, 0)
@@ -151,13 +151,13 @@ def improve(
     """Refit a defended mixture to weighted points, adding components while it fits badly and the points suffice."""
     d = mixture.dimension
     parameters, ess = (d + 1) * (d + 2) / 2, effective_size(weights)
-    most = int(max(1024, 60 * parameters))
+    most = int(min(max(1024, 60 * parameters), 24_000))
     if weights.size > most:  # the light points cost as much as the heavy ones, and say little
         counts = np.bincount(resample(weights, most, rng), minlength=weights.size)
         weights = counts / most
     (kept,) = weights.nonzero()
     points, weights, log_target = points.take(kept, axis=1), weights[kept], log_target[kept]
-    for turn in range(2 * additions + 3):
+    for turn in range(2 * additions + 3 if d <= 20 else 3):
         whitened, spread, shares, log_proposal = mixture.dissect(points)
         ratios = np.exp(np.maximum(log_target - log_proposal - (log_target - log_proposal).max(), -200))
         ratios *= np.einsum("n,n", weights, 1 / ratios)
@@ -166,7 +166,7 @@ def improve(
             fits = np.einsum("n,n", weights, ratios) < 1 / (GOOD + 0.06) and ratios.max() < 0.7 * LARGEST_WEIGHT
             if fits:
                 return mixture
-            if count < MOST_COMPONENTS and ess > 4 * parameters * count:
+            if count < MOST_COMPONENTS and min(ess, most / 2) > 5 * parameters * count:
                 worst = int((weights * ratios).argmax())
                 mixture = _with_component(mixture, points[:, worst], int(shares[:-1, worst].argmax()))
                 whitened, spread, shares, _ = mixture.dissect(points)

@@ -84,7 +84,7 @@ def _search(
             break
         for summit in new:
             fall = 0.5 * _distance(summit, points) ** 2
-            foreseen |= np.abs(summit.height - heights - fall) < 0.5 + 0.02 * fall
+            foreseen |= np.abs(summit.height - heights - fall) < 0.5 + 1e-3 * fall
         waiting = untried & ~foreseen
         if len(_weighty(found)) > 1:  # where there are two there may be more, so every start is tried
             count = 4 * climbers
@@ -116,9 +116,7 @@ def _choose(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
     return order[chosen]
 
 
-def _relabelled(
-    log_density: LogDensity, summits: list[Summit], canonical: Relabelling | None
-) -> list[Summit]:
+def _relabelled(log_density: LogDensity, summits: list[Summit], canonical: Relabelling | None) -> list[Summit]:
     """A frame cannot be relabelled, so climbers that strayed into another labelling measure theirs afresh."""
     if canonical is None:
         return summits

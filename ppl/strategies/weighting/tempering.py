@@ -3,6 +3,9 @@
 The sampler is that of Del Moral, Doucet and Jasra (2006), "Sequential Monte Carlo samplers". Each step in t is as
 long as the effective sample size allows. The particles then move by Metropolis-Hastings, with draws from a mixture
 fitted to them, which carry mass between modes, and with random walks in the shapes of its components.
+
+A pilot run chooses the steps and fits the mixtures, and a second run uses them. Particles that are moved by a mixture
+fitted to themselves overstate the evidence, in a dozen dimensions by as much as its standard error.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from ppl.strategies.weighting.proposal import MOST_COMPONENTS, Mixture
 from ppl.strategies.weighting.weights import flattening_power, normalise, resample
 
 MOST_STAGES = 400
+MOST_PILOTS = 3000
 KEPT = 0.6  # the share of the effective sample size that a stage keeps
 
 
@@ -62,25 +66,38 @@ def temper(
 ) -> tuple[np.ndarray, float]:
     """Equally weighted points, with any copies adjacent and otherwise in random order, and the log evidence."""
     with np.errstate(over="ignore", invalid="ignore"):  # far points overflow, and are then rejected
+        stages = _pilot(log_density, reference, min(particles, MOST_PILOTS), rng)
         swarm, log_evidence = _start(log_density, reference, particles, rng)
-        power, mixture = 0.0, None
-        for _ in range(MOST_STAGES):
-            log_ratios = swarm.log_target - swarm.log_reference
-            step = flattening_power(log_ratios, KEPT * log_ratios.size, 1 - power)
-            power = 1.0 if step == 1 - power else power + step
-            weights, log_mean = normalise(step * log_ratios)
-            log_evidence += log_mean
-            mixture = mixture or _first_mixture(reference, swarm.points[:, weights > 1e-3 / weights.size])
-            mixture = improve(mixture, swarm.points, weights, swarm.tempered(power), rng, additions=2)
-            swarm = swarm.take(resample(weights, particles, rng))
-            before = swarm.tempered(power)
+        reached = 0.0
+        for power, mixture in stages:
+            weights, log_mean = normalise((power - reached) * (swarm.log_target - swarm.log_reference))
+            swarm, log_evidence, reached = swarm.take(resample(weights, particles, rng)), log_evidence + log_mean, power
+            before = swarm.tempered(power), swarm.log_reference
             _move(swarm, power, mixture, log_density, reference, rng)
-            _check_balance(before, swarm.tempered(power), power)
-            if power == 1:
-                return _shuffled(swarm.points, rng), log_evidence
-    raise Declined(
-        f"tempering reached only the power {power:.3g} in {MOST_STAGES} stages, so the density may be improper"
-    )
+            _check_balance(before[0], swarm.tempered(power), power)
+            _check_balance(before[1], swarm.log_reference, power)  # sees a spread over level ground
+        return _shuffled(swarm.points, rng), log_evidence
+
+
+def _pilot(
+    log_density: LogDensity, reference: Reference, particles: int, rng: np.random.Generator
+) -> list[tuple[float, Mixture]]:
+    """The powers to pass through, each with a mixture fitted to the density there."""
+    swarm, _ = _start(log_density, reference, particles, rng)
+    power, mixture, stages = 0.0, None, []
+    for _ in range(MOST_STAGES):
+        log_ratios = swarm.log_target - swarm.log_reference
+        step = flattening_power(log_ratios, KEPT * log_ratios.size, 1 - power)
+        power = 1.0 if step == 1 - power else power + step
+        weights, _ = normalise(step * log_ratios)
+        mixture = mixture or _first_mixture(reference, swarm.points[:, weights > 1e-3 / weights.size])
+        mixture = improve(mixture, swarm.points, weights, swarm.tempered(power), rng, additions=2)
+        stages.append((power, mixture))
+        if power == 1:
+            return stages
+        swarm = swarm.take(resample(weights, particles, rng))
+        _move(swarm, power, mixture, log_density, reference, rng)
+    raise Declined(f"tempering reached only the power {power:.3g} in {MOST_STAGES} stages: the density may be improper")
 
 
 def _start(
@@ -145,7 +162,7 @@ def _move(
 def _check_balance(before: np.ndarray, after: np.ndarray, power: float) -> None:
     """Moves keep the mean log density of particles that are in balance. A drift shows mass that the weights missed."""
     drift = abs(after.mean() - before.mean())
-    if not drift < 0.3 + 6 * math.sqrt((before.var() + after.var()) / before.size):
+    if not drift < 0.1 + 6 * math.sqrt((before.var() + after.var()) / before.size):
         raise Declined(
             f"the particles fell behind the tempered density at the power {power:.3g}: "
             f"moving them changed their mean log density by {drift:.3g}"
