@@ -130,10 +130,7 @@ def tabulate_discrete(
     """
     lower, upper = float(np.ceil(lower)), float(np.floor(upper))
     with np.errstate(all="ignore"):
-        if upper - lower < 4096:
-            runs = [(lower, upper)]
-        else:
-            runs = _runs(log_mass, lower, upper, [*hints, 0, lower, upper])
+        runs = [(lower, upper)] if upper - lower < 4096 else _runs(log_mass, lower, upper, [*hints, 0, lower, upper])
         if sum(last - first + 1 for first, last in runs) > STATES:
             raise Declined(f"the mass is spread over more than {STATES:,} states")
         if max(-runs[0][0], runs[-1][1]) > 2**53:
