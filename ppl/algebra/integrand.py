@@ -45,11 +45,9 @@ _ELEMENTARY: dict[type, Callable[..., Expr]] = {
 
 def elementary(e: Expr, x: Expr) -> Expr:
     """The formula in T rather than x, written with as few different functions as possible."""
-    if not e.args:
+    if e == x or not e.has(x):
         return T if e == x else e
     args = [elementary(arg, x) for arg in e.args]
-    if not any(map(varies, args)):
-        return e
     if e.is_Pow and varies(args[1]):
         return exp(args[1] * log(args[0]))
     if isinstance(e, fn.Where) and args[2] is S.NegativeInfinity:

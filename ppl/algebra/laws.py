@@ -96,6 +96,20 @@ def exponentiated(e: Expr) -> Expr:
     return sympy.Mul(*factors)
 
 
+def root(e: Expr, p: Expr) -> Expr:
+    """e**(1 / p) for a positive e."""
+    if e.is_Pow and not e.exp.is_even:
+        return e.base ** (e.exp / p)
+    return exp(e.args[0] / p) if isinstance(e, exp) else e ** (1 / p)
+
+
+def logarithm(e: Expr) -> Expr:
+    """log(e) for a positive e."""
+    if e.is_Pow and not e.exp.is_even:
+        return e.exp * logarithm(e.base)
+    return e.args[0] if isinstance(e, exp) else log(e)
+
+
 def normal(span: Span) -> Piece:
     """exp(-t**2 / 2). It works in the lower tail, where the CDF keeps its digits."""
 
@@ -103,7 +117,8 @@ def normal(span: Span) -> Piece:
         low, high = span[:2]
         if high.is_number and high > -30 and low.is_number:
             exact = {-S.Infinity: S.Zero, S.Zero: S.Half, S.Infinity: S.One}
-            return _inverted(*(exact[z] if z in exact else fn.Ndtr(z.evalf()) for z in (low, high)), fn.Ndtri)
+            first, last = (exact[z] if z in exact else fn.Ndtr(z.evalf()) for z in (low, high))
+            return _inverted(first, last, fn.Ndtri)
         top = fn.LogNdtr(high)
         if low.is_infinite:
             return Piece(top, fn.NdtriExp(top + log(V)))

@@ -202,6 +202,7 @@ class Survey:
         doubt = np.nan_to_num(np.abs(np.diff(powers)), nan=np.inf)
         # The widest reach over which the law holds, since quadrature suffers from the rounding of points near a pole.
         harmless = doubt * np.exp(y + np.log(distance) - self.cell_masses().max())[:-2] < 1e-11
+        harmless[:11] = True
         k = np.flatnonzero((doubt <= 2 * doubt.min()) | (harmless & (doubt < 1e-4)))[-1]
         if not (doubt[k] < 0.01 and powers[k] < 0.95):
             return None

@@ -197,9 +197,12 @@ class Integral:
         """Whether each is as rough in a sliver of itself as in the whole, which is the mark of rounding."""
         width = panels.right - panels.left
         start = panels.left + 0.382 * width
-        sliver = self._sample(start, np.minimum(start + width / 1024 + 2048 * np.spacing(abs(start)), panels.right))
-        seen = np.where(sliver.right - start < width / 16, sliver.roughness, 0) * np.exp(sliver.height - panels.height)
-        return panels.roughness < 8 * seen + 2 * np.spacing(np.abs(panels.height))
+        sliver = self._sample(start, np.minimum(start + width / 1024 + 512 * np.spacing(abs(start)), panels.right))
+        seen = np.where(sliver.right - start < width / 4, sliver.roughness, 0) * np.exp(sliver.height - panels.height)
+        # A panel too narrow for a sliver is left alone once moving its points by a few doubles would explain it.
+        doubles = width / np.spacing(np.abs(start))
+        jitter = np.where(doubles < 512, 4 / doubles, 0) * np.abs(panels.series[:, 1:]).sum(axis=1)
+        return panels.roughness < 8 * seen + 2 * np.spacing(np.abs(panels.height)) + jitter
 
     def _contradicted(self, panels: Panels, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The panels whose polynomial misses something that the survey saw, and a point in each where it does."""

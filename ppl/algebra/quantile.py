@@ -46,6 +46,11 @@ class Quantile(NamedTuple):
     log_normaliser: Expr
 
 
+class _Derived(NamedTuple):
+    quantile: Quantile
+    pieces: tuple[Piece, ...]
+
+
 def derive_quantile(
     log_density: Expr, x: Bounded, lower: Expr, upper: Expr, samples: Sequence[Mapping[Symbol, float]] = ({},)
 ) -> Quantile:
@@ -71,7 +76,7 @@ def derive_quantile(
             sample = tuple((p, far if p == location else float(whole[0][p])) for p in parameters)
             if all(evaluate(fact, dict(sample)) > 0 for fact in facts):
                 _verify(derived, log_density, x, lower, upper, sample, extreme=True)
-    return derived
+    return derived.quantile
 
 
 def _facts(log_density: Expr, x: Expr, lower: Expr, upper: Expr) -> tuple[Expr, ...]:
@@ -86,11 +91,13 @@ def _facts(log_density: Expr, x: Expr, lower: Expr, upper: Expr) -> tuple[Expr, 
 
 
 @lru_cache(maxsize=512)
-def _derive(log_density: Expr, x: Expr, lower: Expr, upper: Expr) -> Quantile | str:
+def _derive(log_density: Expr, x: Expr, lower: Expr, upper: Expr) -> _Derived | str:
     """The unverified quantile, or the reason that there is none."""
     span = Span(snapped(lower), snapped(upper), _facts(log_density, x, lower, upper))
     if log_density.has(fn.Opaque):
         return "the density is a black box"
+    if log_density.has(S.ImaginaryUnit, S.NaN):
+        return "the density is not a real number"
     try:
         integrand = Integrand(S.Zero, {}, snapped(elementary(snapped(settled(log_density)), x)))
         pieces = Integrator(Budget(WORK, "no formula was found in {} steps")).pieces(integrand, span)
@@ -100,7 +107,7 @@ def _derive(log_density: Expr, x: Expr, lower: Expr, upper: Expr) -> Quantile | 
         # Rounding must not carry a draw across a bound.
         for bound, clip in ((lower, fn.Maximum), (upper, fn.Minimum)):
             expr = expr if bound.is_infinite else clip(expr, bound)
-        return Quantile(readable(quantile, U), expr, accurate(log_mass, U))
+        return _Derived(Quantile(readable(quantile, U), expr, accurate(log_mass, U)), tuple(pieces))
     except Declined as refusal:
         return str(refusal)
     except (TypeError, ValueError, ArithmeticError):  # how sympy meets a complex or an infinite constant
@@ -159,11 +166,16 @@ class _Ndtri(fn.Function):
 
 @lru_cache(maxsize=512)
 def _verify(
-    quantile: Quantile, log_density: Expr, x: Expr, lower: Expr, upper: Expr, sample: Sample, extreme: bool = False
+    derived: _Derived, log_density: Expr, x: Expr, lower: Expr, upper: Expr, sample: Sample, extreme: bool = False
 ) -> None:
     """Compare with quadrature. At an `extreme` sample less is asked, and nothing if the quadrature itself fails."""
-    values = dict(sample)
+    values, (quantile, pieces) = dict(sample), derived
     points = np.broadcast_to(evaluate(quantile.expr.replace(fn.Ndtri, _Ndtri), values | {U: _LEVELS}), _LEVELS.shape)
+    # The rules integrate magnitudes, and a stretch where the density is negative may hold too little mass to show.
+    for piece in pieces if len(pieces) > 1 and not extreme else ():
+        median = evaluate(piece.quantile.replace(fn.Ndtri, _Ndtri), values | {V: 0.5})
+        if np.isnan(evaluate(log_density, values | {x: median})):
+            raise Declined(f"the density is negative or undefined at {median:g}")
     try:
         integral = Integral(
             lambda at: np.broadcast_to(evaluate(log_density, values | {x: at}), at.shape),

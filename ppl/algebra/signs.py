@@ -44,7 +44,8 @@ def snapped(e: Expr) -> Expr:
         return e
     args = [snapped(arg) for arg in e.args]
     if (e.is_Mul or e.is_Add) and args[0].is_Float and sum(arg.is_number for arg in args) > 1:
-        args = [snapped(e.func(*(a for a in args if a.is_number)).evalf()), *(a for a in args if not a.is_number)]
+        merged = e.func(*(arg for arg in args if arg.is_number)).evalf()
+        args = [snapped(merged), *(arg for arg in args if not arg.is_number)] if merged.is_Float else args
     return e if tuple(args) == e.args else e.func(*args)
 
 
@@ -145,7 +146,7 @@ class Span(NamedTuple):
         raise Cut(point)
 
     def sign_along(self, e: Expr) -> int | None:
-        """The sign of a product of powers of lines and even quadratics, or None for any other formula. May raise `Cut`."""
+        """The sign of a product of powers of lines and even quadratics, else None. May raise `Cut`."""
         if not varies(e):
             return self.sign(e)
         if e.is_Mul:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 import sympy
 from sympy import Expr, S, cos, exp, log, sin, sqrt, tan
@@ -62,20 +63,6 @@ def _precedence(function: Expr) -> tuple[bool, float, bool]:
     """Which function's argument becomes the variable: the gentlest, so that the others' are multiples of it."""
     slope = as_line(function.args[0]).slope  # type: ignore[union-attr]
     return function.func not in _RISING, abs(float(slope.as_coeff_Mul()[0])), function.args[0] != T
-
-
-def _root(e: Expr, p: Expr) -> Expr:
-    """e**(1 / p) for a positive e."""
-    if e.is_Pow and not e.exp.is_even:
-        return e.base ** (e.exp / p)
-    return exp(e.args[0] / p) if isinstance(e, exp) else e ** (1 / p)
-
-
-def _logarithm(e: Expr) -> Expr:
-    """log(e) for a positive e."""
-    if e.is_Pow and not e.exp.is_even:
-        return e.exp * _logarithm(e.base)
-    return e.args[0] if isinstance(e, exp) else log(e)
 
 
 class Integrator:
@@ -174,12 +161,13 @@ class Integrator:
         if b != 0:
             square = a * T**2 + difference(c, b**2 / (4 * a))
             return self._centred(-b / (2 * a), *(({}, square) if p is None else ({square: p}, S.Zero)), span)
+        law: Callable[[Span], Piece]
         if p is None and span.strict_sign(a) < 0:
             scale, log_factor, law = sqrt(-1 / (2 * a)), c, laws.normal
         elif p in laws.QUADRATIC_POWERS:
             sign = span.strict_sign(c / a)
             scale, log_factor = sqrt(sign * c / a), p * log(span.magnitude(c))
-            law = lambda standard: laws.quadratic(sign, p, standard)  # noqa: E731
+            law = partial(laws.quadratic, sign, p)
         else:
             raise Declined(NO_RULE)
         scale = snapped(scale)
@@ -220,7 +208,7 @@ class Integrator:
             return (side * end) ** p
 
         f, ends = f.times(T, 1 - p).times(p, S.NegativeOne), [image(end) for end in span[:2]]
-        return self._onward(f, _replacing(rule), ends, rising == (side > 0), lambda t: side * _root(t, p), span)
+        return self._onward(f, _replacing(rule), ends, rising == (side > 0), lambda t: side * laws.root(t, p), span)
 
     def _exponential(self, f: Integrand, span: Span) -> list[Piece]:
         def rule(e: Expr) -> Expr | None:
@@ -229,7 +217,7 @@ class Integrator:
             return log(T, evaluate=False) if e == T else None
 
         ends = [exp(end) for end in span[:2]]
-        return self._onward(f.times(exp(T), S.NegativeOne), _replacing(rule), ends, True, _logarithm, span)
+        return self._onward(f.times(exp(T), S.NegativeOne), _replacing(rule), ends, True, laws.logarithm, span)
 
     def _ratio(self, f: Integrand, top: Expr, bottom: Expr, span: Span) -> list[Piece]:
         """Substitute abs(top / bottom), for two lines of slope 1."""
@@ -273,7 +261,7 @@ class Integrator:
     def _rising(self, f: Integrand, function: type, span: Span) -> list[Piece]:
         slope, inverse, limits = _RISING[function]
         f = self._divided(f, slope, {function(T): _NEW, function(-T): sum(limits) - _NEW}, span)
-        ends = [limit if end.is_infinite else function(end) for end, limit in zip(span, limits)]
+        ends = [limit if end.is_infinite else function(end) for end, limit in zip(span[:2], limits)]
         return self._onward(f, lambda e: e, ends, True, inverse, span)
 
     def _trigonometric(self, f: Integrand, span: Span) -> list[Piece]:

@@ -107,6 +107,12 @@ def test_refinement_stops_at_the_noise_and_reports_it(noisy):
     assert sum(sizes) < 10_000
 
 
+def test_a_pole_blurred_by_rounding_is_tabulated_as_far_as_doubles_allow():
+    log_density, lower, upper, cdf, _ = mixture(stats.laplace(2, 2), stats.beta(3.8, 0.3231, 0.0022, 0.0041))
+    table = tabulate(log_density, lower, upper, [0.006])
+    assert error_in_u(table, cdf) < table.error + table.grain < 1e-4
+
+
 @pytest.mark.parametrize(
     ("log_density", "lower", "upper", "where_"),
     [
