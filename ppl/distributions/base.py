@@ -177,24 +177,22 @@ class Law:
             return None
         return Random.draw(Template(tuple(symbols), quantile.xreplace({u: noise.Uniform(0)})), shape, *self.params)
 
+    def inside(self, x: Tensor) -> Tensor:
+        """The log density for valid parameters: minus infinity outside the support."""
+        return _masked(self.density(x), [c for c in self.membership(x) if not c.of_data])
+
     def guarded(self, x: Tensor, of_data: bool = False) -> Tensor:
         """The log density of any value: minus infinity where a condition fails. Known parameters are checked before."""
-        result = self.density(x)
-        for condition in [*(c for c in self.validity() if c.holds.unknown), *self.membership(x)]:
-            if of_data or not condition.of_data:
-                failures = ~condition.holds
-                for _ in range(max(condition.event_ndim, failures.ndim - result.ndim)):
-                    failures = failures.sum(-1)
-                result = WHERE(failures, -np.inf, result)
-        return result
+        conditions = [*(c for c in self.validity() if c.holds.unknown), *self.membership(x)]
+        return _masked(self.density(x), [c for c in conditions if of_data or not c.of_data])
 
     def logp(self, value: Any) -> Any:
         """The log density: an array, or an expression if anything in it is random."""
-        return _plain(self.guarded(as_tensor(value), of_data=True))
+        return plain(self.guarded(as_tensor(value), of_data=True))
 
     def cdf(self, value: Any) -> Any:
         below = self.log_below(as_tensor(value))
-        return numerical.cdf(self, value) if below is None else _plain(Template.of(sympy.exp)(below))
+        return numerical.cdf(self, value) if below is None else plain(Template.of(sympy.exp)(below))
 
     def icdf(self, value: Any) -> Any:
         """The quantile: the least x whose CDF reaches the value."""
@@ -209,7 +207,24 @@ class Law:
         return np.array(values, dtype=np.int64 if self.discrete else float)[()]
 
 
-def _plain(tensor: Tensor) -> Any:
+def _masked(density: Tensor, conditions: list[Condition]) -> Tensor:
+    for condition in conditions:
+        failures = ~condition.holds
+        for _ in range(max(min(condition.event_ndim, failures.ndim), failures.ndim - density.ndim)):
+            failures = failures.sum(-1)
+        density = WHERE(failures, -np.inf, density)
+    return density
+
+
+def broadcast_shape(*shapes: Shape) -> Shape:
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise Error(f"The shapes {' and '.join(map(str, shapes))} do not fit. Make the parameters agree.") from None
+
+
+def plain(tensor: Tensor) -> Any:
+    """An array, unless something in the expression is random."""
     return tensor if tensor.unknown else value_of(tensor).copy()[()]
 
 

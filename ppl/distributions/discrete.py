@@ -6,19 +6,21 @@ from typing import Any
 
 from sympy import Expr, S, exp, log
 
-from ppl import math
 from ppl.algebra import noise
 from ppl.algebra.families import beta_variate
-from ppl.algebra.functions import Floor, Less, Log1p, LogGamma, LogRising, Maximum, Minimum, Where
+from ppl.algebra.functions import Floor, Less, Log1p, LogGamma, LogRising, Maximum, Minimum, Sigmoid, Where
+from ppl.algebra.logs import tidy
 from ppl.distributions.arguments import chosen
 from ppl.distributions.base import Distribution
 from ppl.distributions.domains import Condition, Domain, count, integer, nonnegative, positive, unit
 from ppl.distributions.tails import log_beta_below, log_gamma_above, log_gamma_below
-from ppl.language.tensor import FLOOR
+from ppl.language.tensor import FLOOR, Apply, Template, Tensor
+
+SIGMOID = Template.of(Sigmoid)
 
 
 def _chance(p: Any, logit_p: Any) -> Any:
-    return p if chosen({"p": p, "logit_p": logit_p}, "p", "logit_p") == "p" else math.sigmoid(logit_p)
+    return p if chosen({"p": p, "logit_p": logit_p}, "p", "logit_p") == "p" else Apply(SIGMOID, logit_p)
 
 
 def _possible(p: Any) -> Condition:
@@ -29,7 +31,19 @@ def _log_choose(n: Expr, k: Expr) -> Expr:
     return LogRising(n - k + 1, k) - LogGamma(k + 1)
 
 
-class Bernoulli(Distribution):
+class Trials(Distribution):
+    """A distribution whose last parameter is the chance of success."""
+
+    def density(self, x: Tensor) -> Tensor:
+        """From the log odds where they are at hand, since the chance itself rounds to one at about 37."""
+        *others, p = self.params
+        if not isinstance(p, Apply) or p.setting != SIGMOID:
+            return super().density(x)
+        (*symbols, chance), formula = self.template("log_density", self.x)  # type: ignore[misc]
+        return Template((*symbols, *SIGMOID.symbols), tidy(formula.xreplace({chance: SIGMOID.expr})))(x, *others, *p.args)
+
+
+class Bernoulli(Trials):
     """1 with probability `p`, or with log odds `logit_p`, and otherwise 0."""
 
     parameters = {"p": unit}
@@ -52,7 +66,7 @@ class Bernoulli(Distribution):
         return Less(noise.Uniform(0), p)
 
 
-class Binomial(Distribution):
+class Binomial(Trials):
     """Successes in `n` trials, each with probability `p` or log odds `logit_p`."""
 
     parameters = {"n": count, "p": unit}

@@ -63,7 +63,9 @@ def _element_by_element(law: Any, values: np.ndarray, read: Callable[[Any, np.nd
             return np.reshape(law.logp(points), (len(x), -1))[:, k]
 
         try:
-            table = (tabulate_discrete if law.discrete else tabulate)(log_density, lower, upper)
+            table = (tabulate_discrete if law.discrete else tabulate)(
+                log_density, lower, upper, getattr(law, "hints", ())
+            )
         except Declined as reason:
             raise Error(f"{law} cannot be integrated: {reason}. Give it bounds, or a density that decays.") from None
         result[owner == k] = read(table, values[owner == k])

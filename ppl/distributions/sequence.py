@@ -11,6 +11,7 @@ import numpy as np
 
 from ppl.algebra.intervals import Interval
 from ppl.distributions.base import Law
+from ppl.distributions.compound import require_law
 from ppl.distributions.domains import Condition, Domain
 from ppl.errors import Error
 from ppl.language.tensor import (
@@ -24,12 +25,6 @@ from ppl.language.tensor import (
     as_tensor,
     value_of,
 )
-
-
-def require_law(value: Any, role: str) -> Law:
-    if not isinstance(value, Law):
-        raise Error(f"{role} must be a distribution, such as ppl.Normal.dist(0, 1), not {value!r}.")
-    return value
 
 
 def fixed_range(law: Law) -> Interval:
@@ -70,6 +65,10 @@ class Markov(Law):
                 n not in (1, m) for n, m in zip(law.shape[::-1], self.state_shape[::-1])
             ):
                 raise Error(f"{law} has shape {law.shape}, but a state has {self.state_shape}. Give init that shape=.")
+        if any(holds.stepwise for holds, _ in self.step.doubts()):
+            raise Error(
+                f"{self.step} has no formula for its normaliser, which changes with the state. Use another step."
+            )
         self.proper = self.init.proper and self.step.proper
         self.normalised = self.init.normalised and self.step.normalised
         self._gather_params()
@@ -87,6 +86,13 @@ class Markov(Law):
 
     def limits(self) -> tuple[Tensor, Tensor]:
         return as_tensor(self.range.low), as_tensor(self.range.high)
+
+    def validity(self) -> list[Condition]:
+        """Of the known parameters. `density` guards the rest, state by state."""
+        return [c for law in (self.init, self.step) for c in law.validity() if not c.holds.unknown]
+
+    def doubts(self) -> list[tuple[Tensor, str]]:
+        return self.init.doubts() + self.step.doubts()
 
     def membership(self, x: Tensor) -> list[Condition]:
         words = f"{'whole numbers' if self.discrete else 'finite'} from {self.range.low:g} to {self.range.high:g}"

@@ -337,7 +337,8 @@ class Triangular(Operation):
         try:
             return np.linalg.cholesky(values[0]) if self.setting == "cholesky" else np.tril(np.linalg.inv(np.tril(values[0])))
         except np.linalg.LinAlgError:
-            return np.full(self.shape, np.nan)
+            # One faulty matrix must not spoil the others in its batch.
+            return np.array([self.compute(m) for m in values[0]]) if values[0].ndim > 2 else values[0] * np.nan
 
 
 class Repeat(Operation):
@@ -356,7 +357,7 @@ def as_tensor(value: Any, name: str = "an array in an expression") -> Tensor:
         return value
     if type(value) in (int, float):
         return Constant(np.array(float(value)))
-    if hasattr(value, "log_density"):
+    if hasattr(value, "logp"):
         raise Error(f"{name}: a distribution from .dist() has no value. Declare a variable, with a name, in its place.")
     if _holds_tensors(value):
         return stack(value)

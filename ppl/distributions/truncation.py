@@ -1,0 +1,207 @@
+"""`Truncated` and `Censored`: a distribution whose tails are dropped, or piled up at its bounds."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from ppl.algebra.functions import Less, Log1mExp, Maximum, Minimum, Where
+from ppl.distributions.base import Law, broadcast_shape, plain
+from ppl.distributions.bounded import TruncatedNormal, Uniform
+from ppl.distributions.compound import Compound, require_law
+from ppl.distributions.continuous import Flat, Normal
+from ppl.distributions.domains import Condition, real
+from ppl.distributions.normaliser import Rule, is_absent, require_alike
+from ppl.errors import Error
+from ppl.language.tensor import FLOOR, WHERE, Constant, Reduce, Shape, Template, Tensor, as_tensor, reach
+
+MOST_STATES = 10_000
+MAXIMUM, MINIMUM = Template.of(Maximum, 2), Template.of(Minimum, 2)
+ENDLESS = as_tensor(math.inf)
+
+
+def _missing(end: Tensor) -> bool:
+    return isinstance(end, Constant) and is_absent(end)
+
+
+def _tighter(pick: Template, a: Tensor, b: Tensor) -> Tensor:
+    return a if _missing(b) else b if _missing(a) else pick(a, b)
+
+
+def _difference(below_lower: Expr, below_upper: Expr, above_lower: Expr, above_upper: Expr) -> Expr:
+    """Subtract on the side where the probabilities are small, and so have their digits."""
+    left, right = below_upper + Log1mExp(below_lower - below_upper), above_lower + Log1mExp(above_upper - above_lower)
+    return Where(Less(below_upper, above_lower), left, right)
+
+
+class Restricted(Compound):
+    """A distribution of scalars, with a lower and an upper bound."""
+
+    def setup(self, dist: Any, lower: Any = None, upper: Any = None) -> None:
+        law = require_law(dist, "dist")
+        if law.event_ndim or law.geometry != "interval":
+            raise Error(f"{law} cannot be given bounds. Use a distribution of scalars that is not censored.")
+        lower = as_tensor(-math.inf if lower is None else lower, "lower")
+        upper = as_tensor(math.inf if upper is None else upper, "upper")
+        self.discrete, self.rule = law.discrete, Rule()
+        self.hold([law], lower, upper)
+
+    def own_shape(self) -> Shape:
+        return broadcast_shape(self.inner[0].shape, *(end.shape for end in self.own))
+
+    def validity(self) -> list[Condition]:
+        lower, upper = self.own
+        ordered = Condition(
+            lower <= upper if self.discrete else lower < upper, lower, "lower", "lower to be below upper"
+        )
+        return [*super().validity(), ordered]
+
+    def _within(self, x: Tensor) -> list[Condition]:
+        lower, upper = self.own
+        stated = [(lower, lower <= x, "below its lower"), (upper, x <= upper, "above its upper")]
+        return [
+            Condition(holds, x, "value", f"values cannot lie {side} bound")
+            for end, holds, side in stated
+            if not _missing(end)
+        ]
+
+    def log_mass(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, list[tuple[Tensor, str]]]:
+        """log P(lower <= X <= upper) under the inner distribution, with any doubt about it."""
+        law = self.inner[0]
+        before = -FLOOR(-lower) - 1 if self.discrete else lower
+        tails = [tail(end) for tail in (law.log_below, law.log_above) for end in (before, upper)]
+        if tails[1] is not None and tails[2] is not None:
+            both = Template.of(_difference, 4)
+            return tails[1] if _missing(lower) else tails[2] if _missing(upper) else both(*tails), []
+        first, last = law.limits()
+        lower, upper = _tighter(MAXIMUM, lower, first), _tighter(MINIMUM, upper, last)
+        shape = broadcast_shape(self.own_shape(), lower.shape, upper.shape)
+        if not self.discrete:
+            require_alike(lower, "lower")
+            require_alike(upper, "upper")
+            total, (settled, warning) = self.rule.integrate(law.inside, lower, upper, shape)
+            return WHERE(lower < upper, total, -math.inf), [(settled | (upper <= lower), warning)]
+        low, high = reach(first).low, reach(last).high
+        if not high - low < MOST_STATES:
+            raise Error(f"{law} has no formula for its CDF, and over {MOST_STATES:,} values to sum. Use another.")
+        states = as_tensor(np.arange(np.floor(low), high + 1).reshape(-1, *[1] * len(shape)))
+        terms = WHERE((lower <= states) & (states <= upper), law.inside(states), -math.inf)
+        covered = (low <= first) & (last <= high), "its range has grown since it was declared. Declare it again"
+        return Reduce.make(("logsumexp", 0, False), terms), [covered]
+
+
+class Truncated(Restricted):
+    """`dist`, given that it lies from `lower` to `upper`, both included. Either may be left out."""
+
+    def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
+        (law,), (lower, upper), (first, last) = self.inner, self.own, self.limits()
+        if type(law) is Normal and not law.asked:
+            return TruncatedNormal.unchecked(*law.params, lower=lower, upper=upper)
+        if isinstance(law, Flat) and not is_absent(first) and not is_absent(last):
+            return Uniform.unchecked(first, last)
+        self.support = getattr(law, "support", real)
+        self.rule = Rule.about(
+            observed, first, last, math.prod(observed.shape if observed is not None else shape or ())
+        )
+        return self
+
+    @property
+    def normalised(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.inner[0], Flat)
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        (first, last), (lower, upper) = self.inner[0].limits(), self.own
+        if self.discrete:
+            lower, upper = -FLOOR(-lower), FLOOR(upper)
+        return _tighter(MAXIMUM, first, lower), _tighter(MINIMUM, last, upper)
+
+    def _total(self) -> tuple[Tensor, list[tuple[Tensor, str]]]:
+        return self.log_mass(*self.own) if self.normalised else (as_tensor(0), [])
+
+    def validity(self) -> list[Condition]:
+        total = self._total()[0]
+        possible = Condition(total > -math.inf, self.own[0], "lower", "some probability between its bounds")
+        return super().validity() + [possible] * (not total.unknown)
+
+    def membership(self, x: Tensor) -> list[Condition]:
+        return self.inner[0].membership(x) + self._within(x)
+
+    def density(self, x: Tensor) -> Tensor:
+        return self.inner[0].density(x) - self._total()[0]
+
+    def doubts(self) -> list[tuple[Tensor, str]]:
+        return super().doubts() + self._total()[1]
+
+    def log_below(self, x: Tensor) -> Tensor | None:
+        if self.inner[0].log_below(x) is None:
+            return None
+        lower, upper = self.limits()
+        share = self.log_mass(self.own[0], x)[0] - self._total()[0]
+        return WHERE(x >= upper, 0, WHERE(x < lower if self.discrete else x <= lower, -math.inf, share))
+
+    def log_above(self, x: Tensor) -> Tensor | None:
+        if self.inner[0].log_below(x) is None:
+            return None
+        lower, upper = self.limits()
+        share = self.log_mass(FLOOR(x) + 1 if self.discrete else x, self.own[1])[0] - self._total()[0]
+        return WHERE(x >= upper, -math.inf, WHERE(x < lower, 0, share))
+
+
+class Censored(Restricted):
+    """`dist`, recorded as `lower` whenever it is at or below that, and as `upper` whenever it is at or above that."""
+
+    def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
+        if not self.normalised:
+            raise Error(f"{self.inner[0]} has no normaliser, so its tails have no probability. Use a proper one.")
+        self.geometry = "interval" if self.discrete else "atoms"
+        return self
+
+    def _clipped(self, x: Tensor) -> Tensor:
+        lower, upper = self.own
+        x = x if _missing(lower) else MAXIMUM(x, lower)
+        return x if _missing(upper) else MINIMUM(x, upper)
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        first, last = self.inner[0].limits()
+        return self._clipped(first), self._clipped(last)
+
+    def validity(self) -> list[Condition]:
+        lower, upper = self.own
+        whole = [Condition(FLOOR(end) == end, end, "a bound", "whole numbers as its bounds") for end in self.own]
+        apart = Condition(lower < upper, lower, "lower", "lower to be below upper")
+        return super().validity() + ([*whole, apart] if self.discrete else [])
+
+    def _atoms(self) -> list[tuple[Tensor, Tensor, list[tuple[Tensor, str]]]]:
+        """Each bound, with the log probability at and beyond it, and any doubt about that."""
+        lower, upper = self.own
+        tails = (lower, -ENDLESS, lower), (upper, upper, ENDLESS)
+        return [(end, *self.log_mass(start, stop)) for end, start, stop in tails if not _missing(end)]
+
+    def membership(self, x: Tensor) -> list[Condition]:
+        at_bound = (x == self.own[0]) | (x == self.own[1])
+        return [
+            c if c.of_data else c._replace(holds=c.holds | at_bound) for c in self.inner[0].membership(x)
+        ] + self._within(x)
+
+    def density(self, x: Tensor) -> Tensor:
+        result = self.inner[0].density(x)
+        for end, log_mass, _ in self._atoms():
+            result = WHERE(x == end, log_mass, result)
+        return result
+
+    def doubts(self) -> list[tuple[Tensor, str]]:
+        return super().doubts() + [doubt for *_, doubts in self._atoms() for doubt in doubts]
+
+    def sample(self, shape: Shape) -> Tensor | None:
+        drawn = self.inner[0].draws(shape)
+        return None if drawn is None else self._clipped(drawn)
+
+    def cdf(self, value: Any) -> Any:
+        x = as_tensor(value)
+        return plain(WHERE(x < self.own[0], 0, WHERE(x >= self.own[1], 1, self.inner[0].cdf(value))))
+
+    def icdf(self, value: Any) -> Any:
+        return plain(self._clipped(as_tensor(self.inner[0].icdf(value))))
