@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from sympy import Add, Expr, S
 
+from ppl.algebra.expansion import assuming
 from ppl.algebra.functions import Equal, Less, LessEqual, Require, Where
 from ppl.algebra.intervals import INF, REAL, UNIT, Interval, coarse
 from ppl.algebra.logs import tidy
@@ -66,6 +67,7 @@ class Factor:
     names: tuple[str, ...]
     prior_of: Unknown | None = None
     is_support: bool = False  # whether it only keeps `prior_of` within its bounds
+    derived: bool = False  # whether it is what integrating something out has left
 
     def having(self, plate: Plate) -> Factor:
         return replace(self, plate=plate)
@@ -146,8 +148,8 @@ class Joint:
         for (prior_of, is_support), listed in found.items():
             for group in alike([term for term, _, _ in listed]):
                 terms, counts, names = zip(*(listed[k] for k in group))
-                plates = _split(_guards_opened(plate_of(joined(terms, counts), sum(counts))))
-                factors += [Factor(p, tuple(dict.fromkeys(names)), prior_of, is_support) for p in plates if p.expr != 0]
+                plates = split(_guards_opened(plate_of(joined(terms, counts), sum(counts))))
+                factors += [Factor(p, tuple(dict.fromkeys(names)), prior_of, is_support) for p, _ in plates if p.expr != 0]
         return factors
 
     def _pieces(self, node: Any) -> Iterator[tuple[tuple[Unknown | None, bool], Tensor, np.ndarray]]:
@@ -232,14 +234,15 @@ def _guards_opened(plate: Plate) -> Plate:
     return plate.having(opened(plate.expr)) if plate.expr.has(S.NegativeInfinity, Require) else plate
 
 
-def _split(plate: Plate, budget: int = 3) -> list[Plate]:
+def split(plate: Plate, budget: int = 3) -> list[tuple[Plate, np.ndarray]]:
     """Part the rows where data choose between formulas, so that no row seems to read what it does not use."""
-    choices = sorted((w.args[0] for w in plate.expr.atoms(Where) if isinstance(plate.slots.get(w.args[0]), Column)), key=str)
+    data = {s for s, slot in plate.slots.items() if isinstance(slot, Column)}
+    choices = sorted({w.args[0] for w in plate.expr.atoms(Where) if w.args[0].free_symbols <= data and not w.free_symbols <= data}, key=str)
     if not choices or not budget:
-        return [plate]
+        return [(plate, np.arange(plate.rows))]
     chosen, found = Point().rows(plate.having(choices[0])) != 0, []
-    for branch, rows in ((1, np.flatnonzero(chosen)), (2, np.flatnonzero(~chosen))):
-        if len(rows):
-            expr = plate.expr.replace(lambda e: isinstance(e, Where) and e.args[0] == choices[0], lambda e, k=branch: e.args[k])
-            found += _split(plate.having(tidy(expr)).take(rows), budget - 1)
+    for holds in (True, False):
+        if len(rows := np.flatnonzero(chosen == holds)):
+            branch = plate.having(tidy(assuming(plate.expr, choices[0], holds))).take(rows)
+            found += [(part, rows[within]) for part, within in split(branch, budget - 1)]
     return found

@@ -14,7 +14,7 @@ from ppl.algebra.intervals import Interval, interval
 from ppl.errors import Error
 from ppl.graph import recurrences
 from ppl.graph.plates import Column, Part, Read, Source, Stage, Table, compact
-from ppl.graph.terms import PICK, Call, Term, alike, joined, literal, plate_of, summed_along, total
+from ppl.graph.terms import PICK, Call, Term, alike, joined, literal, plate_of, steady, summed_along, total
 from ppl.language import tensor as t
 from ppl.language.model import Deterministic
 from ppl.language.tensor import Shape, Template, Tensor, ancestry, value_of
@@ -272,11 +272,17 @@ class Lowering:
             choice = term if choice is None else Call(t.ADD, (Call(t.MULTIPLY, (choice, literal(n))), term))
         candidates = compact(candidates)
         width, stepwise = candidates.shape[1], steps is not None and array.stepwise
+        steps = steps if stepwise else None
         candidates = np.broadcast_to(candidates, (rows, width)) if stepwise else candidates
         found = self.term(array, candidates.ravel(), _repeated(steps, width))
         if choice is None:
             return found
         each = np.arange(candidates.size).reshape(candidates.shape)
+        if isinstance(found, Call) and found.template is PICK and steady(found.args[1], width):  # a pick of a pick
+            inner: Any = found.args[0]
+            both = np.broadcast_to(inner.index, (each.size, inner.index.shape[1])).reshape(len(each), -1)
+            choice = Call(t.ADD, (Call(t.MULTIPLY, (choice, literal(inner.index.shape[1]))), found.args[1].take(each[:, 0])))
+            return Call(PICK, (Read(inner.source, compact(both), pick=True), choice))
         if isinstance(found, Call) and width <= UNROLLED // 2:
             options = [found.take(column) for column in each.T]
             for j in reversed(range(width - 1)):

@@ -131,9 +131,10 @@ def _runs(array: np.ndarray, k: int) -> np.ndarray:
     return array.reshape(1, 1, *array.shape[1:]) if len(array) == 1 else array.reshape(-1, k, *array.shape[1:])
 
 
-def _steady(term: Term, k: int) -> bool:
+def steady(term: Term, k: int) -> bool:
+    """Whether the term is the same along each run of k rows."""
     if isinstance(term, Call):
-        return all(_steady(arg, k) for arg in term.args)
+        return all(steady(arg, k) for arg in term.args)
     runs = [_runs(column, k) for column in term.columns]
     return all((run[0] == run[0, 0]).all() and (run == run[:, :1]).all() for run in runs)
 
@@ -142,7 +143,7 @@ def _linear(term: Term, rows: int, k: int) -> list[tuple[tuple[Any, ...], np.nda
     """The term as a sum of: factors steady along a run, times weights, times a read or 1."""
     if isinstance(term, Column):
         return [((), _runs(term.values, k), None)]
-    if _steady(term, k):
+    if steady(term, k):
         return [(((MULTIPLY, term.take(np.arange(rows) * k)),), np.ones((1, 1)), None)]
     if isinstance(term, Read):
         return None if term.pick else [((), np.ones((1, 1)), term)]
@@ -156,7 +157,7 @@ def _linear(term: Term, rows: int, k: int) -> list[tuple[tuple[Any, ...], np.nda
         if isinstance(term.args[1], Column):
             return [(scales, weight / sides[1][0][1], read) for scales, weight, read in sides[0]]
         divisor = (DIVIDE, term.args[1].take(np.arange(rows) * k))
-        return [((*scales, divisor), w, read) for scales, w, read in sides[0]] if _steady(term.args[1], k) else None
+        return [((*scales, divisor), w, read) for scales, w, read in sides[0]] if steady(term.args[1], k) else None
     if template == MULTIPLY:
         pairs = [(a, b) for a in sides[0] for b in sides[1]]
         if len(pairs) > 16 or any(a[2] and b[2] for a, b in pairs):

@@ -87,9 +87,9 @@ def _compile(text: str, from_scipy: tuple[str, ...]) -> Callable[..., None]:
         return function
 
 
-def aligned(words: int) -> np.ndarray:
-    """Zeros that start on a cache line, with room after them for a run that starts at the last."""
-    raw = np.zeros(words + 2 * WIDTH)
+def aligned(words: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
+    """An array that starts on a cache line, with room after it for a run that starts at its last element."""
+    raw = make(words + 2 * WIDTH)
     skip = -raw.ctypes.data % 64 // 8
     return raw[skip : skip + words + WIDTH]
 

@@ -8,13 +8,13 @@ from dataclasses import replace
 from functools import lru_cache, reduce
 
 import numpy as np
-from sympy import Add, Expr, S
+from sympy import Add, Expr, S, exp
 
 from ppl.algebra import functions as fn
 from ppl.algebra.functions import Pick, Where, number
 from ppl.algebra.intervals import may_be_infinite
 from ppl.algebra.logs import tidy
-from ppl.algebra.noise import Noise
+from ppl.algebra.noise import Noise, Uniform
 from ppl.graph.plates import (
     SELF,
     TOTAL,
@@ -39,11 +39,21 @@ from ppl.graph.reference import Point
 from ppl.rewrites.statistics import columns_of, compressed, grouped
 
 UNROLLED = 4
+_PAIRWISE = {
+    "sum": Add,
+    "max": fn.Maximum,
+    "logsumexp": fn.LogAddExp,
+    "choose": lambda a, b: fn.Less(Uniform(0) * (1 + exp(a - b)), 1),
+}
 
 
-def optimised(sources: Sequence[Source]) -> list[Source]:
-    """The sources, ready to compile: flattened, reduced to statistics, and with nothing dear computed twice."""
-    return rebuilt(rebuilt(flattened(sources), _compressed), lambda stage: stage.mapped(_hoisted))
+def optimised(sources: Sequence[Source], moving: Source | None = None) -> list[Source]:
+    """The sources, ready to compile: flattened, reduced to statistics, and with nothing dear computed twice.
+
+    Nothing that depends on `moving` is moved out of its rows, since that source changes one element at a time.
+    """
+    compact_stages = rebuilt(flattened(sources), _compressed)
+    return rebuilt(compact_stages, lambda stage: stage.mapped(lambda plate: _hoisted(plate, moving)))
 
 
 def flattened(sources: Sequence[Source]) -> list[Source]:
@@ -134,7 +144,8 @@ def _free(e: Expr) -> frozenset[Expr]:
 
 def _unrolled(stage: Stage) -> Stage:
     widths = [part.width(stage.size) for part in stage.parts]
-    if stage.recursive or stage.noisy or not all(widths) or not 1 < sum(widths) or max(widths) > UNROLLED or stage.size == 1 and stage.reduce == "sum":  # type: ignore[type-var, arg-type, operator]
+    coin = stage.reduce == "choose" and widths == [2]
+    if stage.recursive or (stage.noisy and not coin) or not all(widths) or not 1 < sum(widths) or max(widths) > UNROLLED or stage.size == 1 and stage.reduce == "sum":  # type: ignore[type-var, arg-type, operator]
         return stage
     if sum(_size(part.plate.expr) * k for part, k in zip(stage.parts, widths)) > 300:  # type: ignore[operator]
         return stage
@@ -142,7 +153,7 @@ def _unrolled(stage: Stage) -> Stage:
     rows = [scope.adopt(part.plate.take(cells * k + j)) for part, k in zip(stage.parts, widths) for j in range(k)]  # type: ignore[arg-type, operator]
     if stage.reduce != "sum":  # NaN counts as minus infinity
         rows = [Where(fn.Less(S.NegativeInfinity, row), row, S.NegativeInfinity) for row in rows]
-    combined = reduce({"sum": Add, "max": fn.Maximum, "logsumexp": fn.LogAddExp}[stage.reduce], rows)
+    combined = reduce(_PAIRWISE[stage.reduce], rows)
     return replace(stage, parts=(Part(folded(scope.plate(combined)), cells),), reduce="sum")
 
 
@@ -192,12 +203,12 @@ def _fused(parts: list[Part]) -> tuple[Part, ...]:
     return tuple(fused)
 
 
-def _hoisted(plate: Plate) -> Plate:
+def _hoisted(plate: Plate, moving: Source | None = None) -> Plate:
     """Move each dear subformula that repeats from row to row into a stage with one cell for each distinct value."""
     if plate.rows < 3:
         return plate
     scope, known = Scope(plate.rows), dict[Expr, Expr]()
-    pinned = {TOTAL, *(s for s, read in plate.reads.items() if read.source is SELF)}
+    pinned = {TOTAL, *(s for s, read in plate.reads.items() if read.source is SELF or moving in read.source.roots)}
     uniform = {s for s, slot in plate.slots.items() if is_uniform(slot)} - pinned
     partitions: dict[frozenset[Expr], object] = {}
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +20,20 @@ class Groups(NamedTuple):
     first: np.ndarray  # a row of each group, in the order of the rows
     of_row: np.ndarray
 
+    def by_size(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each size that a group has: a matrix with the rows of each such group, and the numbers of those groups."""
+        order, counts = np.argsort(self.of_row, kind="stable"), np.bincount(self.of_row)
+        starts = np.cumsum(counts) - counts
+        for count in np.unique(counts):
+            chosen = np.flatnonzero(counts == count)
+            yield order[starts[chosen, None] + np.arange(count)], chosen
+
 
 def grouped(columns: Iterable[np.ndarray], rows: int, most: float) -> Groups | None:
     """The rows that agree in these columns, if they make at most `most` groups."""
     columns = [column for column in columns if len(column) > 1]
+    if not columns:
+        return Groups(np.zeros(1, np.int64), np.zeros(rows, np.int64)) if most >= 1 else None
     if rows > 8 * _SAMPLE and most < rows:  # many repeats would show in a sample, which spares the sort
         sample = np.random.default_rng(0).choice(rows, _SAMPLE, replace=False, shuffle=False)
         if len(np.unique(fingerprint([column[sample] for column in columns], _SAMPLE))) == _SAMPLE:
@@ -105,11 +115,9 @@ def _sums(matrix: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
 
 def _triangles(matrix: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
     """The R of each group's QR factorisation, which has the same sums of squares, with none of the cancellation."""
-    order, counts = np.argsort(groups.of_row, kind="stable"), np.bincount(groups.of_row)
-    starts, triangles, owners = np.cumsum(counts) - counts, [], []
-    for count in np.unique(counts):
-        which = np.flatnonzero(counts == count)
-        r = np.linalg.qr(matrix[order[starts[which, None] + np.arange(count)]], mode="r")
+    triangles, owners = [], []
+    for members, which in groups.by_size():
+        r = np.linalg.qr(matrix[members], mode="r")
         triangles.append(r.reshape(-1, matrix.shape[1]))
         owners.append(np.repeat(which, r.shape[1]))
     return np.concatenate(triangles), np.concatenate(owners)

@@ -1,0 +1,60 @@
+"""Where kernels run: on this process's threads, or on the user's executor."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(max(32, available_cores()), "ppl")
+
+
+class Workers:
+    """`report(fraction)` is told how far a long piece of work has come."""
+
+    def __init__(self, cores: int, executor: Executor | None = None, report: Callable[[float], None] | None = None) -> None:
+        self.cores, self.executor, self.report = cores, executor, report
+        self.stopping = False  # asks the threads to return soon
+
+    def together(self, task: Callable[..., None], *args: Any, progress: Callable[[], float] | None = None) -> None:
+        """Run a task on each core, all taking their work from the same iterator, until it is used up."""
+        if self.cores == 1 and not self.report:
+            return task(*args)
+        here = not self.report  # a thread that reports progress does none of the work
+        futures = [_pool(os.getpid()).submit(task, *args) for _ in range(self.cores - here)]
+        try:
+            if here:
+                task(*args)
+            while wait(futures, 0.1).not_done:
+                if self.report and progress:
+                    self.report(progress())
+        except BaseException:
+            self.stopping = True
+            wait(futures)
+            self.stopping = False
+            raise
+        for future in futures:
+            future.result()
+
+    def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> list[Any]:
+        """`function(*task)` for each task, on the executor."""
+        assert self.executor is not None
+        futures: list[Future[Any]] = [self.executor.submit(function, *task) for task in tasks]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+ALONE = Workers(1)

@@ -1,0 +1,166 @@
+"""A block of unknowns with the factors that mention it, and the exact draws that the algebra finds for one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from sympy import Add, Expr, S
+
+from ppl.algebra.functions import Equal, Pick, Require, Where
+from ppl.errors import Declined
+from ppl.graph.joint import Factor, Joint, Unknown
+from ppl.graph.plates import Input, Plate, Read, Scope, Source, compact
+from ppl.graph.reference import Point
+from ppl.graph.trials import trial_point
+
+MOST_ROWS = 20_000_000  # in any table that a rewrite builds
+Role = Literal["prior", "collapse", "posterior", "sweep"]
+
+
+@dataclass(eq=False)
+class Block:
+    """What a strategy bids for.
+
+    `role` says what is wanted. "prior": a draw given the parents, as there are no data below. "collapse": an exact
+    integral and a draw. "posterior": nothing else is unknown, so its conditional is its posterior. "sweep": an update
+    given the other variables. `asked` is set when the user named the strategy, which should then bid if it can work at
+    all.
+    """
+
+    joint: Joint
+    unknowns: tuple[Unknown, ...]
+    factors: list[Factor]
+    role: Role
+    asked: bool = False
+    others: tuple[Unknown, ...] = ()  # the unknowns that are neither in the block nor integrated out
+
+    def __str__(self) -> str:
+        return ", ".join(unknown.name for unknown in self.unknowns)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for unknown in self.unknowns for name in unknown.names)
+
+    @property
+    def dimension(self) -> int:
+        return sum(unknown.size for unknown in self.unknowns)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether any variable in the block is discrete."""
+        return any(unknown.discrete for unknown in self.unknowns)
+
+    @property
+    def distribution(self) -> Any:
+        """The prior of the block's one variable; None if there are several, or if a parent was integrated out."""
+        whole = len(self.names) == 1 and not self.unknowns[0].imputed
+        return self.unknowns[0].law if whole and self.intact(self.unknowns[0]) else None
+
+    @property
+    def only(self) -> Unknown:
+        if len(self.unknowns) > 1:
+            raise Declined(f"takes one variable at a time, and {self} depend on each other")
+        return self.unknowns[0]
+
+    def knows(self, source: Source) -> bool:
+        """Whether a source has a value while this block is sampled."""
+        return all(isinstance(root, Input) or root in self.unknowns or root in self.others for root in source.roots)
+
+    def intact(self, unknown: Unknown) -> bool:
+        """Whether an unknown's prior is among the factors as it was declared."""
+        own = [factor for factor in self.joint.factors if factor.prior_of is unknown]
+        return unknown.has_prior and all(f in self.factors or not f.plate.roots & set(self.unknowns) and self.knows(f.plate) for f in own)  # type: ignore[arg-type]
+
+    @cached_property
+    def trial(self) -> Point:
+        """A few fixed points at which to check algebra."""
+        return trial_point(self.joint)
+
+
+class Doubt(NamedTuple):
+    """A source that is nonzero wherever an approximation, or rounding, is within its stated error."""
+
+    holds: Source
+    complaint: str
+
+
+class Walk(NamedTuple):
+    """A sequence drawn a state at a time: `first`, then `step` given `previous` and `time`."""
+
+    first: Source
+    step: Source
+    previous: Source
+    time: Source
+
+
+@dataclass(eq=False)
+class Draw:
+    """An exact draw of some unknowns given the rest, and the factors that are left if they are integrated out."""
+
+    values: dict[Unknown, Source | Walk]
+    words: str
+    formula: Expr | None = None
+    marginal: list[Factor] | None = None
+    doubts: list[Doubt] = field(default_factory=list)
+
+
+def parted(factors: Iterable[Factor], unknowns: Sequence[Unknown]) -> tuple[list[Factor], list[Factor]]:
+    """The terms of some factors that involve these unknowns, and those that do not."""
+    bound, free = [], []
+    for factor in factors:
+        plate = factor.plate
+        involved = {s for s, read in plate.reads.items() if not read.source.roots.isdisjoint(unknowns)}
+        terms = Add.make_args(plate.expr)
+        for found, wanted in ((bound, True), (free, False)):
+            if chosen := [term for term in terms if bool(term.free_symbols & involved) == wanted]:
+                found.append(factor.having(plate.having(Add(*chosen))))
+    return bound, free
+
+
+def derived(plates: Iterable[Plate], factors: Iterable[Factor]) -> list[Factor]:
+    names = tuple(dict.fromkeys(name for factor in factors for name in factor.names))
+    return [Factor(plate, names, derived=True) for plate in plates if plate.expr != 0]
+
+
+def require_direct(factor: Factor, unknowns: Sequence[Unknown]) -> None:
+    if stage := factor.plate.stage_using(unknowns):
+        through = "what was integrated out" if factor.derived else stage.name
+        raise Declined(f"enters {factor.names[0]} through {through}")
+
+
+def unpicked(plate: Plate, unknowns: Sequence[Unknown]) -> Plate:
+    """With each random index into these unknowns spelt out: a row for each candidate, which counts if it is picked."""
+    xs = plate.symbols_of(unknowns)
+    picks = sorted((p for p in plate.expr.atoms(Pick) if p.args[0] in xs), key=str)
+    if not picks:
+        return plate
+    key, width = picks[0].args[1], plate.reads[picks[0].args[0]].index.shape[1]
+    if plate.rows * width > MOST_ROWS:
+        raise Declined(f"a random index has {width:,} candidates in each of {plate.rows:,} rows")
+    row, k = np.divmod(np.arange(plate.rows * width), width)
+    tiled, scope = plate.take(row), Scope(len(row))
+    names = {s: scope.bind(slot) for s, slot in tiled.slots.items()}
+    for pick in picks:
+        read = plate.reads[pick.args[0]]
+        if pick.args[1] == key and read.index.shape[1] == width:
+            names[pick] = scope.bind(Read(read.source, compact(read.index[row % len(read.index), k][:, None])))
+    return unpicked(scope.plate(Where(Equal(key.xreplace(names), scope.column(k)), plate.expr.xreplace(names), 0)), unknowns)
+
+
+def verify(block: Block, plates: Iterable[Plate], claimed: Callable[[Point], tuple[np.ndarray, np.ndarray]]) -> None:
+    """Hold an expansion to the rows that it came from. `claimed` gives its value, and the size of its terms."""
+    point = block.trial
+    rows = [point.rows(plate.having(plate.expr.replace(Require, lambda condition: S.Zero))) for plate in plates]
+    with np.errstate(all="ignore"):
+        actual, size = sum(r.sum(axis=-1) for r in rows), sum(np.abs(r).sum(axis=-1) for r in rows)
+        expected, more = claimed(point)
+        finite = np.isfinite(actual + np.zeros(point.batch))
+        agree = np.abs(actual - expected) <= 1e-8 + 1e-9 * size + 1e-12 * more
+    if not finite.any():
+        raise Declined("its density is zero at every point tried, so the algebra could not be checked")
+    if not (agree | ~finite).all():
+        raise Declined("the derived form failed its numerical check against the joint density")

@@ -1,0 +1,131 @@
+"""Derive a full conditional: expand the blanket's log density in the variable, and recognise the family."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+from sympy import Add, Expr, Function, S, Symbol, exp, log
+
+from ppl.algebra import noise
+from ppl.algebra.expansion import Misfit, as_bound, expand
+from ppl.algebra.families import SMALLEST, recognise
+from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require
+from ppl.algebra.intervals import symbol
+from ppl.errors import Declined
+from ppl.graph import display
+from ppl.graph.joint import Factor, Unknown
+from ppl.graph.plates import Part, Plate, Scope, Source, Stage
+from ppl.graph.reference import Point
+from ppl.rewrites.block import Block, Doubt, Draw, derived, parted, require_direct, unpicked, verify
+
+TRUSTED, SAFE = 1e13, 1e11  # a normaliser cancels against other terms; past the first size, too few digits are left
+
+
+class Conditional:
+    """The log density of an unknown's elements as the sum of `coefficients[T] * T(x)`, within bounds."""
+
+    def __init__(self, block: Block) -> None:
+        self.unknown = unknown = block.only
+        if unknown.discrete or unknown.geometry not in ("interval", "simplex"):
+            raise Declined(f"{unknown} is {'discrete' if unknown.discrete else 'a constrained matrix'}")
+        self.x = symbol("x", unknown.interval)
+        self.ends: tuple[list[Source], list[Source]] = [], []
+        own_bounds = block.knows(unknown.lower) and block.knows(unknown.upper)
+        if not own_bounds or unknown in unknown.lower.roots | unknown.upper.roots:
+            raise Declined("its support depends on its own elements, or on what was integrated out")
+        self.bound, self.free = parted((f for f in block.factors if not (f.is_support and f.prior_of is unknown)), [unknown])
+        self.parts: dict[Expr, list[Part]] = {}
+        self.remainder: list[Plate] = []
+        for factor in self.bound:
+            require_direct(factor, [unknown])
+            self._expand(factor)
+        # A family's parameter is one more than these coefficients, and adding it here spares a cancellation.
+        self.shifted = [t for t in (log(self.x), Log1p(-self.x)) if t in self.parts]
+        self.coefficients = {t: Stage.summing(unknown.size, self._plus_one(p) if t in self.shifted else p) for t, p in self.parts.items()}
+
+    def _expand(self, factor: Factor) -> None:
+        plate = unpicked(factor.plate, [self.unknown])
+        xs = plate.symbols_of([self.unknown])
+        try:
+            for statistic, coefficient in expand(plate.expr, xs).items():
+                if statistic == 1:
+                    self.remainder.append(plate.having(coefficient))
+                    continue
+                s, *more = statistic.free_symbols & xs
+                if more or not plate.reads[s].plain:
+                    raise Declined(f"its elements are coupled in {factor.names[0]}")
+                if coefficient == 1 and (end := as_bound(statistic, s)):
+                    part = Part.of(plate.having(-end[1] if end[0] else end[1]), plate.index(s))
+                    self.ends[end[0]].append(Stage("bound", self.unknown.size, parts=(part,), reduce="max"))
+                elif statistic.free_symbols != {s} or statistic.has(Require):
+                    raise Misfit(statistic)
+                else:
+                    self.parts.setdefault(statistic.xreplace({s: self.x}), []).append(Part.of(plate.having(coefficient), plate.index(s)))
+        except Misfit as misfit:
+            raise Declined(f"no closed form ({display.text(display.named(plate, misfit.term), 70)})") from None
+
+    def _plus_one(self, parts: list[Part]) -> list[Part]:
+        size = self.unknown.size
+        k = next((k for k, part in enumerate(parts) if part.width(size) == 1), None)
+        if k is None:
+            return [*parts, Part(Scope(size).plate(1), np.arange(size))]
+        return [*parts[:k], Part(parts[k].plate.having(parts[k].plate.expr + 1), parts[k].cells), *parts[k + 1 :]]
+
+    def terms(self, scope: Scope) -> dict[Expr, Expr]:
+        return {t: scope.read(stage) - int(t in self.shifted) for t, stage in self.coefficients.items()}
+
+    def check(self, block: Block) -> None:
+        scope = Scope(self.unknown.size)
+        products = [c * t.xreplace({self.x: scope.read(self.unknown)}) for t, c in self.terms(scope).items()]
+        plates = [*map(scope.plate, products), *self.remainder]
+
+        def claimed(point: Point) -> tuple[np.ndarray, np.ndarray]:
+            rows = [point.rows(plate) for plate in plates]
+            return sum(r.sum(axis=-1) for r in rows), sum(np.abs(r).sum(axis=-1) for r in rows)  # type: ignore[return-value]
+
+        verify(block, [factor.plate for factor in self.bound], claimed)
+
+
+def conjugate(block: Block) -> Draw:
+    """The exact conditional of one unknown whose elements are independent given the rest, or `Declined`."""
+    conditional = Conditional(block)
+    unknown, scope = conditional.unknown, Scope(conditional.unknown.size)
+    terms = conditional.terms(scope)
+    try:
+        if unknown.geometry == "simplex":
+            formula, drawn, normalisers = _dirichlet(unknown, conditional.x, terms, scope)
+        else:
+            lower = reduce(Maximum, map(scope.read, conditional.ends[0]), scope.read(unknown.lower))
+            upper = reduce(Minimum, (-scope.read(end) for end in conditional.ends[1]), scope.read(unknown.upper))
+            family = recognise(conditional.x, terms, lower, upper)
+            formula, drawn = family.formula, Stage.of(scope.plate(family.variate), unknown.name)
+            normalisers = [scope.plate(family.log_normaliser + (Require(Less(lower, upper)) if any(conditional.ends) else 0))]
+    except Misfit as misfit:
+        term = misfit.term.xreplace({conditional.x: Symbol(unknown.name)})
+        raise Declined(f"no closed form ({display.text(term, 70)})" if term != 1 else "its density does not decay") from None
+    conditional.check(block)
+    sizes = np.max([np.abs(block.trial.rows(plate)).max(axis=-1) for plate in normalisers], axis=0)
+    if not np.isfinite(sizes).any() and (not any(conditional.ends) or not any(p.roots for p in normalisers)):
+        raise Declined("the conditional has no finite integral")
+    formula = display.named(scope.plate(Add(*formula.args, evaluate=False) if formula.args else 0), formula)
+    draw = Draw({unknown: drawn}, f"{unknown} | rest ~ {display.text(formula)}", formula)
+    if not (sizes > SAFE).all():
+        varying = [p for p in normalisers if any(isinstance(root, Unknown) for root in p.roots)]
+        guarded = [p.having(p.expr + Require(Less(abs(p.expr), TRUSTED))) if p in varying else p for p in normalisers]
+        draw.marginal = [*conditional.free, *derived([*conditional.remainder, *guarded], block.factors)]
+        complaint = f"the integral over {unknown} is so large that rounding spoils it"
+        draw.doubts = [Doubt(Stage.of(p.having(Less(abs(p.expr), SAFE))), complaint) for p in varying]
+    return draw
+
+
+def _dirichlet(unknown: Unknown, x: Expr, terms: dict[Expr, Expr], scope: Scope) -> tuple[Expr, Stage, list[Plate]]:
+    if strays := [t for t in terms if t != log(x)]:
+        raise Misfit(strays[0])
+    alpha, k = terms.get(log(x), S.Zero) + 1, unknown.shape[-1]
+    rows, row = unknown.size // k, np.arange(unknown.size) // k
+    logs, each, sums = Stage.of(scope.plate(noise.LogStandardGamma(0, alpha))), Scope(unknown.size), Scope(rows)
+    scale = Stage("scale", rows, parts=(Part(each.plate(each.read(logs)), row),), reduce="logsumexp")
+    drawn = Stage.of(each.plate(Maximum(exp(each.read(logs) - each.read(scale, row)), SMALLEST)), unknown.name)
+    total = sums.read(Stage.summing(rows, [Part(scope.plate(alpha), row)]))
+    return Function("Dirichlet")(alpha), drawn, [scope.plate(LogGamma(alpha)), sums.plate(-LogGamma(total))]

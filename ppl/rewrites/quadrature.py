@@ -1,0 +1,149 @@
+"""Integrate out normal random effects, one dimension each, under any likelihood.
+
+The trapezoid rule on an even grid converges geometrically for a smooth density (Trefethen and Weideman 2014, "The
+exponentially convergent trapezoidal rule"). Elements with the same data share one integral. To draw an element, shift
+the grid by a uniform fraction of its step, and choose a node by its density there, interpolated from the table.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import reduce
+from operator import mul
+
+import numpy as np
+from sympy import Add, Expr, exp, log
+
+from ppl.algebra import noise
+from ppl.algebra.functions import Less, number
+from ppl.algebra.logs import tidy
+from ppl.errors import Declined
+from ppl.graph.joint import Unknown
+from ppl.graph.plates import TOTAL, Part, Plate, Read, Scope, Slot, Source, Stage, Table, ranges
+from ppl.graph.reference import Point
+from ppl.rewrites.block import Block, Doubt, Draw, derived
+from ppl.rewrites.local import Local
+from ppl.rewrites.optimise import folded, identical_cells
+
+REACH = 6.5  # standard deviations of the prior on each side
+STENCIL = np.arange(-2, 4)
+MOST_TERMS = 400_000
+MARGINAL_ERROR, DRAW_ERROR = 0.01, 0.002  # in the whole log density; in total variation, for each element
+
+
+def standardiser(block: Block, unknown: Unknown) -> tuple[Source, Source] | None:
+    """The location and scale of an unknown's prior, if it has them and they have values."""
+    places = getattr(unknown.law, "location_scale", None)
+    if places is None:
+        return None
+    location, scale = (block.joint.along(unknown, lambda v, k=k: v.distribution.params[k]) for k in places)  # type: ignore[misc]
+    usable = all(block.knows(source) and unknown not in source.roots for source in (location, scale))
+    return (location, scale) if usable else None
+
+
+def read_inline(scope: Scope, source: Source, index: np.ndarray | None = None) -> Expr:
+    """Like `scope.read`, but an elementwise stage is replaced by its formula, so that sympy can cancel terms."""
+    if isinstance(source, Stage) and source.elementwise and len(source.parts) == 1 and not source.finish:
+        return scope.adopt(source.parts[0].plate if index is None else source.parts[0].plate.take(index))
+    return scope.read(source, index)
+
+
+def integrated(block: Block, refinement: int = 1) -> Draw:
+    unknown = block.only
+    prior = standardiser(block, unknown) if type(unknown.law).__name__ == "Normal" else None
+    if prior is None:
+        raise Declined("needs a normal prior")
+    local = Local(block)
+    if local.shared.parts or not local.independent or not all(p.reads[s].plain for p in local.direct for s in p.symbols_of([unknown])):
+        raise Declined("its elements are not independent given the rest")
+    standard, each = Source("z", unknown.size), Scope(unknown.size)
+
+    def standardised(scope: Scope, s: Expr, slot: Slot) -> Expr | None:
+        if not (isinstance(slot, Read) and slot.source is unknown):
+            return None
+        location, scale = (read_inline(scope, source, slot.index[:, 0]) for source in prior)
+        return location + scale * scope.read(standard, [0])
+
+    parts = [Part(plate.substituted(standardised), cells) for plate, cells in local.parts]
+    parts.append(Part(each.plate(tidy(log(read_inline(each, prior[1])))), np.arange(unknown.size)))
+    classes, of_element = identical_cells(Stage.summing(unknown.size, parts))
+    step = _step(block, classes, standard) / refinement
+    nodes = step * np.arange(-(half := math.ceil(REACH / step)), half + 1)
+    if len(nodes) * sum(part.plate.rows for part in classes.parts) > MOST_TERMS:
+        raise Declined(f"{classes.size:,} distinct integrals of {len(nodes)} nodes would cost more than they save")
+    table, shifted = _table(classes, standard, nodes), _table(classes, standard, nodes + step / 2)
+    summed, scope = _summed(table, classes.size), Scope(classes.size)
+    counts = np.bincount(of_element)
+    marginal = scope.plate(scope.column(counts) * (scope.read(summed) + number(math.log(step))))
+    constants = [plate for plate in local.direct if not plate.symbols_of([unknown])]
+
+    offset = Stage.of(each.plate(noise.Uniform(0)))
+    node = _chosen(table, of_element, offset, len(nodes))
+    z = number(nodes[-STENCIL[0]]) + number(step) * (each.read(node) + each.read(offset))
+    drawn = Stage.of(each.plate(read_inline(each, prior[0]) + read_inline(each, prior[1]) * z), unknown.name)
+    words = (
+        f"each element of {unknown} is one integral, by the trapezoid rule on {len(nodes)} nodes"
+        + f" ({classes.size:,} distinct)" * (classes.size < unknown.size)
+        + f", checked to {MARGINAL_ERROR} in the log density"
+    )
+    doubts = [Doubt(s, f"{len(nodes)} nodes do not resolve the density of {unknown}") for s in _checks(table, shifted, summed, counts)]
+    return Draw({unknown: drawn}, words, marginal=[*local.free, *derived([marginal, *constants], block.factors)], doubts=doubts)
+
+
+def _step(block: Block, classes: Stage, standard: Source) -> float:
+    """A step that resolves the sharpest peak at a middling value of the other variables. The run checks it."""
+    nodes = np.linspace(-REACH, REACH, 27)
+    if len(nodes) * sum(part.plate.rows for part in classes.parts) > MOST_TERMS:
+        return 0.5
+    middle = Point({u: np.median(block.trial[u], axis=0) for u in block.joint.unknowns})
+    table = middle[_table(classes, standard, nodes)].reshape(-1, len(nodes))
+    if not np.isfinite(table).all():
+        raise Declined("its density is zero in places, which the rule cannot resolve")
+    peak = table[:, 1:-1].argmax(axis=1)
+    curvature = -np.diff(table, 2)[np.arange(len(table)), peak].min() / 0.25
+    return min(0.5, 1.1 / math.sqrt(max(curvature, 1.0)))
+
+
+def _table(classes: Stage, standard: Source, nodes: np.ndarray) -> Stage:
+    parts, n = [], len(nodes)
+    for plate, cells in classes.parts:
+        row, k = np.divmod(np.arange(plate.rows * n), n)
+        tiled, grid = plate.take(row), Table(nodes, "node")
+        slots = {s: Read.at(grid, k) for s in tiled.symbols_of([standard])}
+        parts.append(Part.of(folded(Plate(tiled.expr, {**tiled.slots, **slots}, tiled.rows)), cells[row] * n + k))
+    return replace(classes, size=classes.size * n, parts=tuple(parts))
+
+
+def _summed(table: Stage, classes: int) -> Stage:
+    scope = Scope(table.size)
+    part = Part(scope.plate(scope.read(table)), np.arange(table.size) // (table.size // classes))
+    return Stage("a numerical integral", classes, parts=(part,), reduce="logsumexp")
+
+
+def _lagrange(u: Expr) -> list[Expr]:
+    return [reduce(mul, ((u - int(m)) / int(k - m) for m in STENCIL if m != k)) for k in STENCIL]
+
+
+def _chosen(table: Stage, of_element: np.ndarray, offset: Stage, n: int) -> Stage:
+    size, inner = len(of_element), n - len(STENCIL) + 1
+    each, scope = Scope(size), Scope(size * inner)
+    weights = [Stage.of(each.plate(weight)) for weight in _lagrange(each.read(offset))]
+    element, first = np.repeat(np.arange(size), inner), ranges(of_element * n, np.full(size, inner))
+    body = Add(*(scope.read(weight, element) * scope.read(table, first + m) for m, weight in enumerate(weights)))
+    return Stage("node", size, parts=(Part(scope.plate(body), element),), reduce="choose")
+
+
+def _checks(table: Stage, shifted: Stage, summed: Stage, counts: np.ndarray) -> list[Stage]:
+    """The rule errs by half its difference from the shifted rule; and interpolation must find the shifted table."""
+    classes, n = len(counts), table.size // len(counts)
+    each, one, inner = Scope(classes), Scope(1), n - len(STENCIL) + 1
+    gap = each.column(counts / 2) * abs(each.read(summed) - each.read(_summed(shifted, classes)))
+    total = Stage("error", 1, parts=(Part.of(each.plate(gap)),), finish=one.plate(Less(TOTAL, MARGINAL_ERROR)))
+    scope, cell, first = Scope(classes * inner), np.repeat(np.arange(classes), inner), ranges(np.arange(classes) * n, np.full(classes, inner))
+    guess = Add(*(number(w) * scope.read(table, first + m) for m, w in enumerate(_lagrange(number(0.5)))))
+    truth, whole = scope.read(shifted, first - STENCIL[0]), scope.read(summed, cell)
+    missed = abs(exp(guess - whole) - exp(truth - whole)) / 2 - exp(truth - whole)  # with 1 added, what the ends lose too
+    return [total, Stage("error", classes, parts=(Part(scope.plate(missed), cell),), finish=each.plate(Less(TOTAL + 1, DRAW_ERROR)))]
+
+

@@ -1,0 +1,86 @@
+"""Recognise exchangeable labels: components that the density cannot tell apart, as in a mixture."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice, product
+
+import numpy as np
+
+from ppl.algebra.intervals import UNIT
+from ppl.graph.joint import Factor, Joint, Unknown, log_density
+from ppl.graph.reference import Point
+from ppl.graph.trials import trial_point
+from ppl.language.variable import Variable
+from ppl.rewrites.elimination import states
+
+MOST_LABELS, MOST_GUESSES = 12, 64
+Action = tuple[int, ...] | str  # the axes that run over the labels; "flip", for p and 1 - p; or "values", for labels
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """The density is unchanged when `count` labels are permuted in all of these unknowns at once."""
+
+    count: int
+    actions: dict[Unknown, Action]
+
+    @property
+    def log_copies(self) -> float:
+        return math.lgamma(self.count + 1)
+
+    def key(self, among: Sequence[Unknown]) -> tuple[Unknown, np.ndarray] | None:
+        """An unknown to sort the components by, and its element for each; a location, if there is one."""
+        usable = [u for u in among if isinstance(self.actions.get(u), tuple) and len(self.actions[u]) == 1 and u.geometry == "interval" and not u.discrete]
+        if not usable:
+            return None
+        unknown = min(usable, key=lambda u: u.interval.low > -np.inf)
+        return unknown, np.moveaxis(np.arange(unknown.size).reshape(unknown.shape), self.actions[unknown], 0).reshape(self.count, -1)[:, 0]  # type: ignore[arg-type]
+
+    def relabelled(self, values: Mapping[Unknown, np.ndarray], order: np.ndarray) -> dict[Unknown, np.ndarray]:
+        """Values shaped (n, size), with new component k as old component `order[n, k]`."""
+        return {u: _acted(u, self.actions[u], x, order) if u in self.actions else x for u, x in values.items()}
+
+    def ordered(self, values: Mapping[Unknown, np.ndarray]) -> dict[Unknown, np.ndarray]:
+        key = self.key(list(values))
+        return dict(values) if key is None else self.relabelled(values, np.argsort(values[key[0]][:, key[1]], axis=1))
+
+
+def _acted(unknown: Unknown, action: Action, x: np.ndarray, order: np.ndarray) -> np.ndarray:
+    if action == "flip":
+        return np.where(order[:, :1] == 1, 1 - x, x)
+    if action == "values":
+        return np.take_along_axis(np.argsort(order, axis=1), x.astype(int), axis=1).astype(x.dtype)
+    x = x.reshape(len(x), *unknown.shape)
+    for axis in action:
+        x = np.take_along_axis(x, order.reshape(len(x), *(-1 if a == axis else 1 for a in range(len(unknown.shape)))), axis=axis + 1)  # type: ignore[operator]
+    return x.reshape(len(x), -1)
+
+
+def _guesses(unknown: Unknown, count: int) -> list[Action | None]:
+    if unknown.discrete:
+        return ["values", None] if states(unknown) == count and unknown.interval.low == 0 else [None]
+    axes = tuple(axis for axis, n in enumerate(unknown.shape) if n == count)
+    flips: list[Action] = ["flip"] if count == 2 and unknown.interval == UNIT and unknown.geometry == "interval" else []
+    return [*([axes] if axes else []), *([(axis,) for axis in axes] if len(axes) > 1 else []), *flips, None]
+
+
+def find_symmetry(joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Symmetry | None:
+    """Guess from the shapes, and test the density under a swap and a cycle, which generate every permutation."""
+    laws = [node.distribution for node in joint.graph.nodes.values() if isinstance(node, Variable)]
+    counts = {*(states(unknown) for unknown in unknowns), *(getattr(law, "components", 0) for law in laws)}
+    for count in sorted(int(n) for n in counts if 2 <= n <= MOST_LABELS):
+        if not any(count in u.shape and not u.discrete for u in unknowns):
+            continue
+        point, density = trial_point(joint), log_density(factors)
+        if not np.isfinite(before := point[density]).all():
+            return None
+        orders = [np.tile(order, (*point.batch, 1)) for order in ([1, 0, *range(2, count)], np.roll(np.arange(count), 1))]
+        for guess in islice(product(*(_guesses(unknown, count) for unknown in unknowns)), MOST_GUESSES):
+            symmetry = Symmetry(count, {u: action for u, action in zip(unknowns, guess) if action})
+            moved = (Point(symmetry.relabelled({u: point[u] for u in joint.unknowns}, order), batch=point.batch) for order in orders)
+            if symmetry.key(unknowns) and all(np.allclose(p[density], before, rtol=1e-13, atol=1e-9) for p in moved):
+                return symmetry
+    return None
