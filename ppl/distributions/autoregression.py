@@ -73,7 +73,7 @@ class AR(Compound):
     def own_shape(self) -> Shape:
         if self.inner[0].shape[-1:] not in ((), (1,), (self.order,)):
             raise Error(f"init_dist has shape {self.inner[0].shape}, but it gives the first {self.order} values.")
-        return *broadcast_shape(self.inner[0].shape[:-1], *(p.shape for p in self.own)), self.length  # type: ignore[return-value]
+        return *broadcast_shape(self.inner[0].shape[:-1], *(p.shape for p in self.own)), self.length  # type: ignore[arg-type]
 
     def validity(self) -> list[Condition]:
         return Normal.unchecked(0, self.own[0]).validity() + over_events(super().validity())

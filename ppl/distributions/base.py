@@ -1,4 +1,4 @@
-"""What every distribution is: a log density on a support. The rest follows from those, unless a subclass knows better."""
+"""What every distribution is: a log density on a support. The rest follows, unless a subclass knows better."""
 
 from __future__ import annotations
 
@@ -71,6 +71,7 @@ class Law:
         try:
             law = cls.unchecked(*args, **kw)
             law = law.fitted(None if observed is None else as_tensor(observed, name), shape_from(name, shape, dims))
+            law.own_shape()  # so that parameters which do not fit are reported under the name
         except Error as error:
             raise Error(str(error) if str(error).startswith(f"{name}:") else f"{name}: {error}") from None
         return Variable(name, law, shape, dims, observed, initval)
@@ -246,10 +247,11 @@ class Distribution(Law):
 
     @classmethod
     def unchecked(cls, *args: Any, **kwargs: Any) -> Any:
+        signature = _signature(cls)  # type: ignore[arg-type]
         try:
-            given = _signature(cls).bind(*args, **kwargs)
+            given = signature.bind(*args, **kwargs)
         except TypeError as error:
-            raise Error(f"{cls.__name__} takes {', '.join(_signature(cls).parameters)}: {error}.") from None
+            raise Error(f"{cls.__name__} takes {', '.join(signature.parameters)}: {error}.") from None
         tensors = {name: None if v is None else as_tensor(v, name) for name, v in given.arguments.items()}
         law = object.__new__(cls)
         values = cls.arguments(**tensors) if hasattr(cls, "arguments") else tensors.values()
@@ -259,7 +261,7 @@ class Distribution(Law):
     def template(self, method: str, *first: Expr) -> Template | None:
         """One of the formulas, in symbols. An infinite bound goes in as it is, so that the formula can drop it."""
         absent = tuple(_infinite(param) for param in self.params)
-        return _template(type(self), method, first, absent) if hasattr(self, method) else None
+        return _template(type(self), method, first, absent) if hasattr(self, method) else None  # type: ignore[arg-type]
 
     @property
     def x(self) -> Expr:
@@ -338,14 +340,14 @@ def _applied(template: Template, params: tuple[Tensor, ...]) -> Tensor:
 
 
 @cache
-def _signature(cls: type[Distribution]) -> inspect.Signature:
+def _signature(cls: Any) -> inspect.Signature:
     if hasattr(cls, "arguments"):
         return inspect.signature(cls.arguments)
     return inspect.Signature([inspect.Parameter(p, inspect.Parameter.POSITIONAL_OR_KEYWORD) for p in cls.parameters])
 
 
 @cache
-def _template(cls: type[Distribution], method: str, first: tuple[Expr, ...], absent: tuple[float, ...]) -> Template:
+def _template(cls: Any, method: str, first: tuple[Expr, ...], absent: tuple[float, ...]) -> Template:
     symbols = tuple(symbol(name, domain.interval) for name, domain in cls.parameters.items())
     formula = getattr(cls, method)(*first, *(sympy.S(end) if end else s for s, end in zip(symbols, absent)))
     formula = sympy.sympify(formula, strict=True)

@@ -26,7 +26,7 @@ from ppl.distributions.arguments import checked, chosen, scale_from, variance_fr
 from ppl.distributions.base import Distribution
 from ppl.distributions.continuous import Normal
 from ppl.distributions.domains import Condition, Domain, bound, nonnegative, positive, real
-from ppl.distributions.tails import LOG_2, log_beta_below
+from ppl.distributions.tails import LOG_2, log_beta_below, log_event_by
 
 fraction = Domain("strictly between 0 and 1", 0, 1, open=True)
 
@@ -142,6 +142,10 @@ class Kumaraswamy(Distribution):
     @staticmethod
     def log_density(x: Expr, a: Expr, b: Expr) -> Expr:
         return log(a) + log(b) + (a - 1) * log(x) + (b - 1) * Log1p(-(x**a))
+
+    @staticmethod
+    def log_cdf(x: Expr, a: Expr, b: Expr) -> Expr:
+        return log_event_by(log(b) + Where(Less(a * log(x), -40), a * log(x), log(-Log1mExp(a * log(x)))))
 
     @staticmethod
     def log_sf(x: Expr, a: Expr, b: Expr) -> Expr:

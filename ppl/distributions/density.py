@@ -66,9 +66,10 @@ class Density(Distribution):
         value, parameters = found
         self.bounds = tuple(S(value_of(end).flat[0]) if is_absent(end) else parameters[end] for end in (lower, upper))
         self.params, self.symbols = tuple(parameters), tuple(parameters.values())
+        self.fixed = all(isinstance(p, Constant) for p in self.params)
         if not is_log:
             self._require_nonnegative(value)
-        self.written = tidy(value if is_log or isinstance(value, Opaque) else sympy.log(value, evaluate=False))
+        self.written = _opened(value if is_log or isinstance(value, Opaque) else sympy.log(value, evaluate=False))
         if self.written in (S.NaN, -sympy.oo):
             raise Error("Density's function is zero or undefined for every x. Check what it returns.")
         self.hints = tuple(sorted({float(n) for n in value.atoms(sympy.Number) if n.is_finite}))
@@ -111,7 +112,7 @@ class Density(Distribution):
     @cached_property
     def _family(self) -> Family | None:
         family = family_of(*self._inside, *self.bounds)
-        if family is None or not all(isinstance(p, Constant) for p in self.params):
+        if family is None or not self.fixed:
             return family
         values = {s: value_of(p) for s, p in zip(self.symbols, self.params)}
         return family if np.isfinite(evaluate(family.log_normaliser, values)).all() else None
@@ -139,7 +140,7 @@ class Density(Distribution):
 
     @property
     def normalised(self) -> bool:  # type: ignore[override]
-        return self.proper or not all(isinstance(p, Constant) for p in self.params)
+        return self.proper or not self.fixed
 
     def template(self, method: str, *first: Expr) -> Template | None:
         """The log density lacks its normaliser if that is not `proper`; `density` supplies it."""
@@ -232,6 +233,12 @@ class JointDensity(Law):
 
 
 JointDensity.__name__ = Density.__name__  # for messages and plans
+
+
+def _opened(log_density: Expr) -> Expr:
+    """Tidy with each exponent hidden, so that its exponential counts as positive and sums of them cannot underflow."""
+    hidden = {e: sympy.exp(symbol(f"_e{k}")) for k, e in enumerate(sympy.ordered(log_density.atoms(sympy.exp)))}
+    return tidy(tidy(log_density.xreplace(hidden)).xreplace({s.args[0]: e.args[0] for e, s in hidden.items()}))
 
 
 def _read(

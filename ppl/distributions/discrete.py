@@ -40,7 +40,8 @@ class Trials(Distribution):
         if not isinstance(p, Apply) or p.setting != SIGMOID:
             return super().density(x)
         (*symbols, chance), formula = self.template("log_density", self.x)  # type: ignore[misc]
-        return Template((*symbols, *SIGMOID.symbols), tidy(formula.xreplace({chance: SIGMOID.expr})))(x, *others, *p.args)
+        formula = tidy(formula.xreplace({chance: SIGMOID.expr}))
+        return Template((*symbols, *SIGMOID.symbols), formula)(x, *others, *p.args)
 
 
 class Bernoulli(Trials):

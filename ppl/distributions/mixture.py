@@ -81,7 +81,7 @@ class Mixture(Compound):
             return None
         if self.components <= MOST_NESTED:
             terms = [(terms[0] + np.zeros(len(ks)))[..., k] for k in ks] if self.stacked else terms
-            return reduce(LOG_ADD_EXP, (log_w[..., k] + terms[k] for k in ks))
+            return reduce(LOG_ADD_EXP.__call__, (log_w[..., k] + terms[k] for k in ks))
         shape = broadcast_shape(*(t.shape for t in terms))
         together = terms[0] if self.stacked else stack([t.broadcast(shape) for t in terms], -1)
         return Reduce.make(("logsumexp", -1, False), log_w + together)

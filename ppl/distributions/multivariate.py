@@ -124,7 +124,8 @@ class MvStudentT(Elliptical):
     """A vector with heavy tails: `nu` degrees of freedom, location `mu`, and the matrix `scale`, `tau` or `chol`."""
 
     def setup(
-        self, nu: Any, *, Sigma: Any = None, mu: Any = 0, scale: Any = None, tau: Any = None, chol: Any = None, lower: bool = True
+        self, nu: Any, *, Sigma: Any = None, mu: Any = 0,
+        scale: Any = None, tau: Any = None, chol: Any = None, lower: bool = True,
     ) -> None:  # fmt: skip
         self.locate(mu, lower, scale=scale, Sigma=Sigma, tau=tau, chol=chol)
         self.params += (as_tensor(nu, "nu"),)

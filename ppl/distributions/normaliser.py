@@ -7,14 +7,16 @@ fixed, which keeps it smooth in the parameters, and every other node makes a sec
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, S, log
 
 from ppl import math
 from ppl.algebra.expansion import expand
-from ppl.algebra.families import Family, recognise
+from ppl.algebra.families import Family, log_normal_mass, recognise
+from ppl.algebra.functions import LOG_2PI
 from ppl.algebra.intervals import interval
 from ppl.errors import Declined, Error
 from ppl.language.tensor import WHERE, Reduce, Shape, Tensor, as_tensor, value_of
@@ -24,7 +26,7 @@ REACH = 60  # of the nodes, in the logarithm of their distance from a bound
 
 
 def family_of(kernel: Expr, x: Expr, lower: Expr, upper: Expr) -> Family | None:
-    """The family of a log density, if its normaliser is right wherever the density has one."""
+    """The family of a log density, with the density's own normaliser, if that is right wherever there is one."""
     try:
         terms = expand(kernel, frozenset([x]))
         family = recognise(x, terms, lower, upper)
@@ -33,8 +35,14 @@ def family_of(kernel: Expr, x: Expr, lower: Expr, upper: Expr) -> Family | None:
     if family.name.startswith("Truncated") and family.name != "TruncatedExponential":
         # Bounds can make a density proper whose whole family is not, such as exp(x**2) on (0, 1).
         needed = [-terms[x**2]] if family.name == "TruncatedNormal" else family.parameters[:2]
-        return family if all(interval(parameter).positive for parameter in needed) else None
-    return family
+        if not all(interval(parameter).positive for parameter in needed):
+            return None
+    if not family.name.endswith("Normal"):
+        return replace(family, log_normaliser=family.log_normaliser + terms.get(S.One, 0))
+    # Taken from the peak, since the expanded square cancels when the mean is far from zero.
+    mean, sd = family.parameters[:2]
+    mass = log_normal_mass(*(end if end.is_infinite else (end - mean) / sd for end in (lower, upper)))
+    return replace(family, log_normaliser=kernel.xreplace({x: mean}) + log(sd) + LOG_2PI / 2 + mass)
 
 
 def is_absent(end: Tensor) -> bool:

@@ -30,12 +30,16 @@ def require_known(law: Any) -> None:
             raise Error(f"{law} depends on {param}, which is random. Declare it in a model, and use ppl.predict.")
 
 
+def fixed_values(symbols: list[Expr], params: tuple[Tensor, ...]) -> dict[Expr, Expr]:
+    return {s: number(float(p.value)) for s, p in zip(symbols, params) if isinstance(p, Constant) and not p.ndim}
+
+
 def derived_quantile(
     density: Template, ends: tuple[Template, Template], params: tuple[Tensor, ...], u: Expr
 ) -> tuple[Template, Expr]:
     """Have sympy invert the density: with its parameters as symbols if it can, or else with their fixed values."""
     x, *symbols = density.symbols
-    fixed = {s: number(p.value) for s, p in zip(symbols, params) if isinstance(p, Constant) and not p.ndim}
+    fixed = fixed_values(symbols, params)
     for values in ({}, fixed):
         try:
             lower, upper = (end.expr.xreplace(values) for end in ends)

@@ -82,7 +82,7 @@ class Markov(Law):
         return f"Markov({self.init}, {type(self.step).__name__} steps)"
 
     def own_shape(self) -> Shape:
-        return self.length, *self.state_shape  # type: ignore[return-value]
+        return self.length, *self.state_shape  # type: ignore[arg-type]
 
     def limits(self) -> tuple[Tensor, Tensor]:
         return as_tensor(self.range.low), as_tensor(self.range.high)

@@ -37,7 +37,7 @@ class Parameters(dict[Tensor, Expr]):
 
     def __missing__(self, node: Tensor) -> Expr:
         if isinstance(node, Constant) and not node.ndim:
-            return number(node.value)
+            return number(float(node.value))
         name = node.name if node.name and node.name.isidentifier() and node.name.strip("_") not in "ux" else None
         return self.setdefault(node, symbol(name or f"_p{len(self)}", lasting_range(node)))
 

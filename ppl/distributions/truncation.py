@@ -9,12 +9,15 @@ import numpy as np
 from sympy import Expr
 
 from ppl.algebra.functions import Less, Log1mExp, Maximum, Minimum, Where
-from ppl.distributions.base import Law, broadcast_shape, plain
+from ppl.algebra.intervals import symbol
+from ppl.distributions import numerical
+from ppl.distributions.base import Distribution, Law, U, broadcast_shape, plain
 from ppl.distributions.bounded import TruncatedNormal, Uniform
 from ppl.distributions.compound import Compound, require_law
 from ppl.distributions.continuous import Flat, Normal
 from ppl.distributions.domains import Condition, real
 from ppl.distributions.normaliser import Rule, is_absent, require_alike
+from ppl.distributions.tracing import lasting_range
 from ppl.errors import Error
 from ppl.language.tensor import FLOOR, WHERE, Constant, Reduce, Shape, Template, Tensor, as_tensor, reach
 
@@ -134,6 +137,21 @@ class Truncated(Restricted):
 
     def doubts(self) -> list[tuple[Tensor, str]]:
         return super().doubts() + self._total()[1]
+
+    def inverse(self) -> tuple[Template, Expr]:
+        """Derived with every fixed number in place, so that it is checked in the very tail where it will be used."""
+        (law,), within = self.inner, self.support.interval
+        if self.discrete or not isinstance(law, Distribution) or hasattr(law, "bounds"):
+            return super().inverse()
+        (x, *symbols), density = law.template("log_density", law.x)  # type: ignore[misc]
+        names = [symbol(name, lasting_range(end)) for name, end in zip(("lower", "upper"), self.own)]
+        fixed = numerical.fixed_values([*names, *symbols], (*self.limits(), *law.params))
+        if any(s not in fixed and not within.low <= s.interval.low <= s.interval.high <= within.high for s in names):
+            return super().inverse()
+        lower, upper = (Template((), fixed.get(s, s)) for s in names)
+        return numerical.derived_quantile(
+            Template((x, *names, *symbols), density.xreplace(fixed)), (lower, upper), (), U
+        )
 
     def log_below(self, x: Tensor) -> Tensor | None:
         if self.inner[0].log_below(x) is None:
