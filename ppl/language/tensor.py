@@ -397,6 +397,8 @@ def _index_part(part: Any, indexed: Tensor) -> Any:
         return part
     if isinstance(part, Tensor) or _holds_tensors(part):
         part = as_tensor(part)
+        if part.unknown and not getattr(getattr(part, "distribution", None), "discrete", True):
+            raise Error(f"{part} is continuous, so it cannot index {indexed}. Use a Categorical, or np.floor of it.")
         return _whole(part.value, f"The index of {indexed}") if isinstance(part, Constant) else part
     if np.asarray(part).dtype == bool:
         return np.array(part)
