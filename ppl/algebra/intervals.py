@@ -150,6 +150,10 @@ def interval(e: Expr) -> Interval:
         return args[0]
     if isinstance(e, sympy.Abs):
         return _absolute(args[0])
+    if isinstance(e, sympy.exp | fn.Sigmoid | fn.Softplus) and not may_be_infinite(e.args[0]):
+        image = _image(SYMPY_FUNCTIONS.get(e.func) or e.func.numpy, args[0])
+        if image.low == 0 and not image.open:  # zero is never reached; the other end may be, so it moves out a little
+            return Interval(0.0, math.nextafter(image.high, INF), True)
     if e.func in _INCREASING or getattr(e, "increasing", False):
         low, high = _INCREASING.get(e.func) or e.domain
         within = Interval(max(low, args[0].low), min(high, args[0].high), args[0].open and not isinstance(e, fn.Step))

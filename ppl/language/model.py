@@ -24,6 +24,7 @@ class Model:
         self.coords = {dim: tuple(labels) for dim, labels in (coords or {}).items()}
         self._named: dict[str, Named] = {}
         self._cache: dict[Any, Any] = {}  # plans and compiled code, dropped whenever the declarations change
+        self._logged: set[str] = set()
 
     def __enter__(self) -> Model:
         _entered.set((*_entered.get(), self))

@@ -67,9 +67,15 @@ class Frame:
         with self.code.each(source.size) as i:
             target[i] = self[source][i]
 
-    def log_density(self, density: Source) -> Value:
+    def settle(self, sources: Iterable[Source], moving: Iterable[Source]) -> set[Source]:
+        """Compute all under these sources that does not depend on what moves, and return it."""
+        done, moving = set[Source](), set(moving)
+        self.compute([s for s in stages_under(sources) if s.roots.isdisjoint(moving) and not s.random], done)
+        return done
+
+    def log_density(self, density: Source, done: Iterable[Source] = ()) -> Value:
         """A density's one cell, with NaN as minus infinity."""
-        self.compute([density])
+        self.compute([density], set(done))
         return scrubbed(self[density][0])
 
     # Slots
@@ -193,12 +199,12 @@ class Frame:
 
     # Backwards
 
-    def with_gradient(self, density: Stage, wanted: Sequence[Source]) -> Value:
+    def with_gradient(self, density: Stage, wanted: Sequence[Source], done: set[Source]) -> Value:
         """A log density, leaving its gradient in `adjoints`. Its own rows go forwards and backwards in one pass."""
         code = self.code
         below = [stage for stage in stages_under(density.inputs) if not stage.roots.isdisjoint(wanted)]
         self._totals |= {stage: code.buffer(stage.size) for stage in below if stage.finish and stage not in self._totals}
-        self.compute(density.inputs)
+        self.compute(density.inputs, set(done))
         active = {*wanted, *below}
         for source in [*wanted, *below]:
             if source not in self.adjoints:

@@ -26,11 +26,16 @@ class Workers:
         self.cores, self.executor, self.report = cores, executor, report
         self.stopping = False  # asks the threads to return soon
 
-    def together(self, task: Callable[..., None], *args: Any, progress: Callable[[], float] | None = None) -> None:
-        """Run a task on each core, all taking their work from the same iterator, until it is used up."""
-        if self.cores == 1 and not self.report:
-            return task(*args)
-        here = not self.report  # a thread that reports progress does none of the work
+    def local(self) -> Workers:
+        """For small steps, which are not worth a trip to the executor or a progress bar."""
+        return Workers(self.cores)
+
+    def together(self, task: Callable[..., None], *args: Any, progress: Callable[[], float] | None = None, spare_caller: bool = False) -> None:
+        """Run a task on each core, all taking their work from the same iterator, until it is used up.
+
+        With `spare_caller`, this thread only waits, so that Ctrl-C cannot strike in the middle of a task.
+        """
+        here = not (self.report or spare_caller)
         futures = [_pool(os.getpid()).submit(task, *args) for _ in range(self.cores - here)]
         try:
             if here:

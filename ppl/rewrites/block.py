@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -37,6 +37,7 @@ class Block:
     role: Role
     asked: bool = False
     others: tuple[Unknown, ...] = ()  # the unknowns that are neither in the block nor integrated out
+    separated: bool = False  # whether an earlier attempt met separated modes
 
     def __str__(self) -> str:
         return ", ".join(unknown.name for unknown in self.unknowns)
@@ -66,14 +67,21 @@ class Block:
             raise Declined(f"takes one variable at a time, and {self} depend on each other")
         return self.unknowns[0]
 
-    def knows(self, source: Source) -> bool:
+    def knows(self, source: Source | Plate) -> bool:
         """Whether a source has a value while this block is sampled."""
         return all(isinstance(root, Input) or root in self.unknowns or root in self.others for root in source.roots)
 
     def intact(self, unknown: Unknown) -> bool:
-        """Whether an unknown's prior is among the factors as it was declared."""
+        """Whether an unknown has its prior as it was declared, with no parent integrated out."""
         own = [factor for factor in self.joint.factors if factor.prior_of is unknown]
-        return unknown.has_prior and all(f in self.factors or not f.plate.roots & set(self.unknowns) and self.knows(f.plate) for f in own)  # type: ignore[arg-type]
+        return unknown.has_prior and all(self.knows(factor.plate) for factor in own)
+
+    def within_support(self) -> Block:
+        """Without the factors that only state the bounds of its unknown, for a sampler that keeps to those itself."""
+        unknown = self.only
+        if not all(self.knows(end) and unknown not in end.roots for end in (unknown.lower, unknown.upper)):
+            raise Declined("its support depends on its own elements, or on what was integrated out")
+        return replace(self, factors=[f for f in self.factors if not (f.is_support and f.prior_of is unknown)])
 
     @cached_property
     def trial(self) -> Point:

@@ -31,10 +31,7 @@ class Conditional:
             raise Declined(f"{unknown} is {'discrete' if unknown.discrete else 'a constrained matrix'}")
         self.x = symbol("x", unknown.interval)
         self.ends: tuple[list[Source], list[Source]] = [], []
-        own_bounds = block.knows(unknown.lower) and block.knows(unknown.upper)
-        if not own_bounds or unknown in unknown.lower.roots | unknown.upper.roots:
-            raise Declined("its support depends on its own elements, or on what was integrated out")
-        self.bound, self.free = parted((f for f in block.factors if not (f.is_support and f.prior_of is unknown)), [unknown])
+        self.bound, self.free = parted(block.within_support().factors, [unknown])
         self.parts: dict[Expr, list[Part]] = {}
         self.remainder: list[Plate] = []
         for factor in self.bound:

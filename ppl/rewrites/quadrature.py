@@ -19,34 +19,17 @@ from ppl.algebra import noise
 from ppl.algebra.functions import Less, number
 from ppl.algebra.logs import tidy
 from ppl.errors import Declined
-from ppl.graph.joint import Unknown
 from ppl.graph.plates import TOTAL, Part, Plate, Read, Scope, Slot, Source, Stage, Table, ranges
 from ppl.graph.reference import Point
 from ppl.rewrites.block import Block, Doubt, Draw, derived
 from ppl.rewrites.local import Local
 from ppl.rewrites.optimise import folded, identical_cells
+from ppl.rewrites.standard import read_inline, standardiser
 
 REACH = 6.5  # standard deviations of the prior on each side
 STENCIL = np.arange(-2, 4)
 MOST_TERMS = 400_000
 MARGINAL_ERROR, DRAW_ERROR = 0.01, 0.002  # in the whole log density; in total variation, for each element
-
-
-def standardiser(block: Block, unknown: Unknown) -> tuple[Source, Source] | None:
-    """The location and scale of an unknown's prior, if it has them and they have values."""
-    places = getattr(unknown.law, "location_scale", None)
-    if places is None:
-        return None
-    location, scale = (block.joint.along(unknown, lambda v, k=k: v.distribution.params[k]) for k in places)  # type: ignore[misc]
-    usable = all(block.knows(source) and unknown not in source.roots for source in (location, scale))
-    return (location, scale) if usable else None
-
-
-def read_inline(scope: Scope, source: Source, index: np.ndarray | None = None) -> Expr:
-    """Like `scope.read`, but an elementwise stage is replaced by its formula, so that sympy can cancel terms."""
-    if isinstance(source, Stage) and source.elementwise and len(source.parts) == 1 and not source.finish:
-        return scope.adopt(source.parts[0].plate if index is None else source.parts[0].plate.take(index))
-    return scope.read(source, index)
 
 
 def integrated(block: Block, refinement: int = 1) -> Draw:

@@ -24,7 +24,7 @@ from ppl.graph.trials import packed_diagonal
 from ppl.language.tensor import Placeholder, Triangular
 from ppl.rewrites.block import Block
 from ppl.rewrites.optimise import inline
-from ppl.rewrites.quadrature import read_inline, standardiser
+from ppl.rewrites.standard import read_inline, standardiser
 
 
 class Centring(NamedTuple):
@@ -67,6 +67,10 @@ class Space:
             return inline(plate, self._inlined) if any(r.source in self._inlined for r in plate.reads.values()) else plate
 
         return rebuilt(sources, lambda stage: stage.mapped(inlined), self._moved)
+
+    @property
+    def uncentred(self) -> list[Unknown]:
+        return [unknown for unknown in self.block.unknowns if unknown in self.centrings or unknown in self._replaced]
 
     @cached_property
     def density(self) -> Source:
@@ -111,7 +115,7 @@ class Space:
 
     def _factored(self, unknown: Unknown, at: np.ndarray) -> tuple[Stage, Source] | None:
         """A multivariate normal with a random covariance, as its mean plus its factor times a standard normal."""
-        if not hasattr(unknown.law, "location_factor") or self.block.intact(unknown) is False or len(unknown.names) > 1:
+        if not hasattr(unknown.law, "location_factor") or not self.block.intact(unknown) or len(unknown.names) > 1:
             return None
         (location, factor), lowering = unknown.law.location_factor(), self.block.joint.lowering
         if not factor.unknown:

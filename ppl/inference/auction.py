@@ -1,0 +1,69 @@
+"""Ask strategies to bid for a block. Nothing here knows any strategy by name."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ppl.errors import Declined, Error
+from ppl.inference.log import logger
+from ppl.results.text import printable
+from ppl.rewrites.block import Block
+from ppl.strategies.base import Bid, Refusal, Strategy
+
+Attempt = tuple[Strategy, str, tuple[str, ...]]  # a strategy, the role that it had, and the names of its block
+
+
+@dataclass(eq=False)
+class Choice:
+    block: Block
+    strategy: Strategy
+    bid: Bid
+    refused: dict[str, str] = field(default_factory=dict)
+    integrated: bool = False
+
+    @property
+    def attempt(self) -> Attempt:
+        return self.strategy, self.block.role, self.block.names
+
+
+class Unfit(Exception):
+    """A choice failed its own test while it ran."""
+
+    def __init__(self, choice: Choice, reason: str, separated: bool = False) -> None:
+        super().__init__(reason)
+        self.choice, self.reason, self.separated = choice, reason, separated
+
+
+def auction(block: Block, bidders: Sequence[Strategy], failed: Mapping[Attempt, str], refused: dict[str, str]) -> Choice | None:
+    """The highest bid, if there is one. `refused` gains the reason of each strategy that was asked and said no."""
+    best: Choice | None = None
+    for strategy in sorted(bidders, key=lambda strategy: (-strategy.best, strategy.name)):
+        if block.role not in strategy.roles or (best and best.bid.rank >= strategy.best):
+            continue
+        earlier = failed.get((strategy, block.role, block.names))
+        answer = Refusal(earlier) if earlier else _asked(strategy, block)
+        if isinstance(answer, Refusal):
+            refused.setdefault(strategy.name, answer.reason)
+            logger.debug("%s", printable(f"{block}: {strategy.name} refuses ({block.role}): {answer.reason}"))
+        elif not best or answer.rank > best.bid.rank:
+            best = Choice(block, strategy, answer)
+    if best:
+        best.refused = {name: reason for name, reason in refused.items() if name != best.strategy.name}
+    return best
+
+
+def _asked(strategy: Strategy, block: Block) -> Bid | Refusal:
+    try:
+        answer = strategy.bid(block)
+        if not isinstance(answer, Bid | Refusal):
+            raise TypeError(f"bid returned {answer!r}, not a Bid or a Refusal")
+        return answer
+    except Declined as reason:
+        return Refusal(str(reason))
+    except Exception as error:
+        if isinstance(error, Error) or block.asked or type(strategy).__module__.startswith("ppl."):
+            raise
+        warnings.warn(f"The ppl plug-in {strategy.name} is broken, and is skipped: {error!r}", stacklevel=2)
+        return Refusal(f"its bid raised {error!r}")

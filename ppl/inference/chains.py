@@ -1,0 +1,145 @@
+"""Run Markov chains side by side, for a set number of draws or until their diagnostics are good."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ppl.algebra.families import SMALLEST
+from ppl.graph.joint import Unknown
+from ppl.inference.auction import Unfit
+from ppl.inference.checkpoint import Checkpoint
+from ppl.inference.program import Program
+from ppl.inference.settings import MOST_BYTES, Settings
+from ppl.inference.starts import start
+from ppl.inference.sweep import Chain
+from ppl.results import diagnose, failures
+from ppl.strategies.base import Request, Sample
+
+ENOUGH = 1000  # bulk and tail ESS at which the default call stops
+MOST_DRAWS, MOST_WORK = 128_000, 4e11  # for each chain; and roughly, in cycles, for all
+TURN = 0.2  # seconds that a chain runs before it makes way for another
+_KINDS = {"real": float, "int": np.int64, "bool": bool}
+
+
+@dataclass
+class Chains:
+    program: Program
+    settings: Settings
+    request: Request
+    checkpoint: Checkpoint | None
+    interrupted: bool = False
+
+    def __post_init__(self) -> None:
+        program, sweep = self.program, self.program.sweep
+        self.sweep, self.tune = sweep, sweep.default_tune if self.settings.tune is None else self.settings.tune
+        self.chains = [sweep.chain(self.request.key()) for _ in range(self.request.chains)]
+        for chain in self.chains:
+            factors = program.dispatch.rest.touching(sweep.unknowns)
+            start(sweep, chain, program.joint, factors, self.settings.given, np.random.default_rng(chain.key))
+            for update in sweep.updates:
+                update.begin(chain.work, self.tune)
+        if self.checkpoint:
+            self.checkpoint.restore(sweep, self.chains)
+
+    def run(self, bytes_each: int) -> tuple[Sample, Any]:
+        """The draws, and a function that lists what is wrong with them."""
+        draws, n = self.request.draws, len(self.chains)
+        most = min(MOST_DRAWS, max(4000, MOST_WORK / (self.sweep.work * n * self.settings.thin)), MOST_BYTES / 4 / (bytes_each * n))
+        while True:
+            sample = self._sample(draws)
+            watched = self._watched(sample)
+            if self.settings.draws is not None or self.interrupted:
+                problems = self._problems(sample)
+                return sample, lambda: problems + failures(watched, min(100 * n, 400))
+            problems, failed = self._problems(sample), failures(watched, ENOUGH)
+            if failed and draws >= 4000:
+                self._suspect_modes(watched)
+            if not failed or 2 * draws > most:
+                return sample, lambda: problems + failed
+            draws *= 2
+
+    def _advance(self, goal: int) -> None:
+        workers, arguments = self.request.workers, (goal, self.tune, self.settings.thin, TURN)
+
+        def take_turns(waiting: deque[Chain]) -> None:
+            while not workers.stopping:
+                try:
+                    chain = waiting.popleft()
+                except IndexError:
+                    return
+                if self.sweep.advance(chain, *arguments).iteration < goal and not (self.checkpoint and self.checkpoint.due):
+                    waiting.append(chain)
+
+        def done() -> float:
+            return sum(chain.iteration for chain in self.chains) / (goal * len(self.chains))
+
+        while waiting := [chain for chain in self.chains if chain.iteration < goal]:
+            if workers.executor is None:
+                workers.together(take_turns, deque(waiting), progress=done, spare_caller=True)
+            else:
+                tasks = [(replace(chain, records=[]), *arguments[:3], 2 * TURN) for chain in waiting]
+                for chain, new in zip(waiting, workers.map(self.sweep.advance_copy, tasks)):
+                    chain.work, chain.iteration, chain.pace, chain.records = new.work, new.iteration, new.pace, chain.records + new.records
+                if workers.report:
+                    workers.report(done())
+            if self.checkpoint:
+                self.checkpoint.save(self.sweep, self.chains)
+
+    def _sample(self, draws: int) -> Sample:
+        try:
+            self._advance(self.tune + draws * self.settings.thin)
+        except KeyboardInterrupt:
+            self.interrupted = True
+            if self.checkpoint:
+                self.checkpoint.save(self.sweep, self.chains)
+            if not (draws := min(sum(map(len, chain.records)) for chain in self.chains)):
+                raise
+        table = np.empty((self.sweep.width, len(self.chains), draws))
+        for k, chain in enumerate(self.chains):
+            chain.records = [np.concatenate(chain.records)]
+            table[:, k] = chain.records[0][:draws].T
+        *blocks, stats = np.split(table, np.cumsum([unknown.size for unknown in self.sweep.unknowns]))
+        values = {unknown: block.reshape(unknown.size, -1) for unknown, block in zip(self.sweep.unknowns, blocks)}
+        for choice, update in zip(self.program.markov, self.sweep.updates):
+            troubles = [update.trouble(chain.work) for chain in self.chains]
+            troubles += ["some of its draws were not numbers" for unknown in choice.block.unknowns if np.isnan(values[unknown]).any()]
+            if trouble := next(filter(None, troubles), None):
+                raise Unfit(choice, trouble)
+        return Sample(values, {name: row.astype(_KINDS[kind]) for (name, kind), row in zip(self.sweep.stats.items(), stats)})
+
+    def _watched(self, sample: Sample) -> dict[str, np.ndarray]:
+        return watched(self.program, sample.values, len(self.chains))
+
+    def _problems(self, sample: Sample) -> list[str]:
+        found, diverging = [], sample.stats.get("diverging", np.zeros(1, bool))
+        if diverging.any():
+            choice = next(c for c, update in zip(self.program.markov, self.sweep.updates) if hasattr(update, "gradient"))
+            if not self.interrupted and self.settings.draws is None and self.program.has_successor(choice):
+                raise Unfit(choice, "some of its trajectories diverged")
+            found.append(
+                f"{diverging.sum():,} of {diverging.size:,} trajectories diverged in {choice.block}, so part of the posterior "
+                "may have been missed: try tighter priors, fewer hard constraints, or method=\"smc\"."
+            )
+        for unknown, values in sample.values.items():
+            if not unknown.discrete and values.shape[1] > 20 and (values.min(axis=1) == values.max(axis=1)).any():
+                found.append(f"{unknown} never moved from its start: try another method, or remove constraints that pin it.")
+            elif unknown.interval.low == 0 and not unknown.discrete and (values <= float(SMALLEST)).mean() > 0.01 and len(self.program.markov) > 1:
+                found.append(f"Draws of {unknown} underflow to zero, which can mislead the other updates: give it a less extreme prior.")
+        return found
+
+    def _suspect_modes(self, watched: dict[str, np.ndarray]) -> None:
+        """Chains that each look settled, yet disagree, have found different modes."""
+        (choice, *others), rhat = self.program.markov, max(np.nanmax(diagnose(x).rhat, initial=1) for x in watched.values())
+        if rhat > 1.2 and not others and choice.block.role == "posterior" and self.program.could_temper(choice):
+            raise Unfit(choice, "its chains disagreed, as they do between separated modes", separated=True)
+
+
+def watched(program: Program, values: dict[Unknown, np.ndarray], chains: int) -> dict[str, np.ndarray]:
+    """What the diagnostics look at: the sampled unknowns, with exchangeable components in order."""
+    rows = {unknown: block.T for unknown, block in values.items()}
+    rows = program.symmetry.ordered(rows) if program.symmetry else rows
+    return {unknown.name: block.reshape(chains, -1, *unknown.shape) for unknown, block in rows.items()}

@@ -1,0 +1,15 @@
+"""The log: it reaches standard error with no set-up, and yields to any configuration that an application makes."""
+
+from __future__ import annotations
+
+import logging
+import sys
+
+logger = logging.getLogger("ppl")
+
+
+def say(message: str) -> None:
+    if logger.hasHandlers():
+        logger.info("%s", message)
+    elif logger.level <= logging.INFO and not logger.disabled and logger.manager.disable < logging.INFO and sys.stderr:
+        print(message, file=sys.stderr)

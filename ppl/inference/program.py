@@ -1,0 +1,139 @@
+"""A planned model, with its machine code. Programs are kept on the model, so a second call pays for neither."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import Error
+from ppl.graph.joint import Joint, Unknown
+from ppl.inference.auction import Attempt, Choice, auction
+from ppl.inference.completion import Completion
+from ppl.inference.dispatch import Dispatch
+from ppl.inference.log import say
+from ppl.inference.propriety import require_proper
+from ppl.inference.sweep import Sweep
+from ppl.language.model import Deterministic, Model, Potential
+from ppl.language.variable import Variable
+from ppl.results import Plan, Step
+from ppl.results.text import abbreviate, printable
+from ppl.rewrites.symmetry import find_symmetry
+from ppl.strategies.base import Rank
+from ppl.strategies.registry import strategies
+
+
+class Program:
+    def __init__(self, joint: Joint, method: Any, failed: Mapping[Attempt, str], separated: bool) -> None:
+        self.joint, self.dispatch = joint, (dispatch := Dispatch(joint, method, failed, separated))
+        self.independent = [choice for choice in dispatch.sampled if choice.bid.sampler]
+        self.markov = [choice for choice in dispatch.sampled if not choice.bid.sampler]
+        self.exact = [*reversed(dispatch.rest.collapsed), *dispatch.ancestral]
+        self.sampled = [unknown for choice in dispatch.sampled for unknown in choice.block.unknowns]
+        require_proper(joint, dispatch)
+        symmetry = find_symmetry(joint, dispatch.core.unknowns, dispatch.core.factors) if self.sampled else None
+        self.symmetry = symmetry if symmetry and set(symmetry.actions) & set(self.sampled) else None
+        named = joint.model._named.values()
+        self.names = tuple(n.name for n in named if (isinstance(n, Variable) and n.unknown) or (isinstance(n, Deterministic) and not isinstance(n, Potential)))
+        self.observed = [n for n in named if isinstance(n, Variable) and n.observed is not None]
+        self.dims = {n.name: n.dims for n in named if n.dims}
+        self.has_evidence = all(u.law.normalised or hasattr(u.law, "as_written") for u in dispatch.core.unknowns) and not self.markov
+        self.plan = self._plan(failed)
+        self._completions: dict[tuple[str, ...], Completion] = {}
+
+    def _plan(self, failed: Mapping[Attempt, str]) -> Plan:
+        notes = [f"{v.name}: {v.missing.sum():,} missing of {v.size:,}, imputed" for v in self.observed if v.unknown]
+        notes += [f"{s.name} was tried for {abbreviate(names)}, but {reason}" for (s, _, names), reason in failed.items()]
+        if self.symmetry:
+            notes.append(
+                f"the {self.symmetry.count} labels of {abbreviate([u.name for u in self.symmetry.actions])} are exchangeable: "
+                "the draws cover every labelling equally, and the summary also gives the components in order"
+            )
+        steps = map(self._step, [*self.dispatch.sampled, *self.exact])
+        return Plan(tuple(steps), tuple(self.joint.graph.digraph.edges), tuple(v.name for v in self.observed), tuple(notes))
+
+    def _step(self, choice: Choice) -> Step:
+        block, reason, refused = choice.block, choice.bid.reason, dict(choice.refused)
+        if choice.integrated:
+            reason = ("integrated out, then drawn back: " if self.sampled or choice is not self.exact[0] else "exact: ") + reason
+        elif choice in self.dispatch.sampled:
+            for unknown in block.unknowns:
+                kept = self.dispatch.notes.get(unknown, {}) | self.dispatch.rest.kept.get(unknown, {})
+                refused = {name: why for name, why in kept.items() if name != choice.strategy.name} | refused
+            if not choice.bid.draw and not choice.bid.sampler and len(block.unknowns) == 1:
+                reason = "; ".join([*(why for why in refused.values() if why.startswith("no closed form")), reason])
+        label = abbreviate([unknown.label for unknown in block.unknowns])
+        return Step(block.names, choice.strategy.name, printable(reason), self.joint.graph.blanket(block.names), choice.bid.formula, refused, label)
+
+    def sizes(self, names: tuple[str, ...]) -> dict[str, int]:
+        """The numbers that each draw holds."""
+        return {unknown.name: unknown.size for unknown in self.sampled} | {name: self.joint.model[name].size for name in names}
+
+    def relabelled(self, values: dict[Unknown, np.ndarray], key: int) -> dict[Unknown, np.ndarray]:
+        """Give each draw a labelling at random. The copies that resampling made share theirs, and so stay copies."""
+        if not self.symmetry:
+            return values
+        first = next(block for unknown, block in values.items() if unknown in self.symmetry.actions)
+        distinct = np.cumsum(np.append(0, (np.diff(first, axis=1) != 0).any(axis=0)))
+        order = np.random.default_rng([key, 1]).random((distinct[-1] + 1, self.symmetry.count)).argsort(axis=1)[distinct]
+        return {u: x.T for u, x in self.symmetry.relabelled({u: x.T for u, x in values.items()}, order).items()}
+
+    def undefined(self, arrays: Mapping[str, np.ndarray]) -> list[str]:
+        """A warning for each deterministic that is not always a number."""
+        names = [name for name, x in arrays.items() if isinstance(self.joint.model._named.get(name), Deterministic) and np.isnan(x).any()]
+        return [f"Some draws of {name} are NaN: look for a division by zero, or a log or root of a negative number." for name in names]
+
+    def has_successor(self, choice: Choice) -> bool:
+        """Whether a more careful setting of the same strategy is there to take over."""
+        bidders = self.dispatch.bidders[choice.block.unknowns[0]]
+        others = strategies() if isinstance(bidders, str) else bidders
+        return any(other.name == choice.strategy.name and other.best < choice.strategy.best for other in others)
+
+    def could_temper(self, choice: Choice) -> bool:
+        """Whether any strategy would outbid this choice on hearing of separated modes."""
+        if choice.block.asked or choice.block.separated:
+            return False
+        keen = [strategy for strategy in strategies() if strategy.best == Rank.SEPARATED_MODES]
+        return auction(replace(choice.block, separated=True), keen, {}, {}) is not None
+
+    @cached_property
+    def sweep(self) -> Sweep:
+        unknowns = [unknown for choice in self.markov for unknown in choice.block.unknowns]
+        return Sweep(self.joint, self.markov, self.dispatch.rest.touching(unknowns))
+
+    def completion(self, names: tuple[str, ...]) -> Completion:
+        if names not in self._completions:
+            constants = self.dispatch.constants if not self.markov else [f for f in self.dispatch.constants if f.plate.roots.isdisjoint(self.sampled)]
+            self._completions[names] = Completion(self.joint, self.sampled, self.exact, names, constants)
+        return self._completions[names]
+
+
+def joint_of(model: Model) -> Joint:
+    if not isinstance(model, Model):
+        raise Error(f"{model!r} is not a model. Pass the one from `with ppl.Model() as model:`.")
+    if "joint" not in model._cache:
+        with np.errstate(all="ignore"):
+            model._cache["joint"] = Joint(model)
+    return model._cache["joint"]
+
+
+def program_of(model: Model, method: Any, failed: Mapping[Attempt, str] = {}, separated: bool = False) -> Program:
+    """The program for a method, given the attempts that have failed. Its plan is logged when it is first made."""
+    joint = joint_of(model)
+    key = _hashable(method), tuple(failed), separated, tuple(strategies())
+    if key not in model._cache:
+        with np.errstate(all="ignore"):
+            program = model._cache[key] = Program(joint, method, failed, separated)
+        if (text := str(program.plan)) not in model._logged:
+            model._logged.add(text)
+            say(text)
+    return model._cache[key]
+
+
+def _hashable(method: Any) -> Hashable:
+    if isinstance(method, Mapping):
+        return tuple((name, _hashable(one)) for name, one in method.items())
+    return method if isinstance(method, Hashable) else repr(method)

@@ -1,0 +1,105 @@
+"""Scattered, valid starting points for chains."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import Error
+from ppl.graph.faults import no_mass
+from ppl.graph.joint import Factor, Joint, Unknown
+from ppl.graph.plates import Plate, Source, Stage, stages_under
+from ppl.graph.reference import Point
+from ppl.graph.trials import somewhere
+from ppl.inference.sweep import Chain, Sweep
+from ppl.language.arrays import as_floats, first_fault
+from ppl.strategies.target import Priors
+
+Given = dict[Unknown, np.ndarray]  # NaN where no value was given
+
+
+def given_starts(joint: Joint, init: Mapping[str, Any] | None) -> Given:
+    """The user's starting values, checked against the shapes and the fixed bounds."""
+    if not isinstance(init, Mapping | None):
+        raise Error(f"init is {init!r}. Give a dict from the names of variables to their starting values.")
+    init, given = dict(init or {}), Given()
+    for unknown in joint.unknowns:
+        for variable, index in unknown.members:
+            if (value := init.pop(variable.name, variable.initval)) is None:
+                continue
+            values, at = as_floats(value, f"The start of {variable.name}"), joint.lowering.places[variable][1][index]
+            try:
+                flat = np.broadcast_to(values, variable.shape).ravel()[index]
+            except ValueError:
+                raise Error(f"{variable.name} has shape {variable.shape}, but its start has {values.shape}. Make them agree.") from None
+            lower, upper = (end[at] for end in unknown.hull())
+            inside = (lower <= flat) & (flat <= upper) & (flat == np.floor(flat)) if unknown.discrete else (lower < flat) & (flat < upper)
+            if not inside.all():
+                fault = first_fault("its start", *((flat, ~inside) if variable.ndim else (flat[0], ~inside[0])))
+                raise Error(f"{variable.name}: {fault}, which is outside its support, {unknown.interval}. Choose a value within it.")
+            given.setdefault(unknown, np.full(unknown.size, np.nan))[at] = flat
+    for name in init:
+        raise Error(f"init names {name!r}, which is not an unobserved variable of this model. Leave it out.")
+    return given
+
+
+def start(sweep: Sweep, chain: Chain, joint: Joint, factors: Sequence[Factor], given: Given, rng: np.random.Generator) -> None:
+    for point in _candidates(joint, sweep.unknowns, factors, given, rng):
+        for unknown, array in sweep.arrays.items():
+            array(chain.work)[:] = point[unknown]
+        if np.isfinite(sweep.log_density(chain)):
+            return
+    if shown := [f"{u} = {np.array2string(x.squeeze(), threshold=8)}" for u, x in given.items() if u in sweep.arrays]:
+        raise Error(f"The start {', '.join(shown)} has probability zero. Choose one that the data allow, or leave init out.")
+    raise no_mass(joint, factors)
+
+
+def _candidates(joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[Factor], given: Given, rng: np.random.Generator) -> Iterator[Point]:
+    """Points near the middle of each support; then from the prior; then with the offending elements drawn again."""
+
+    def filled(choose: Any) -> Point:
+        point = Point()
+        for unknown in joint.unknowns:
+            if unknown in unknowns:
+                value, fixed = choose(unknown, point), given.get(unknown, np.nan)
+                point.values[unknown] = np.where(np.isnan(fixed), value, fixed)
+        return point
+
+    for _ in range(10):
+        yield filled(lambda unknown, point: somewhere(unknown, point, rng))
+    drawn = Priors(joint, unknowns)(20, rng)
+    for k in range(20):
+        yield filled(lambda unknown, point, k=k: _kept_inside(unknown, drawn[unknown][k], point, rng))
+    point = filled(lambda unknown, point: somewhere(unknown, point, rng))
+    for _ in range(int(np.clip(3e7 / sum(factor.plate.rows for factor in factors), 20, 400))):
+        blamed, old, spread = _blamed(point, factors, unknowns), point, 2 ** rng.uniform(0, 4.6)
+
+        def redrawn(unknown: Unknown, point: Point, blamed: Any = blamed, old: Point = old, spread: float = spread) -> np.ndarray:
+            again = blamed[unknown] & (rng.random(unknown.size) < 0.7) if unknown.geometry == "interval" else blamed[unknown].any()
+            return _kept_inside(unknown, np.where(again, somewhere(unknown, point, rng, spread), old[unknown]), point, rng)
+
+        yield (point := filled(redrawn))
+
+
+def _kept_inside(unknown: Unknown, values: np.ndarray, point: Point, rng: np.random.Generator) -> np.ndarray:
+    lower, upper = unknown.hull()
+    return values if unknown.discrete or ((lower < values) & (values < upper)).all() else somewhere(unknown, point, rng)
+
+
+def _blamed(point: Point, factors: Sequence[Factor], unknowns: Sequence[Unknown]) -> dict[Source, np.ndarray]:
+    """The elements that are read by rows of zero density."""
+    blamed: dict[Source, np.ndarray] = {unknown: np.zeros(unknown.size, bool) for unknown in unknowns}
+
+    def blame(plate: Plate, rows: np.ndarray) -> None:
+        for read in plate.reads.values() if rows.any() else ():
+            if read.source.size:
+                blamed.setdefault(read.source, np.zeros(read.source.size, bool))[read.index[rows] if len(read.index) > 1 else read.index] = True
+
+    for factor in factors:
+        blame(factor.plate, ~np.isfinite(point.rows(factor.plate)))
+    for stage in reversed(stages_under([source for source in blamed if isinstance(source, Stage)])):
+        for plate, cells in stage.parts if stage in blamed else ():
+            blame(plate, blamed[stage][cells] | stage.recursive)
+    return blamed

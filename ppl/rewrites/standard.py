@@ -1,0 +1,40 @@
+"""Write an unknown in terms of something simpler: its prior's location and scale, or one trial value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from sympy import Expr
+
+from ppl.graph.joint import Unknown
+from ppl.graph.plates import Plate, Read, Scope, Source, Stage, rebuilt
+from ppl.rewrites.block import Block
+
+
+def standardiser(block: Block, unknown: Unknown) -> tuple[Source, Source] | None:
+    """The location and scale of an unknown's prior, if it has them and they have values."""
+    places = getattr(unknown.law, "location_scale", None)
+    if places is None:
+        return None
+    location, scale = (block.joint.along(unknown, lambda v, k=k: v.distribution.params[k]) for k in places)  # type: ignore[misc]
+    usable = all(block.knows(source) and unknown not in source.roots for source in (location, scale))
+    return (location, scale) if usable else None
+
+
+def read_inline(scope: Scope, source: Source, index: np.ndarray | None = None) -> Expr:
+    """Like `scope.read`, but an elementwise stage is replaced by its formula, so that sympy can cancel terms."""
+    if isinstance(source, Stage) and source.elementwise and len(source.parts) == 1 and not source.finish:
+        return scope.adopt(source.parts[0].plate if index is None else source.parts[0].plate.take(index))
+    return scope.read(source, index)
+
+
+def substituted(sources: Sequence[Source], unknown: Unknown, value: Source) -> list[Source]:
+    """With every element of the unknown read as the one element of `value`."""
+
+    def change(plate: Plate) -> Plate:
+        reads = {s: plate.reads[s] for s in plate.symbols_of([unknown])}
+        slots = {s: Read(value, 0 * read.index[:1], read.weight, read.pick) for s, read in reads.items()}
+        return Plate(plate.expr, {**plate.slots, **slots}, plate.rows) if slots else plate
+
+    return rebuilt(sources, lambda stage: stage.mapped(change))

@@ -1,0 +1,44 @@
+"""Draw from a conditional or a posterior that sympy derived, and integrate it out where that pays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from ppl.errors import Declined
+from ppl.graph.joint import Factor, Unknown
+from ppl.rewrites.block import Block, Draw
+from ppl.rewrites.conjugacy import conjugate
+from ppl.rewrites.gaussian import gaussian, is_unbounded, largest_block
+from ppl.strategies.base import Bid, Rank, Strategy
+
+
+class Conjugate(Strategy):
+    name, roles, best = "conjugate", ("prior", "collapse", "posterior", "sweep"), Rank.CLOSED_FORM
+
+    def blocks(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
+        together = largest_block(unknowns, factors)
+        return [together] * (len(together) > 1) + [(unknown,) for unknown in unknowns if not unknown.discrete]
+
+    def bid(self, block: Block) -> Bid:
+        draw = _derived(block)
+        return Bid(Rank.CLOSED_FORM, draw.words, draw.formula, draw)
+
+
+def _derived(block: Block) -> Draw:
+    if len(block.unknowns) > 1:
+        return gaussian(block)
+    if not is_unbounded(block.only):
+        return conjugate(block)
+    try:
+        draw = conjugate(block)
+    except Declined as reason:
+        with suppress(Declined):
+            return gaussian(block)
+        raise reason from None
+    if block.role in ("collapse", "posterior") and type(draw.formula).__name__ == "Normal":
+        with suppress(Declined):  # the same law, but its integral is centred before the squares are taken
+            centred = gaussian(block)
+            centred.words, centred.formula = draw.words, draw.formula
+            return centred
+    return draw

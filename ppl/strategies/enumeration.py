@@ -1,0 +1,83 @@
+"""Sum or draw over finite supports: by variable elimination, over all joint states, or one element at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ppl.errors import Declined
+from ppl.graph.faults import no_mass
+from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.native import special, variates
+from ppl.native.batch import Batch, evaluator
+from ppl.native.builder import Value
+from ppl.native.frame import Frame
+from ppl.rewrites.block import Block
+from ppl.rewrites.elimination import eliminated, states, summable
+from ppl.rewrites.optimise import optimised, work
+from ppl.strategies.base import Bid, Rank, Request, Sample, Strategy, Turn
+from ppl.strategies.elementwise import Elementwise
+from ppl.strategies.inverse_cdf import draw_states
+
+MOST_STATES, MOST_WORK = 2**20, 2e10
+MOST_VALUES = 2000  # of one element, in a sweep
+
+
+def joint_states(unknowns: Sequence[Unknown]) -> float:
+    return math.exp(min(sum(unknown.size * math.log(states(unknown)) for unknown in unknowns), 700))
+
+
+class Enumerate(Strategy):
+    name, roles, best = "enumerate", ("prior", "collapse", "posterior", "sweep"), Rank.FINITE_SUM
+
+    def blocks(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
+        together = summable(unknowns, factors)
+        return [together] * (len(together) > 1) + [(unknown,) for unknown in unknowns if unknown.discrete]
+
+    def bid(self, block: Block) -> Bid:
+        try:
+            draw = eliminated(block)
+            return Bid(Rank.FINITE_SUM, draw.words, draw=draw)
+        except Declined:
+            count = joint_states(block.unknowns)
+            if block.role == "posterior" and count <= MOST_STATES and count * work([log_density(block.factors)]) < MOST_WORK:
+                return Bid(Rank.FINITE_SUM, f"{block} is weighed at each of its {round(count):,} states", sampler=AllStates(block))
+            if block.role in ("posterior", "sweep") and len(block.unknowns) == 1 and states(block.only) <= MOST_VALUES:
+                reason = f"each element of {block} in turn is weighed at each of its {states(block.only):,.0f} values"
+                return Bid(Rank.EXACT_CONDITIONAL, reason, update=OneAtATime(block).fresh)
+            raise
+
+
+class AllStates:
+    def __init__(self, block: Block) -> None:
+        self.block = block
+
+    @cached_property
+    def batch(self) -> Batch:
+        return evaluator(self.block.unknowns, optimised([log_density(self.block.factors)]))
+
+    def __call__(self, request: Request) -> Sample:
+        unknowns = self.block.unknowns
+        counts, lows = (np.repeat(v, [u.size for u in unknowns]) for v in zip(*((int(states(u)), u.interval.low) for u in unknowns)))
+        grid = np.arange(counts.prod()) // (np.cumprod(counts) // counts)[:, None] % counts[:, None] + lows[:, None]
+        log_mass = np.nan_to_num(self.batch(grid.shape[1], given=grid, workers=request.workers)[0], nan=-np.inf, neginf=-np.inf)
+        if not np.isfinite(top := log_mass.max()):
+            raise no_mass(self.block.joint, self.block.factors)
+        drawn = grid[:, draw_states(log_mass - top, request.chains * request.draws, request.rng)]
+        values = dict(zip(unknowns, np.split(drawn, np.cumsum([u.size for u in unknowns]))))
+        return Sample(values, log_evidence=float(top + np.log(np.exp(log_mass - top).sum())))
+
+
+class OneAtATime(Elementwise):
+    def move(self, frame: Frame, turn: Turn, j: Value, x: Value, lower: Value, upper: Value) -> Value:
+        """The value whose log density, plus Gumbel noise, is greatest."""
+        code = frame.code
+        best, chosen = code.local(-math.inf), code.local(x)
+        with code.loop(int(self.unknown.interval.low), int(self.unknown.interval.high) + 1) as k:
+            score = self.log_density(frame, j, code.value(k).real()) - special.log(variates.exponential(code))
+            with code.when((score > best.value) & (lower <= k) & (upper >= k)):
+                best.value, chosen.value = score, k
+        return chosen.value

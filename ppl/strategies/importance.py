@@ -1,0 +1,89 @@
+"""Importance sampling from a heavy-tailed proposal that is fitted to the modes, or from the user's own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ppl.graph.joint import Unknown
+from ppl.rewrites.block import Block
+from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
+from ppl.strategies.proposals import Proposals, from_law
+from ppl.strategies.target import Target
+from ppl.strategies.weighting.weights import assess, effective_size, normalise, resample
+
+FEW_DIMENSIONS, MOST_DIMENSIONS = 10, 60
+LEAST_POOL = 4000  # enough to judge the tail of the weights
+
+
+class Importance(Strategy):
+    """`Importance(proposal=dist)` weighs draws from the user's distribution in place of a fitted one."""
+
+    name, roles, best = "importance", ("posterior",), Rank.FEW_DIMENSIONS
+    surplus = 1.25  # effective draws in the pool for each that is kept
+
+    def __init__(self, proposal: Any = None) -> None:
+        self.proposal = proposal
+
+    def bid(self, block: Block) -> Bid | Refusal:
+        if self.proposal is not None:
+            proposals = from_law(block, self.proposal)
+            return Bid(self.best, f"weighs draws from {self.proposal}", sampler=lambda r: self._given(proposals, r))
+        limit = MOST_DIMENSIONS if block.asked else FEW_DIMENSIONS
+        if block.dimension > 2 * limit or (target := Target(block)).dimension > limit:
+            return Refusal(f"weights degenerate past {limit} dimensions, and there are {block.dimension:,}")
+        reason = f"{target.dimension} dimension{'s' * (target.dimension > 1)}: a mixture of t's is fitted to the modes, and its weights must pass the Pareto k test"
+        return Bid(self.best, reason, sampler=lambda request: self._fitted(target, request))
+
+    def _fitted(self, target: Target, request: Request) -> Sample:
+        mixture, modes = target.fitted(request)
+        sample = self._resampled(lambda n: target.propose(mixture, n, request), target.rows, mixture.efficiency, request)
+        if mixture.efficiency < 0.05 and not target.block.asked:
+            sample.problem = sample.problem or f"only {mixture.efficiency:.1%} of the proposals are effective"
+        sample.separated = modes > 1
+        return sample
+
+    def _given(self, proposals: Proposals, request: Request) -> Sample:
+        def propose(count: int) -> np.ndarray:
+            return proposals.batch(count, request.key(), workers=request.workers)
+
+        efficiency = effective_size(normalise(propose(LEAST_POOL)[0])[0]) / LEAST_POOL
+        return self._resampled(propose, proposals.rows, efficiency, request)
+
+    def _resampled(self, propose: Callable[[int], np.ndarray], rows: dict[Unknown, slice], efficiency: float, request: Request) -> Sample:
+        """Each chain resamples a pool of its own, so that the chains are independent and can check each other."""
+        chains = request.chains
+        each = math.ceil(max(self.surplus * request.draws, LEAST_POOL / chains) / max(efficiency, 0.05))
+        out = propose(chains * each)
+        judged = assess(out[0])
+        pools = judged.weights.reshape(chains, each)
+        if pools.any(axis=1).all():
+            kept = np.concatenate([k * each + resample(pool, request.draws, request.rng) for k, pool in enumerate(pools)])
+        else:
+            kept = resample(judged.weights, chains * request.draws, request.rng)
+        problem = judged.problem
+        if not problem and judged.ess < min(400, chains * request.draws / 2):
+            problem = f"the weights leave only {judged.ess:.0f} effective draws"
+        return Sample(
+            {unknown: out[at].take(kept, axis=1) for unknown, at in rows.items()},
+            {"pareto_k": judged.pareto_k, "weights_ess": judged.ess},
+            judged.log_evidence,
+            judged.log_evidence_error,
+            problem,
+            pool=({unknown: out[at] for unknown, at in rows.items()}, judged),
+        )
+
+
+class Resampling(Importance):
+    """Sampling importance resampling: a pool so much larger that hardly any draw is kept twice."""
+
+    name, best, surplus = "sir", Rank.FEW_DIMENSIONS - 1, 20
+
+    def bid(self, block: Block) -> Bid | Refusal:
+        if not block.asked:
+            return Refusal("importance gives the same answer from a smaller pool")
+        bid = super().bid(block)
+        return bid if isinstance(bid, Refusal) else Bid(bid.rank, f"{bid.reason}; one draw in {self.surplus} is kept", sampler=bid.sampler)

@@ -1,0 +1,144 @@
+"""Invert the CDF: by a formula that sympy derived, or else by a table, for any density of one dimension."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from ppl.algebra import quantile
+from ppl.algebra.functions import number
+from ppl.algebra.tabulate import Improper, NoMass, Table, tabulate, tabulate_discrete
+from ppl.errors import Declined
+from ppl.graph import display
+from ppl.graph.faults import hints, improper, no_mass
+from ppl.graph.joint import log_density
+from ppl.graph.plates import Part, Source, Stage
+from ppl.graph.reference import Point
+from ppl.language.tensor import Constant
+from ppl.language.variable import describe
+from ppl.native import variates
+from ppl.native.batch import Batch, Lanes
+from ppl.native.table import NativeTable
+from ppl.rewrites.block import Block, Draw
+from ppl.rewrites.local import Local
+from ppl.rewrites.optimise import identical_cells, optimised
+from ppl.rewrites.standard import substituted
+from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
+
+MOST_TABLES = 24
+
+
+class InverseCDF(Strategy):
+    name, roles, best = "inverse_cdf", ("prior", "posterior"), Rank.FORMULA
+
+    def bid(self, block: Block) -> Bid | Refusal:
+        if block.role == "prior":
+            return _by_formula(block)
+        if len(block.unknowns) > 1:
+            return Refusal(f"needs one dimension, and {block} have {block.dimension}")
+        tables = Tables(block)
+        if tables.unknown.discrete:
+            reason = "one discrete dimension: its probabilities are summed, to a tail of 1e-12, and inverted"
+        else:
+            reason = "one dimension: its CDF has no formula, and is inverted numerically, to 1e-10 in u"
+        return Bid(Rank.ONE_DIMENSION, reason + " (each element alone)" * (block.dimension > 1), sampler=tables)
+
+
+def _by_formula(block: Block) -> Bid:
+    unknown = block.only
+    _, formula = unknown.law.inverse()
+    names = {}
+    for symbol, param in zip(unknown.law.inverse()[0].symbols[1:], unknown.law.params):
+        fixed = isinstance(param, Constant) and param.size == 1 and len(unknown.names) == 1
+        names[symbol] = number(param.value.item()) if fixed else sympy.Symbol(describe(param))  # type: ignore[attr-defined]
+    formula = formula.xreplace(names | {s: quantile.U for s in formula.free_symbols - names.keys()})
+    drawn = block.joint.drawn(unknown, lambda variable: variable.distribution.by_inversion(variable.shape))
+    words = f"{unknown} = {display.text(formula)}"
+    return Bid(Rank.FORMULA, f"no data below it: {words}", formula, Draw({unknown: drawn}, words))
+
+
+class Tables:
+    """A table for each distinct element of an unknown whose elements are independent."""
+
+    def __init__(self, block: Block) -> None:
+        self.block, self.unknown = block, block.only
+        unknown, self.x = self.unknown, Source("x", 1, block.only.interval)
+        if unknown.geometry != "interval":
+            raise Declined(f"needs one dimension, and {unknown} has {unknown.size}")
+        self.constant = log_density([])
+        if unknown.size == 1:
+            cells = log_density(block.factors)
+        else:
+            local = Local(block)
+            if not local.independent:
+                raise Declined(f"needs one dimension, and {unknown} has {unknown.size} that depend on each other")
+            cells = Stage.summing(unknown.size, local.parts)
+            self.constant = Stage.summing(1, [Part.of(p) for p in [*(f.plate for f in local.free), *local.direct] if unknown not in p.roots])
+        self.ends = [end if unknown not in end.roots else None for end in (unknown.lower, unknown.upper)]
+        (cells,) = substituted([cells], unknown, self.x)
+        self.cells, self.table_of = identical_cells(cells) if unknown.size > 1 else (cells, np.zeros(1, int))
+        if self.cells.size > MOST_TABLES:
+            raise Declined(f"needs one dimension, and {unknown} has {self.cells.size:,} distinct elements")
+        self.hints = hints(block.joint, unknown)
+
+    @cached_property
+    def batch(self) -> Batch:
+        """Evaluates each element's density, or draws from a table, as `self.drawing` says."""
+        (cells,) = optimised([self.cells])
+
+        def body(lanes: Lanes) -> None:
+            code, frame = lanes.code, lanes.frame
+            self.drawing, self.which, self.table = code.buffer(1, laned=False), code.buffer(1, "int", laned=False), NativeTable(code)
+            with code.when(self.drawing[0].equals(0)):
+                lanes.read(self.x, 0)
+                frame.compute([cells])
+                frame[self.x][0] = frame[cells][self.which[0]]
+            with code.when(self.drawing[0].equals(1)):
+                frame[self.x][0] = self.table.quantile(variates.uniform(code))
+            lanes.write(self.x)
+
+        return Batch(body)
+
+    def __call__(self, request: Request) -> Sample:
+        unknown, n, given = self.unknown, request.chains * request.draws, Point()
+        lower, upper = (far if end is None else given[end] for end, far in zip(self.ends, unknown.hull()))
+        drawn, log_evidence, error = [], float(given[self.constant][0]) if self.constant.parts else 0.0, 0.0
+        for k in range(self.cells.size):
+            elements = np.flatnonzero(self.table_of == k)
+            arguments = (lambda x, k=k: self._log_density(k, x)), lower[elements[0]], upper[elements[0]], self.hints
+            try:
+                found = tabulate_discrete(*arguments) if unknown.discrete else tabulate(*arguments)
+            except Improper as reason:
+                raise improper(self.block.joint, unknown, str(reason)) from None
+            except NoMass:
+                raise no_mass(self.block.joint, self.block.factors) from None
+            if isinstance(found, Table):
+                values, log_mass, error = self._draw(found, len(elements) * n, request), found.log_mass, max(error, found.error)
+            else:
+                values, log_mass = found[0][draw_states(found[1], len(elements) * n, request.rng)], found[2]
+            drawn.append(values.reshape(-1, n))
+            log_evidence += len(elements) * log_mass
+        values = drawn[0] if len(drawn) == 1 else np.concatenate(drawn)[np.argsort(np.argsort(self.table_of, kind="stable"))]
+        return Sample({unknown: values}, log_evidence=log_evidence, log_evidence_error=error)
+
+    def _log_density(self, k: int, x: np.ndarray) -> np.ndarray:
+        def load(work: np.ndarray) -> None:
+            self.drawing(work)[0], self.which(work)[0] = 0, k
+
+        return self.batch(len(x), given=x[None], load=load)[0]
+
+    def _draw(self, table: Table, count: int, request: Request) -> np.ndarray:
+        def load(work: np.ndarray) -> None:
+            self.drawing(work)[0] = 1
+            self.table.load(work, table)
+
+        return self.batch(count, request.key(), workers=request.workers, load=load)[0]
+
+
+def draw_states(log_probabilities: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    cdf = np.cumsum(np.exp(log_probabilities))
+    return cdf.searchsorted(rng.random(count) * cdf[-1], side="right").clip(max=len(cdf) - 1)
+
+

@@ -1,0 +1,94 @@
+"""Metropolis-Hastings: an adaptive random walk in unconstrained space, or the user's own proposal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ppl.algebra.functions import Opaque
+from ppl.graph.joint import log_density
+from ppl.graph.lowering import Lowering
+from ppl.graph.plates import Part, Source, Stage, stages_under
+from ppl.language.tensor import Placeholder, as_tensor
+from ppl.native import variates
+from ppl.native.builder import Value
+from ppl.native.frame import Frame
+from ppl.rewrites.block import Block
+from ppl.rewrites.optimise import optimised, work
+from ppl.rewrites.space import Space
+from ppl.strategies.base import Bid, Rank, Strategy, Turn, Update
+from ppl.strategies.proposals import plates_of, require_fit, within_hull
+from ppl.strategies.transitions.walk import RandomWalk
+from ppl.strategies.unconstrained import Unconstrained
+
+
+class MH(Strategy):
+    """`MH(proposal=lambda x: dist)` proposes from the user's distribution, and derives its Hastings ratio.
+
+    A distribution in place of the function is an independence proposal.
+    """
+
+    name, best = "mh", Rank.BLACK_BOX
+
+    def __init__(self, proposal: Any = None) -> None:
+        self.proposal = proposal
+
+    def bid(self, block: Block) -> Bid:
+        if self.proposal is not None:
+            update = Hastings(block, self.proposal if callable(self.proposal) else lambda x: self.proposal)
+            return Bid(Rank.RANDOM_WALK, f"the user's {update.family} proposal, with its Hastings ratio derived", update=lambda: update)
+        space = Space(block)
+        opaque = block.dimension > 1 and any(p.expr.has(Opaque) for stage in stages_under([space.density]) for p in stage.plates)
+        reason = "only a density to evaluate: " * opaque + "a random walk whose covariance is learnt in warm-up"
+        return Bid(Rank.BLACK_BOX if opaque else Rank.RANDOM_WALK, reason, update=lambda: Walker(space))
+
+
+class Walker(Unconstrained):
+    def move(self, frame: Frame, turn: Turn, density: Source, settled: set[Source]) -> dict[str, Value]:
+        self.walk = RandomWalk(frame.code, frame[self.space.position], self.space.discrete)
+        self.default_tune, self.work = self.walk.default_tune, self.walk.proposals * work([density])
+        return self.walk.emit(frame.code, self.as_function(frame, lambda: frame.log_density(density, settled)), stale=not turn.alone)
+
+    def begin(self, work: np.ndarray, tune: int) -> None:
+        self.walk.begin(work, tune)
+
+    def marks(self, tune: int) -> list[int]:
+        return self.walk.marks(tune)
+
+    def adapt(self, work: np.ndarray, done: int, tune: int, probe: Callable[[], None]) -> None:
+        self.walk.adapt(work, done, tune)
+
+
+class Hastings(Update):
+    default_tune = 1000
+
+    def __init__(self, block: Block, proposal: Callable[[Any], Any]) -> None:
+        self.unknown = unknown = block.only
+        self.old, old, new = Source("current", unknown.size, unknown.interval), Placeholder(unknown.shape), Placeholder(unknown.shape)
+        every = np.arange(unknown.size)
+        lowering = Lowering({**block.joint.lowering.places, old: (self.old, every), new: (unknown, every)})
+        forward, backward = (require_fit(proposal(x), unknown) for x in (old, new))
+        self.family, self.density = type(forward).__name__, log_density(block.factors)
+        self.proposed = lowering.array([forward.draws(unknown.shape)])  # type: ignore[list-item]
+        plates = [*plates_of(lowering, as_tensor(backward.guarded(old))), *plates_of(lowering, as_tensor(forward.density(new)), -1)]
+        self.correction = Stage.summing(1, map(Part.of, plates))
+
+    def emit(self, frame: Frame, turn: Turn) -> dict[str, Value]:
+        code, current = frame.code, frame[self.unknown]
+        density, proposed, correction = (optimised([source])[0] for source in (self.density, self.proposed, self.correction))
+        settled, self.work = frame.settle([density], [self.unknown]), 2 * work([density])
+
+        def log_target() -> Value:
+            return code.function(lambda: frame.log_density(density, settled), key=self)
+
+        before = log_target()
+        frame.copy(frame[self.old], self.unknown)
+        frame.compute([proposed])
+        frame.copy(current, proposed)
+        log_ratio = log_target() - before + frame.log_density(correction)
+        accepted = within_hull(frame, self.unknown) & (-variates.exponential(code) < log_ratio)
+        with code.when(~accepted):
+            frame.copy(current, self.old)
+        return {"acceptance_rate": accepted.real()}

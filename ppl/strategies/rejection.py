@@ -1,0 +1,115 @@
+"""Accept-reject sampling: from the prior, under a proven bound on the likelihood, or under the user's envelope."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from sympy import Add
+
+from ppl.algebra.intervals import interval
+from ppl.errors import Declined, Error
+from ppl.graph.joint import Factor, log_density
+from ppl.graph.reference import Point
+from ppl.language.variable import Variable
+from ppl.rewrites.block import Block
+from ppl.rewrites.optimise import work
+from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
+from ppl.strategies.direct import from_prior
+from ppl.strategies.proposals import Proposals, curve, from_law
+from ppl.strategies.target import Priors
+
+OFTEN = 0.02  # the least acceptance rate at which `auto` prefers rejection
+PILOT = 1000
+MOST_PROPOSALS, MOST_WORK = 2e8, 1e11
+
+
+class Rejection(Strategy):
+    """`Rejection(proposal=dist, bound=c)` takes the user's envelope: the density must be at most c times `dist`'s."""
+
+    name, roles, best = "rejection", ("posterior",), Rank.ENVELOPE
+
+    def __init__(self, proposal: Any = None, bound: float | None = None) -> None:
+        if (proposal is None) != (bound is None) or not (bound is None or (isinstance(bound, int | float | np.number) and 0 < bound < math.inf)):
+            raise Error(f"Rejection takes a proposal together with a positive bound, not bound={bound!r}. Give both, or neither.")
+        self.proposal, self.bound = proposal, bound
+
+    def bid(self, block: Block) -> Bid | Refusal:
+        if self.bound is not None:
+            sampler = Accepted(block, from_law(block, self.proposal, as_written=True), math.log(self.bound), own=True)
+            return Bid(Rank.ENVELOPE, f"the envelope is {self.bound:g} times {self.proposal}, checked at each proposal", sampler=sampler)
+        if not all(map(block.intact, block.unknowns)):
+            return Refusal("its prior is not whole, so it cannot serve as an envelope")
+        likelihood = [factor for factor in block.factors if factor.prior_of not in block.unknowns]
+        log_bound = _log_bound(block, likelihood)
+        proposals = Proposals({u: from_prior(block.joint, u) for u in block.unknowns}, log_density(likelihood))
+        reason = f"the prior is an envelope, since the likelihood is at most {math.exp(min(log_bound, 700)):.3g}"
+        if not block.asked:
+            if sum(factor.plate.rows for factor in likelihood) > 200 or block.dimension > 200:
+                return Refusal("the prior is an envelope, but under so many data it would seldom accept")
+            pilot = Priors(block.joint, block.unknowns)(PILOT, np.random.default_rng(0))[proposals.log_ratio]
+            if (rate := np.nan_to_num(np.exp(pilot - log_bound)).mean()) < OFTEN:
+                return Refusal(f"the prior is an envelope, but it accepts less than {OFTEN:.0%}")
+            reason += f"; it accepts about {rate:.0%}"
+        return Bid(Rank.ENVELOPE, reason, sampler=Accepted(block, proposals, log_bound))
+
+
+def _log_bound(block: Block, likelihood: list[Factor]) -> float:
+    """A probability is at most 1; any other factor is bounded by interval arithmetic."""
+    changed, total = {name for factor in likelihood if factor.derived for name in factor.names}, 0.0
+    for factor in likelihood:
+        nodes = [block.joint.graph.nodes[name] for name in factor.names]
+        if all(isinstance(n, Variable) and n.distribution.discrete and n.name not in changed for n in nodes):
+            continue
+        for term in Add.make_args(factor.plate.expr):
+            plate = factor.plate.having(term)
+            total += plate.rows * interval(term).high if plate.roots else Point().rows(plate).sum()
+        if not total < math.inf:
+            raise Declined(f"no bound on the density of {factor.names[0]} could be proved")
+    return float(total)
+
+
+class Accepted:
+    def __init__(self, block: Block, proposals: Proposals, log_bound: float, own: bool = False) -> None:
+        self.block, self.proposals, self.log_bound, self.own = block, proposals, log_bound, own
+
+    def __call__(self, request: Request) -> Sample:
+        wanted, batch, kept = request.chains * request.draws, self.proposals.batch, []
+        most = max(min(MOST_PROPOSALS, MOST_WORK / (work([self.proposals.log_ratio]) + 50 * self.block.dimension)), 100 * wanted)
+        proposed, accepted, chances, squares, count = 0, 0, 0.0, 0.0, max(wanted, 4096)
+        while accepted < wanted:
+            out = batch(min(count, max(4_000_000 // batch.rows, 8)), request.key(), workers=request.workers)
+            self._require_below(out)
+            chance = np.exp(out[0] - self.log_bound)
+            kept.append(out[:, request.rng.random(len(chance)) < chance])
+            proposed, accepted = proposed + len(chance), accepted + kept[-1].shape[1]
+            chances, squares = chances + chance.sum(), squares + np.einsum("n,n", chance, chance)
+            if accepted < wanted and (chances + 3) / proposed < wanted / most:
+                raise Declined(f"the acceptance rate is hopeless: {accepted:,} of {proposed:,} proposals. Try importance or smc")
+            count = int(1.1 * (wanted - accepted) * proposed / (accepted + 1)) + 64
+        out, rate = np.concatenate(kept, axis=1)[:, :wanted], chances / proposed
+        sample = Sample({u: out[rows] for u, rows in self.proposals.rows.items()}, {"acceptance_rate": accepted / proposed})
+        if not (self.own and hasattr(self.block.distribution, "as_written")):
+            sample.log_evidence = math.log(rate) + self.log_bound
+            sample.log_evidence_error = math.sqrt(max(squares / proposed - rate**2, 0) / proposed) / rate
+        sample.envelope = self._envelope(out[1]) if self.block.dimension == 1 and not self.block.discrete else None
+        return sample
+
+    def _require_below(self, out: np.ndarray) -> None:
+        worst = out[0].argmax()
+        if out[0, worst] > self.log_bound + 1e-9 * (1 + abs(self.log_bound)):
+            point = ", ".join(f"{u} = {np.array2string(out[rows, worst].squeeze(), precision=6, threshold=8)}" for u, rows in self.proposals.rows.items())
+            raise Error(
+                f"The density of {self.block} is above its envelope at {point}: that point needs a bound of "
+                f"{math.exp(min(out[0, worst], 700)):.6g}, and the bound is {math.exp(self.log_bound):.6g}. "
+                "Raise the bound, or use a proposal with heavier tails."
+            )
+
+    def _envelope(self, drawn: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For the picture: the density and its envelope, both over the density's peak."""
+        unknown, x = self.block.only, np.linspace(drawn.min(), drawn.max(), 200)
+        density, ratio = curve(log_density(self.block.factors), unknown, x), curve(self.proposals.log_ratio, unknown, x)
+        with np.errstate(all="ignore"):
+            density = density - np.nanmax(density)
+            return x, np.exp(density), np.exp(density - ratio + self.log_bound)

@@ -1,0 +1,44 @@
+"""Sequential Monte Carlo, tempered from a wide mixture over the modes: separated modes get their right weights."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ppl.rewrites.block import Block
+from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
+from ppl.strategies.importance import MOST_DIMENSIONS
+from ppl.strategies.target import Target
+from ppl.strategies.weighting.tempering import temper
+
+LEAST_PARTICLES = 1000
+LARGEST_ERROR = 0.3  # in the log evidence; past it, the runs have not seen the same mass
+
+
+class Tempering(Strategy):
+    name, roles, best = "smc", ("posterior",), Rank.SEPARATED_MODES
+
+    def bid(self, block: Block) -> Bid | Refusal:
+        if not (block.asked or block.separated):
+            return Refusal("no separated modes have been seen that a mixture proposal could not serve")
+        if block.dimension > MOST_DIMENSIONS:
+            return Refusal(f"its moves are too weak past {MOST_DIMENSIONS} dimensions, and there are {block.dimension:,}")
+        target = Target(block)
+        reason = "particles are tempered from a wide mixture over the modes, in an independent run for each chain"
+        return Bid(Rank.SEPARATED_MODES, reason, sampler=lambda request: _tempered(target, request))
+
+
+def _tempered(target: Target, request: Request) -> Sample:
+    def log_density(points: np.ndarray) -> np.ndarray:
+        return target.in_order(target.evaluate(points, request), request)[0]
+
+    mixture, _ = target.fitted(request)
+    wide, particles = replace(mixture, factors=2 * mixture.factors), max(request.draws, LEAST_PARTICLES)
+    points, logs = zip(*(temper(log_density, wide, particles, request.rng) for _ in range(max(request.chains, 2))))
+    out = target.evaluate(np.hstack([run[:, : request.draws] for run in points[: request.chains]]), request)
+    error = float(np.std(logs, ddof=1) / math.sqrt(len(logs)))
+    log_evidence = float(np.logaddexp.reduce(logs) - math.log(len(logs)))
+    problem = f"the runs disagree on the log evidence, by {np.ptp(logs):.2g}" if error > LARGEST_ERROR else None
+    return Sample({unknown: out[rows] for unknown, rows in target.rows.items()}, {}, log_evidence, error, problem, correlated=True)
