@@ -108,7 +108,9 @@ def _exponential(rate: Expr, lower: Expr, upper: Expr) -> Family:
     return Family("TruncatedExponential", (rate, lower, upper), log_normaliser, variate)
 
 
-def _between(ends: list[Expr], tails: list[Expr], invert: Callable[[Expr], Expr], back: Callable[[Expr], Expr]) -> tuple:
+def _between(
+    ends: list[Expr], tails: list[Expr], invert: Callable[[Expr], Expr], back: Callable[[Expr], Expr]
+) -> tuple:
     """Log mass and variate of a truncation, from the CDF at both ends and its complement, whichever is the smaller."""
     left = Less(ends[0], S.Half)
     variate = Where(left, invert(ends[0] + U * (ends[1] - ends[0])), back(tails[1] + U * (tails[0] - tails[1])))

@@ -64,7 +64,10 @@ class Graph:
         for node in ancestry(tensor for named in self.nodes.values() for tensor in inputs(named)):
             setting = node.setting.expr if isinstance(node, Apply) else type(getattr(node, "distribution", None))
             of[node] = numbers.setdefault((type(node), setting, *(of[arg] for arg in node.args)), len(numbers))
-        keys = {name: (type(getattr(node, "distribution", None)), node.unknown, *(of[a] for a in inputs(node))) for name, node in self.nodes.items()}
+        keys = {
+            name: (type(getattr(node, "distribution", None)), node.unknown, *(of[a] for a in inputs(node)))
+            for name, node in self.nodes.items()
+        }
         return {name: numbers.setdefault(key, len(numbers)) for name, key in keys.items()}
 
 

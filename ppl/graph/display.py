@@ -19,7 +19,9 @@ class _Printer(StrPrinter):
 
     def _print_Add(self, e: Expr, order: str | None = None) -> str:
         """Positive terms first, numbers before names: `0.1 + 10*alpha`, `1 - u`."""
-        terms = sorted(e.args, key=lambda term: (term.could_extract_minus_sign(), not term.is_Number, self._print(term)))
+        terms = sorted(
+            e.args, key=lambda term: (term.could_extract_minus_sign(), not term.is_Number, self._print(term))
+        )
         return super()._print_Add(Add(*terms, evaluate=False), order="none")
 
 

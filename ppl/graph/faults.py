@@ -17,7 +17,9 @@ from ppl.language.variable import Variable
 def improper(joint: Joint, unknown: Unknown, evidence: str) -> Error:
     vague = [u.name for u in joint.unknowns if not u.law.proper and u is not unknown]
     also = f" (or {', '.join(vague[:3])})" if vague else ""
-    return Error(f"The posterior of {unknown} is improper: {evidence}. Give {unknown}{also} a proper prior, or more data.")
+    return Error(
+        f"The posterior of {unknown} is improper: {evidence}. Give {unknown}{also} a proper prior, or more data."
+    )
 
 
 def no_mass(joint: Joint, factors: Sequence[Factor]) -> Error:
@@ -38,11 +40,21 @@ def no_mass(joint: Joint, factors: Sequence[Factor]) -> Error:
 
 def hints(joint: Joint, unknown: Unknown) -> list[float]:
     """Numbers near which an unknown's mass may lie: those in its formulas, and a few of each array of data."""
-    nodes = [joint.graph.nodes[n] for name in unknown.names[:1] for n in (name, *list(joint.graph.digraph.succ[name])[:8])]
+    nodes = [
+        joint.graph.nodes[n] for name in unknown.names[:1] for n in (name, *list(joint.graph.digraph.succ[name])[:8])
+    ]
     found = [hint for node in nodes for hint in getattr(getattr(node, "distribution", None), "hints", ())]
-    tensors = [*(t for node in nodes for t in inputs(node)), *(n.observed for n in nodes if isinstance(n, Variable) and n.observed is not None)]
+    tensors = [
+        *(t for node in nodes for t in inputs(node)),
+        *(n.observed for n in nodes if isinstance(n, Variable) and n.observed is not None),
+    ]
     for node in ancestry(tensors)[:200]:
-        if not node.unknown and not node.args and node not in joint.live and not (isinstance(node, Variable) and node.observed in joint.live):
+        if (
+            not node.unknown
+            and not node.args
+            and node not in joint.live
+            and not (isinstance(node, Variable) and node.observed in joint.live)
+        ):
             values = value_of(node).ravel()
             found += values[:: max(1, len(values) // 6)][:8].tolist()
     return sorted({value for value in found if np.isfinite(value)})[:48]

@@ -101,7 +101,9 @@ class Joint:
         name = family[0].name if len(family) == 1 else f"{family[0].name} ... {family[-1].name}"
         unknown, start = Unknown(name, sum(len(index) for _, index in members), members=members), 0
         if not unknown.has_prior and unknown.geometry != "interval":
-            raise Error(f"{name}: entries of a {type(unknown.law).__name__} cannot be imputed. Drop the incomplete rows.")
+            raise Error(
+                f"{name}: entries of a {type(unknown.law).__name__} cannot be imputed. Drop the incomplete rows."
+            )
         for variable, index in members:
             stored = np.full(variable.size, -1)
             stored[index] = np.arange(start, start := start + len(index))
@@ -143,13 +145,17 @@ class Joint:
         found: dict[Any, list[tuple[Term, int, str]]] = {}
         for name, node in self.graph.nodes.items():
             for role, tensor, index in self._pieces(node):
-                found.setdefault(role, []).extend((term, rows, name) for term, rows, _ in self.lowering.summands(tensor, index))
+                found.setdefault(role, []).extend(
+                    (term, rows, name) for term, rows, _ in self.lowering.summands(tensor, index)
+                )
         factors = []
         for (prior_of, is_support), listed in found.items():
             for group in alike([term for term, _, _ in listed]):
                 terms, counts, names = zip(*(listed[k] for k in group))
                 plates = split(_guards_opened(plate_of(joined(terms, counts), sum(counts))))
-                factors += [Factor(p, tuple(dict.fromkeys(names)), prior_of, is_support) for p, _ in plates if p.expr != 0]
+                factors += [
+                    Factor(p, tuple(dict.fromkeys(names)), prior_of, is_support) for p, _ in plates if p.expr != 0
+                ]
         return factors
 
     def _pieces(self, node: Any) -> Iterator[tuple[tuple[Unknown | None, bool], Tensor, np.ndarray]]:
@@ -237,7 +243,10 @@ def _guards_opened(plate: Plate) -> Plate:
 def split(plate: Plate, budget: int = 3) -> list[tuple[Plate, np.ndarray]]:
     """Part the rows where data choose between formulas, so that no row seems to read what it does not use."""
     data = {s for s, slot in plate.slots.items() if isinstance(slot, Column)}
-    choices = sorted({w.args[0] for w in plate.expr.atoms(Where) if w.args[0].free_symbols <= data and not w.free_symbols <= data}, key=str)
+    choices = sorted(
+        {w.args[0] for w in plate.expr.atoms(Where) if w.args[0].free_symbols <= data and not w.free_symbols <= data},
+        key=str,
+    )
     if not choices or not budget:
         return [(plate, np.arange(plate.rows))]
     chosen, found = Point().rows(plate.having(choices[0])) != 0, []

@@ -100,11 +100,15 @@ class Lowering:
                     self._whole[node, None] = self._stored(node, None)
                 self._sizes[node] = 0, 1, False
 
-    def array(self, tensors: Sequence[Tensor], indices: Sequence[np.ndarray] | None = None, name: str = "stage") -> Source:
+    def array(
+        self, tensors: Sequence[Tensor], indices: Sequence[np.ndarray] | None = None, name: str = "stage"
+    ) -> Source:
         """The elements of some expressions, end to end, as one source."""
         self.prepare(tensors)
         indices = indices or [numbering((tensor.size,)) for tensor in tensors]
-        terms = [self._compute(n, i, None) if isinstance(n, t.Random) else self.term(n, i) for n, i in zip(tensors, indices)]
+        terms = [
+            self._compute(n, i, None) if isinstance(n, t.Random) else self.term(n, i) for n, i in zip(tensors, indices)
+        ]
         self._memo.clear()
         return gathered(terms, [len(index) for index in indices], name)
 
@@ -124,14 +128,23 @@ class Lowering:
             if node not in self.changing or (node, None) in self._whole:
                 pass
             elif isinstance(node, Deterministic | t.Rearrange) or (isinstance(node, t.Index) and len(args) == 1):
-                inner = index if isinstance(node, Deterministic) else _pluck(node.compute(numbering(args[0].shape)), index)
+                inner = (
+                    index if isinstance(node, Deterministic) else _pluck(node.compute(numbering(args[0].shape)), index)
+                )
                 pending.append((args[0], inner, steps, owner, scale))
                 continue
             elif node.setting is t.ADD or node.setting is t.SUBTRACT or node.setting is t.NEGATE:
                 signs = {t.ADD: (1, 1), t.SUBTRACT: (1, -1), t.NEGATE: (-1,)}[node.setting]
-                pending += [(a, spread(a.shape, node.shape, index), steps, owner, scale * s) for a, s in zip(args, signs)][::-1]
+                pending += [
+                    (a, spread(a.shape, node.shape, index), steps, owner, scale * s) for a, s in zip(args, signs)
+                ][::-1]
                 continue
-            elif numbers and (node.setting is t.MULTIPLY or (node.setting is t.DIVIDE and numbers[0] is args[1])) and (factor := numbers[0].value.item()) and math.isfinite(factor):
+            elif (
+                numbers
+                and (node.setting is t.MULTIPLY or (node.setting is t.DIVIDE and numbers[0] is args[1]))
+                and (factor := numbers[0].value.item())
+                and math.isfinite(factor)
+            ):
                 other = args[1] if numbers[0] is args[0] else args[0]
                 factor = factor if node.setting is t.MULTIPLY else 1 / factor
                 pending.append((other, spread(other.shape, node.shape, index), steps, owner, scale * factor))
@@ -184,8 +197,20 @@ class Lowering:
             source, stored = self.places[node]
             if ((inner := stored[index]) >= 0).all():
                 return Read.at(source, inner)
-            known = Column(compact(np.nan_to_num(value_of(node.observed).ravel()[index], nan=source.interval.low if math.isfinite(source.interval.low) else 0)), node.name)
-            return known if (inner < 0).all() else Call(t.WHERE, (Column(1.0 * (inner < 0)), known, Read.at(source, inner.clip(0))))
+            known = Column(
+                compact(
+                    np.nan_to_num(
+                        value_of(node.observed).ravel()[index],
+                        nan=source.interval.low if math.isfinite(source.interval.low) else 0,
+                    )
+                ),
+                node.name,
+            )
+            return (
+                known
+                if (inner < 0).all()
+                else Call(t.WHERE, (Column(1.0 * (inner < 0)), known, Read.at(source, inner.clip(0))))
+            )
         if node not in self.changing:
             label = node.name or getattr(node, "label", None)
             return Column(compact(_pluck(value_of(node), index)), label, isinstance(node, t.Constant) and not node.ndim)
@@ -193,8 +218,13 @@ class Lowering:
             return self.term(node.observed if isinstance(node, Variable) else node.args[0], index, steps)
         if isinstance(node, t.Placeholder):
             if steps is None or node not in set(steps.repeat.setting):
-                raise Error("An argument of a traced function was used outside it. Return what you need from the function.")
-            return self.term(steps.repeat.args[1 + [p is node for p in steps.repeat.setting].index(True)], steps.at * node.size + index)
+                raise Error(
+                    "An argument of a traced function was used outside it. Return what you need from the function."
+                )
+            return self.term(
+                steps.repeat.args[1 + [p is node for p in steps.repeat.setting].index(True)],
+                steps.at * node.size + index,
+            )
         if isinstance(node, t.Repeat):
             at, inner = np.divmod(index, node.args[0].size)
             return self.term(node.args[0], inner, Steps(node, at))
@@ -202,7 +232,9 @@ class Lowering:
             return self._sum(node, index, steps)
         if isinstance(node, t.Apply):
             args = node.args[: len(node.setting.symbols)]
-            return Call(node.setting, tuple(self.term(arg, spread(arg.shape, node.shape, index), steps) for arg in args))
+            return Call(
+                node.setting, tuple(self.term(arg, spread(arg.shape, node.shape, index), steps) for arg in args)
+            )
         if isinstance(node, t.Index) and len(node.args) > 1:
             return self._lookup(node, index, steps)
         if isinstance(node, t.Rearrange | t.Index):
@@ -210,14 +242,20 @@ class Lowering:
         index = np.broadcast_to(index, rows)
         if isinstance(node, t.Concatenate):
             pieces = _pieces(node, index)
-            return _selected([self.term(arg, inner, _within(steps, at)) for arg, inner, at in pieces], [p[2] for p in pieces])
+            return _selected(
+                [self.term(arg, inner, _within(steps, at)) for arg, inner, at in pieces], [p[2] for p in pieces]
+            )
         if isinstance(node, t.Reduce):
             return self._reduction(node.setting[0], node, [(node.args[0], _reduced(node)[index])], steps)
         if isinstance(node, t.MatMul):
-            return self._reduction("sum", node, [(arg, inner[index]) for arg, inner in zip(node.args, _paired(node))], steps)
+            return self._reduction(
+                "sum", node, [(arg, inner[index]) for arg, inner in zip(node.args, _paired(node))], steps
+            )
         below = self.term(node.args[0], index, steps)  # what is left has its argument's shape, and is taken whole
         if isinstance(node, t.Cumsum):
-            return recurrences.cumulative(below, np.moveaxis(np.arange(rows).reshape(-1, *node.shape), node.setting % node.ndim + 1, -1))
+            return recurrences.cumulative(
+                below, np.moveaxis(np.arange(rows).reshape(-1, *node.shape), node.setting % node.ndim + 1, -1)
+            )
         return recurrences.triangular(node.setting, plate_of(below, rows), node.shape[-1], str(node))
 
     def _sum(self, node: Tensor, index: np.ndarray, steps: Steps | None) -> Term:
@@ -233,17 +271,23 @@ class Lowering:
         merged = []
         for group in alike(terms) if len(terms) > UNROLLED else [[k] for k in range(len(terms))]:
             if (k := len(group)) > UNROLLED:
-                runs = joined([terms[g] for g in group], [rows] * k).take(np.arange(rows * k).reshape(k, rows).T.ravel())
+                runs = joined([terms[g] for g in group], [rows] * k).take(
+                    np.arange(rows * k).reshape(k, rows).T.ravel()
+                )
                 merged.append(summed_along(runs, rows, k) or _staged("sum", runs, rows, k, node))
             else:
                 merged += [terms[g] for g in group]
         return total(merged)
 
-    def _reduction(self, kind: str, node: Tensor, operands: list[tuple[Tensor, np.ndarray]], steps: Steps | None) -> Term:
+    def _reduction(
+        self, kind: str, node: Tensor, operands: list[tuple[Tensor, np.ndarray]], steps: Steps | None
+    ) -> Term:
         rows, k = operands[0][1].shape
         terms = [self.term(arg, inner.ravel(), _repeated(steps, k)) for arg, inner in operands]
         runs = terms[0] if len(terms) == 1 else Call(t.MULTIPLY, tuple(terms))
-        wide = summed_along(runs, rows, k) if kind == "sum" and (k > UNROLLED or (k > 1 and not _discrete(runs))) else None
+        wide = (
+            summed_along(runs, rows, k) if kind == "sum" and (k > UNROLLED or (k > 1 and not _discrete(runs))) else None
+        )
         if wide or k > UNROLLED:
             return wide or _staged(kind, runs, rows, k, node)
         each = [runs.take(np.arange(rows) * k + j) for j in range(k)]
@@ -265,7 +309,9 @@ class Lowering:
                 at = recurrences.constant(plate)
                 candidates = candidates + stride * np.arange(n)[t._whole(at, f"The index of {array}")][:, None]
                 continue
-            if not _discrete(term, every=True) and not plate.expr.has(t.FLOOR.expr.func, t.LESS.expr.func, t.LESS_EQUAL.expr.func):
+            if not _discrete(term, every=True) and not plate.expr.has(
+                t.FLOOR.expr.func, t.LESS.expr.func, t.LESS_EQUAL.expr.func
+            ):
                 raise Error(f"{array} is indexed by {key}, which is continuous. An index must be a discrete variable.")
             term = term if interval(plate.expr).low >= 0 else Call(_WRAP, (term, literal(n)))
             candidates = (candidates[:, :, None] + stride * np.arange(n)).reshape(len(candidates), -1)
@@ -281,7 +327,9 @@ class Lowering:
         if isinstance(found, Call) and found.template is PICK and steady(found.args[1], width):  # a pick of a pick
             inner: Any = found.args[0]
             both = np.broadcast_to(inner.index, (each.size, inner.index.shape[1])).reshape(len(each), -1)
-            choice = Call(t.ADD, (Call(t.MULTIPLY, (choice, literal(inner.index.shape[1]))), found.args[1].take(each[:, 0])))
+            choice = Call(
+                t.ADD, (Call(t.MULTIPLY, (choice, literal(inner.index.shape[1]))), found.args[1].take(each[:, 0]))
+            )
             return Call(PICK, (Read(inner.source, compact(both), pick=True), choice))
         if isinstance(found, Call) and width <= UNROLLED // 2:
             options = [found.take(column) for column in each.T]
@@ -308,7 +356,11 @@ def _discrete(term: Term, every: bool = False) -> bool:
     """Whether the term reads a discrete variable; or, with `every`, reads no continuous one."""
     if isinstance(term, Call):
         return (all if every else any)(_discrete(arg, every) for arg in term.args)
-    return every if isinstance(term, Column) else (all if every else any)(getattr(r, "discrete", every) for r in term.source.roots)
+    return (
+        every
+        if isinstance(term, Column)
+        else (all if every else any)(getattr(r, "discrete", every) for r in term.source.roots)
+    )
 
 
 def _reduced(node: t.Reduce) -> np.ndarray:
@@ -334,7 +386,10 @@ def _pieces(node: t.Concatenate, index: np.ndarray) -> list[tuple[Tensor, np.nda
 
 
 def _merged(terms: Sequence[Term], rows: Sequence[np.ndarray]) -> list[tuple[Term, np.ndarray]]:
-    return [(joined([terms[k] for k in g], [len(rows[k]) for k in g]), np.concatenate([rows[k] for k in g])) for g in alike(terms)]
+    return [
+        (joined([terms[k] for k in g], [len(rows[k]) for k in g]), np.concatenate([rows[k] for k in g]))
+        for g in alike(terms)
+    ]
 
 
 def _selected(terms: Sequence[Term], rows: Sequence[np.ndarray]) -> Term:

@@ -279,7 +279,13 @@ class Part(NamedTuple):
     def width(self, size: int) -> int | None:
         """The number of rows in each cell, if that is the same for all."""
         k = self.plate.rows // size
-        return k if k * size == self.plate.rows and (self.cells[::k] == np.arange(size)).all() and (self.cells[k - 1 :: k] == np.arange(size)).all() else None
+        return (
+            k
+            if k * size == self.plate.rows
+            and (self.cells[::k] == np.arange(size)).all()
+            and (self.cells[k - 1 :: k] == np.arange(size)).all()
+            else None
+        )
 
 
 @dataclass(eq=False, repr=False)
@@ -313,7 +319,9 @@ class Stage(Source):
     def summing(cls, size: int, parts: Iterable[Part], name: str = "stage") -> Stage:
         parts = tuple(parts)
         ranges = [interval(part.plate.expr) for part in parts]
-        within = Interval(0.0 if all(r.low >= 0 for r in ranges) else -INF, 0.0 if all(r.high <= 0 for r in ranges) else INF)
+        within = Interval(
+            0.0 if all(r.low >= 0 for r in ranges) else -INF, 0.0 if all(r.high <= 0 for r in ranges) else INF
+        )
         return cls(name, size, within, any(may_be_infinite(part.plate.expr) for part in parts), parts)
 
     @property
@@ -363,7 +371,9 @@ def redirected(plate: Plate, moved: Mapping[Source, Source]) -> Plate:
     return Plate(plate.expr, {**plate.slots, **slots}, plate.rows)
 
 
-def rebuilt(sources: Sequence[Source], change: Callable[[Stage], Source], moved: dict[Source, Source] | None = None) -> list[Source]:
+def rebuilt(
+    sources: Sequence[Source], change: Callable[[Stage], Source], moved: dict[Source, Source] | None = None
+) -> list[Source]:
     """Apply a change to every stage under these, from the bottom up. `moved` starts with any sources to swap."""
     moved = {} if moved is None else moved
     for stage in stages_under(sources):

@@ -55,5 +55,7 @@ def triangular(kind: str, matrices: Plate, n: int, name: str) -> Read:
         start = Part(Scope(size // n).plate(1), np.flatnonzero(i == j))
         product = products.read(given, base[at] + i[at] * n + k) * products.read(SELF, base[at] + k * n + j[at])
         last = TOTAL / finish.read(given, base + i * (n + 1))
-    stage = Stage(f"the {kind} of {name}", size, parts=(start, Part(products.plate(-product), at)), finish=finish.plate(last))
+    stage = Stage(
+        f"the {kind} of {name}", size, parts=(start, Part(products.plate(-product), at)), finish=finish.plate(last)
+    )
     return Read.at(stage, cell)

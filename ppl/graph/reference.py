@@ -14,7 +14,9 @@ from ppl.graph.plates import SELF, TOTAL, Column, Input, Part, Plate, Slot, Sour
 class Point:
     """Values of sources, each shaped `(*batch, size)` or `(size,)`. Stages are computed when first asked for."""
 
-    def __init__(self, given: Mapping[Any, np.ndarray] = {}, rng: np.random.Generator | None = None, batch: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, given: Mapping[Any, np.ndarray] = {}, rng: np.random.Generator | None = None, batch: tuple[int, ...] = ()
+    ) -> None:
         self.values, self.rng, self.batch = dict(given), rng, batch
 
     def __getitem__(self, source: Source) -> np.ndarray:
@@ -53,7 +55,9 @@ class Point:
             parts = []
             for part, start in zip(stage.parts, starts):
                 if (counts := start[cells + 1] - start[cells]).any():
-                    parts.append(Part(part.plate.take(ranges(start[cells], counts)), np.repeat(np.arange(len(cells)), counts)))
+                    parts.append(
+                        Part(part.plate.take(ranges(start[cells], counts)), np.repeat(np.arange(len(cells)), counts))
+                    )
             result[..., cells] = self._cells(stage, parts, stage.finish and stage.finish.take(cells), len(cells))
         return result
 

@@ -109,7 +109,11 @@ def _free(expr: Expr) -> set[Expr]:
 @lru_cache(maxsize=4096)
 def _filled(template: Expr, args: tuple[tuple[Expr, Expr], ...]) -> Expr | None:
     result = S(template.xreplace(dict(args)))
-    return None if result.has(S.ComplexInfinity, S.ImaginaryUnit) or (result.has(S.NaN) and not template.has(S.NaN)) else result
+    return (
+        None
+        if result.has(S.ComplexInfinity, S.ImaginaryUnit) or (result.has(S.NaN) and not template.has(S.NaN))
+        else result
+    )
 
 
 def summed_along(term: Term, rows: int, k: int) -> Term | None:
@@ -162,7 +166,10 @@ def _linear(term: Term, rows: int, k: int) -> list[tuple[tuple[Any, ...], np.nda
         pairs = [(a, b) for a in sides[0] for b in sides[1]]
         if len(pairs) > 16 or any(a[2] and b[2] for a, b in pairs):
             return None
-        return [(a[0] + b[0], a[1] if b[2] and b[1].size == 1 and b[1].item() == 1 else a[1] * b[1], a[2] or b[2]) for a, b in pairs]
+        return [
+            (a[0] + b[0], a[1] if b[2] and b[1].size == 1 and b[1].item() == 1 else a[1] * b[1], a[2] or b[2])
+            for a, b in pairs
+        ]
     if template in (SUBTRACT, NEGATE):
         sides[-1] = [(scales, -weight, read) for scales, weight, read in sides[-1]]
     return [product for side in sides for product in side]

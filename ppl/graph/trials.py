@@ -26,13 +26,21 @@ def somewhere(unknown: Unknown, point: Point, rng: np.random.Generator, spread: 
         if unknown.geometry == "positive definite":
             root = u.reshape(*point.batch, -1, n, n) / 2
             return (root @ root.mT + np.eye(n)).reshape(u.shape)
-        lower, upper = (point[end] if _ready(end, point) else far for end, far in zip((unknown.lower, unknown.upper), unknown.hull()))
+        lower, upper = (
+            point[end] if _ready(end, point) else far
+            for end, far in zip((unknown.lower, unknown.upper), unknown.hull())
+        )
         if unknown.discrete:
-            inside, gap = np.floor(lower + (upper - lower + 1) * rng.random(u.shape)), np.floor(np.exp(np.minimum(u, 30)))
+            inside, gap = (
+                np.floor(lower + (upper - lower + 1) * rng.random(u.shape)),
+                np.floor(np.exp(np.minimum(u, 30))),
+            )
         else:
             inside, gap = lower + (upper - lower) / (1 + np.exp(-u)), np.exp(u)
         free = np.round(u) if unknown.discrete else u
-        return np.where(lower > -np.inf, np.where(upper < np.inf, inside, lower + gap), np.where(upper < np.inf, upper - gap, free))
+        return np.where(
+            lower > -np.inf, np.where(upper < np.inf, inside, lower + gap), np.where(upper < np.inf, upper - gap, free)
+        )
 
 
 def _ready(source: Source, point: Point) -> bool:

@@ -36,7 +36,9 @@ class Unfit(Exception):
         self.choice, self.reason, self.separated = choice, reason, separated
 
 
-def auction(block: Block, bidders: Sequence[Strategy], failed: Mapping[Attempt, str], refused: dict[str, str]) -> Choice | None:
+def auction(
+    block: Block, bidders: Sequence[Strategy], failed: Mapping[Attempt, str], refused: dict[str, str]
+) -> Choice | None:
     """The highest bid, if there is one. `refused` gains the reason of each strategy that was asked and said no."""
     best: Choice | None = None
     for strategy in sorted(bidders, key=lambda strategy: (-strategy.best, strategy.name)):

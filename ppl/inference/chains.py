@@ -48,7 +48,11 @@ class Chains:
     def run(self, bytes_each: int) -> tuple[Sample, Any]:
         """The draws, and a function that lists what is wrong with them."""
         draws, n = self.request.draws, len(self.chains)
-        most = min(MOST_DRAWS, max(4000, MOST_WORK / (self.sweep.work * n * self.settings.thin)), MOST_BYTES / 4 / (bytes_each * n))
+        most = min(
+            MOST_DRAWS,
+            max(4000, MOST_WORK / (self.sweep.work * n * self.settings.thin)),
+            MOST_BYTES / 4 / (bytes_each * n),
+        )
         while True:
             sample = self._sample(draws)
             watched = self._watched(sample)
@@ -71,7 +75,9 @@ class Chains:
                     chain = waiting.popleft()
                 except IndexError:
                     return
-                if self.sweep.advance(chain, *arguments).iteration < goal and not (self.checkpoint and self.checkpoint.due):
+                if self.sweep.advance(chain, *arguments).iteration < goal and not (
+                    self.checkpoint and self.checkpoint.due
+                ):
                     waiting.append(chain)
 
         def done() -> float:
@@ -83,7 +89,12 @@ class Chains:
             else:
                 tasks = [(replace(chain, records=[]), *arguments[:3], 2 * TURN) for chain in waiting]
                 for chain, new in zip(waiting, workers.map(self.sweep.advance_copy, tasks)):
-                    chain.work, chain.iteration, chain.pace, chain.records = new.work, new.iteration, new.pace, chain.records + new.records
+                    chain.work, chain.iteration, chain.pace, chain.records = (
+                        new.work,
+                        new.iteration,
+                        new.pace,
+                        chain.records + new.records,
+                    )
                 if workers.report:
                     workers.report(done())
             if self.checkpoint:
@@ -106,10 +117,16 @@ class Chains:
         values = {unknown: block.reshape(unknown.size, -1) for unknown, block in zip(self.sweep.unknowns, blocks)}
         for choice, update in zip(self.program.markov, self.sweep.updates):
             troubles = [update.trouble(chain.work) for chain in self.chains]
-            troubles += ["some of its draws were not numbers" for unknown in choice.block.unknowns if np.isnan(values[unknown]).any()]
+            troubles += [
+                "some of its draws were not numbers"
+                for unknown in choice.block.unknowns
+                if np.isnan(values[unknown]).any()
+            ]
             if trouble := next(filter(None, troubles), None):
                 raise Unfit(choice, trouble)
-        return Sample(values, {name: row.astype(_KINDS[kind]) for (name, kind), row in zip(self.sweep.stats.items(), stats)})
+        return Sample(
+            values, {name: row.astype(_KINDS[kind]) for (name, kind), row in zip(self.sweep.stats.items(), stats)}
+        )
 
     def _watched(self, sample: Sample) -> dict[str, np.ndarray]:
         return watched(self.program, sample.values, len(self.chains))
@@ -117,23 +134,37 @@ class Chains:
     def _problems(self, sample: Sample) -> list[str]:
         found, diverging = [], sample.stats.get("diverging", np.zeros(1, bool))
         if diverging.any():
-            choice = next(c for c, update in zip(self.program.markov, self.sweep.updates) if hasattr(update, "gradient"))
+            choice = next(
+                c for c, update in zip(self.program.markov, self.sweep.updates) if hasattr(update, "gradient")
+            )
             if not self.interrupted and self.settings.draws is None and self.program.has_successor(choice):
                 raise Unfit(choice, "some of its trajectories diverged")
             found.append(
                 f"{diverging.sum():,} of {diverging.size:,} trajectories diverged in {choice.block}, so part of the posterior "
-                "may have been missed: try tighter priors, fewer hard constraints, or method=\"smc\"."
+                'may have been missed: try tighter priors, fewer hard constraints, or method="smc".'
             )
         for unknown, values in sample.values.items():
             if not unknown.discrete and values.shape[1] > 20 and (values.min(axis=1) == values.max(axis=1)).any():
-                found.append(f"{unknown} never moved from its start: try another method, or remove constraints that pin it.")
-            elif unknown.interval.low == 0 and not unknown.discrete and (values <= float(SMALLEST)).mean() > 0.01 and len(self.program.markov) > 1:
-                found.append(f"Draws of {unknown} underflow to zero, which can mislead the other updates: give it a less extreme prior.")
+                found.append(
+                    f"{unknown} never moved from its start: try another method, or remove constraints that pin it."
+                )
+            elif (
+                unknown.interval.low == 0
+                and not unknown.discrete
+                and (values <= float(SMALLEST)).mean() > 0.01
+                and len(self.program.markov) > 1
+            ):
+                found.append(
+                    f"Draws of {unknown} underflow to zero, which can mislead the other updates: give it a less extreme prior."
+                )
         return found
 
     def _suspect_modes(self, watched: dict[str, np.ndarray]) -> None:
         """Chains that each look settled, yet disagree, have found different modes."""
-        (choice, *others), rhat = self.program.markov, max(np.nanmax(diagnose(x).rhat, initial=1) for x in watched.values())
+        (choice, *others), rhat = (
+            self.program.markov,
+            max(np.nanmax(diagnose(x).rhat, initial=1) for x in watched.values()),
+        )
         if rhat > 1.2 and not others and choice.block.role == "posterior" and self.program.could_temper(choice):
             raise Unfit(choice, "its chains disagreed, as they do between separated modes", separated=True)
 

@@ -21,7 +21,11 @@ PERIOD = 1.0  # seconds between writes, at least; and writing takes at most a tw
 def _digest(parts: Any) -> str:
     digest = hashlib.sha256()
     for part in parts:
-        digest.update(np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else repr(part).encode("utf-8", "replace"))
+        digest.update(
+            np.ascontiguousarray(part).tobytes()
+            if isinstance(part, np.ndarray)
+            else repr(part).encode("utf-8", "replace")
+        )
     return digest.hexdigest()
 
 
@@ -43,16 +47,25 @@ class Checkpoint:
 
     def __init__(self, path: Any, joint: Joint, arguments: Any, key: int, seeded: bool) -> None:
         self.path, self.arrays = destination(path), dict[str, np.ndarray]()
-        self.meta: dict[str, Any] = {"model": _digest(_contents(joint)), "arguments": _digest(arguments), "key": key, "sweep": None}
+        self.meta: dict[str, Any] = {
+            "model": _digest(_contents(joint)),
+            "arguments": _digest(arguments),
+            "key": key,
+            "sweep": None,
+        }
         self._next = time.monotonic() + PERIOD
         if not os.path.exists(self.path):
             write_atomically(self.path, {}, self.meta)
         else:
             self.arrays, found = read(self.path, "checkpoint")
-            causes = {"model": "another model, or other data", "arguments": "other arguments"} | ({"key": "another seed"} if seeded else {})
+            causes = {"model": "another model, or other data", "arguments": "other arguments"} | (
+                {"key": "another seed"} if seeded else {}
+            )
             for field, cause in causes.items():
                 if found[field] != self.meta[field]:
-                    raise Error(f"The checkpoint {path} is from a run with {cause}. Repeat that run's call, or give another path.")
+                    raise Error(
+                        f"The checkpoint {path} is from a run with {cause}. Repeat that run's call, or give another path."
+                    )
             self.meta = found
         self.key: int = self.meta["key"]
 
@@ -70,6 +83,13 @@ class Checkpoint:
     def save(self, sweep: Sweep, chains: list[Chain]) -> None:
         began, arrays = time.monotonic(), {}
         for k, chain in enumerate(chains):
-            arrays[f"work {k}"], arrays[f"draws {k}"] = chain.work, np.concatenate([np.empty((0, sweep.width)), *chain.records])
-        write_atomically(self.path, arrays, self.meta | {"sweep": _digest([sweep.kernel.text]), "iterations": [c.iteration for c in chains]})
+            arrays[f"work {k}"], arrays[f"draws {k}"] = (
+                chain.work,
+                np.concatenate([np.empty((0, sweep.width)), *chain.records]),
+            )
+        write_atomically(
+            self.path,
+            arrays,
+            self.meta | {"sweep": _digest([sweep.kernel.text]), "iterations": [c.iteration for c in chains]},
+        )
         self._next = time.monotonic() + max(PERIOD, 20 * (time.monotonic() - began))

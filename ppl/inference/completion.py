@@ -35,7 +35,14 @@ class Completed(NamedTuple):
 class Completion:
     """`wanted` are names of the model, or expressions by name. `given` are the unknowns whose draws are passed in."""
 
-    def __init__(self, joint: Joint, given: Sequence[Unknown], exact: Sequence[Choice], wanted: Sequence[str] | Mapping[str, Tensor], constants: Sequence[Factor] = ()) -> None:
+    def __init__(
+        self,
+        joint: Joint,
+        given: Sequence[Unknown],
+        exact: Sequence[Choice],
+        wanted: Sequence[str] | Mapping[str, Tensor],
+        constants: Sequence[Factor] = (),
+    ) -> None:
         self.joint, self.constants = joint, constants
         self.nodes = dict(wanted) if isinstance(wanted, Mapping) else {name: joint.model[name] for name in wanted}
         self.places: dict[str, tuple[Source, slice]] = {}
@@ -49,9 +56,19 @@ class Completion:
         extra = joint.lowering.array([self.nodes[name] for name in computed]) if computed else None
         for name, end in zip(computed, np.cumsum([self.nodes[name].size for name in computed])):
             self.places[name] = extra, slice(end - self.nodes[name].size, end)  # type: ignore[assignment]
-        self.whole = {name for name in computed if isinstance(node := self.nodes[name], Variable) and node.distribution.discrete}
+        self.whole = {
+            name for name in computed if isinstance(node := self.nodes[name], Variable) and node.distribution.discrete
+        }
         laws = [(name, v.distribution) for name, v in joint.graph.nodes.items() if isinstance(v, Variable)]
-        own = Draw({}, "", doubts=[Doubt(joint.lowering.array([as_tensor(holds)]), f"{name}: {words}") for name, law in laws for holds, words in law.doubts()])
+        own = Draw(
+            {},
+            "",
+            doubts=[
+                Doubt(joint.lowering.array([as_tensor(holds)]), f"{name}: {words}")
+                for name, law in laws
+                for holds, words in law.doubts()
+            ],
+        )
 
         self.outputs = list(dict.fromkeys(source for source, _ in self.places.values() if source not in given))
         needed, draws = set[Source]().union(*(s.roots for s in [*self.outputs, *(d.holds for d in own.doubts)])), []
@@ -59,10 +76,18 @@ class Completion:
             draw = choice.bid.draw
             assert draw
             draws.append(draw if not needed.isdisjoint(draw.values) else replace(draw, values={}))
-            needed.update(*(s.roots for value in draws[-1].values.values() for s in (value[:2] if isinstance(value, Walk) else [value])))
+            needed.update(
+                *(
+                    s.roots
+                    for value in draws[-1].values.values()
+                    for s in (value[:2] if isinstance(value, Walk) else [value])
+                )
+            )
             needed.update(*(doubt.holds.roots for doubt in draw.doubts))
         self.given = [unknown for unknown in given if unknown in needed]
-        self.draws, (self.constant, *self.sources) = prepared([*reversed(draws), own], [log_density(constants), *self.outputs])
+        self.draws, (self.constant, *self.sources) = prepared(
+            [*reversed(draws), own], [log_density(constants), *self.outputs]
+        )
         self.choices: list[Choice | None] = [*exact, None]
         self.doubts = [(choice, doubt) for choice, draw in zip(self.choices, self.draws) for doubt in draw.doubts]
         self.batch = Batch(self._body) if self.outputs or self.doubts or constants else None
@@ -80,17 +105,27 @@ class Completion:
         for k, draw in enumerate(self.draws):
             emit_draw(frame, draw.values, done)
             for unknown in draw.values:
-                note(code.sum(0, unknown.size, lambda i, x=frame[unknown]: code.where(x[i].differs(x[i]), 1.0, 0.0)), k + 1)  # type: ignore[misc]
+                note(
+                    code.sum(0, unknown.size, lambda i, x=frame[unknown]: code.where(x[i].differs(x[i]), 1.0, 0.0)),
+                    k + 1,
+                )  # type: ignore[misc]
         frame.compute(self.sources, done)
         with code.when((lanes.number % CHECKED).equals(0)):
             frame.compute([doubt.holds for _, doubt in self.doubts], set(done))
             for k, (_, doubt) in enumerate(self.doubts):
-                note(code.sum(0, doubt.holds.size, lambda i, x=frame[doubt.holds]: code.where(x[i] > 0, 0.0, 1.0)), -k - 1)  # type: ignore[misc]
+                note(
+                    code.sum(0, doubt.holds.size, lambda i, x=frame[doubt.holds]: code.where(x[i] > 0, 0.0, 1.0)),
+                    -k - 1,
+                )  # type: ignore[misc]
         lanes.write(trouble.value)
         lanes.write(frame.log_density(self.constant))
-        self.rows = {old: lanes.write(new, getattr(old, "discrete", False)) for old, new in zip(self.outputs, self.sources)}
+        self.rows = {
+            old: lanes.write(new, getattr(old, "discrete", False)) for old, new in zip(self.outputs, self.sources)
+        }
 
-    def __call__(self, values: Mapping[Unknown, np.ndarray], count: int, key: int, workers: Workers, judge: bool = True) -> Completed:
+    def __call__(
+        self, values: Mapping[Unknown, np.ndarray], count: int, key: int, workers: Workers, judge: bool = True
+    ) -> Completed:
         blocks, log_constant, problems = dict[Source, np.ndarray](), 0.0, []
         if self.batch:
             given = None
@@ -107,7 +142,10 @@ class Completion:
             if not (log_constant := float(out[1, 0])) > -np.inf:
                 raise no_mass(self.joint, self.constants)
             problems = self._judge(out[0]) if judge and out[0].any() else []
-            blocks = {s: out[rows].view(np.int64) if getattr(s, "discrete", False) else out[rows] for s, rows in self.rows.items()}
+            blocks = {
+                s: out[rows].view(np.int64) if getattr(s, "discrete", False) else out[rows]
+                for s, rows in self.rows.items()
+            }
         arrays = {}
         for name, (source, rows) in self.places.items():
             if source not in blocks:
@@ -118,7 +156,10 @@ class Completion:
 
     def _judge(self, trouble: np.ndarray) -> list[str]:
         if trouble.max() > 0:
-            raise Unfit(self.choices[int(trouble[trouble > 0].min()) - 1], "some of its draws were not numbers, as when a parameter is out of range")  # type: ignore[arg-type]
+            raise Unfit(
+                self.choices[int(trouble[trouble > 0].min()) - 1],
+                "some of its draws were not numbers, as when a parameter is out of range",
+            )  # type: ignore[arg-type]
         checked = (np.arange(len(trouble)) // WIDTH % CHECKED == 0).sum()
         failures = np.bincount(-trouble.astype(int), minlength=len(self.doubts) + 1)[1:]
         if failures.sum() <= TOLERATED * checked:

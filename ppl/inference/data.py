@@ -34,7 +34,10 @@ def set_data(values: Mapping[str, Any], model: Model | None = None, coords: Mapp
     guard = model._cache.get("guard")
     if guard and not coords and guard.admits(new):
         return
-    if not coords and all(node.shape == value.shape and not np.isnan(value).any() and not np.isnan(node.value).any() for node, value in new.items()):
+    if not coords and all(
+        node.shape == value.shape and not np.isnan(value).any() and not np.isnan(node.value).any()
+        for node, value in new.items()
+    ):
         redeclared(model, new)  # raises if they are not valid
         for node, value in new.items():
             node.value = value
@@ -55,18 +58,26 @@ def checked(model: Model, values: Mapping[str, Any]) -> dict[Data, np.ndarray]:
     for name, value in values.items():
         if not isinstance(node := model._named.get(name), Data):
             known = [n for n, node in model._named.items() if isinstance(node, Data)]
-            raise Error(f"{name!r} is not data of this model, which has: {', '.join(known) or 'none'}. Declare it with ppl.Data.")
+            raise Error(
+                f"{name!r} is not data of this model, which has: {', '.join(known) or 'none'}. Declare it with ppl.Data."
+            )
         new[node] = as_floats(value, name)
     return new
 
 
 def redeclared(
-    model: Model, values: Mapping[Data, np.ndarray], forget: bool = False, skip: Collection[type] = (), coords: Mapping[str, Any] | None = None
+    model: Model,
+    values: Mapping[Data, np.ndarray],
+    forget: bool = False,
+    skip: Collection[type] = (),
+    coords: Mapping[str, Any] | None = None,
 ) -> tuple[Model, dict[Tensor, Tensor]]:
     """A copy of the model on other data, and the new node for each old one. `forget` drops what was observed."""
     replacements: dict[Tensor, Tensor] = {}
     resized = {dim: n for node, value in values.items() for dim, n in zip(node.dims, value.shape)}
-    labels = {dim: old if resized.get(dim, len(old)) == len(old) else range(resized[dim]) for dim, old in model.coords.items()}
+    labels = {
+        dim: old if resized.get(dim, len(old)) == len(old) else range(resized[dim]) for dim, old in model.coords.items()
+    }
     with Model(labels | dict(coords or {})) as other:
         for node in model._named.values():
             if isinstance(node, Data):

@@ -40,7 +40,9 @@ class Rest:
     def without(self, choice: Choice) -> Rest:
         block, choice.integrated = choice.block, True
         factors = [f for f in self.factors if f not in block.factors] + choice.bid.draw.marginal  # type: ignore[union-attr, operator]
-        return Rest([u for u in self.unknowns if u not in block.unknowns], factors, [*self.collapsed, choice], self.kept)
+        return Rest(
+            [u for u in self.unknowns if u not in block.unknowns], factors, [*self.collapsed, choice], self.kept
+        )
 
 
 class Dispatch:
@@ -59,7 +61,15 @@ class Dispatch:
         used = {factor for choice in self.sampled if choice.bid.sampler for factor in choice.block.factors}
         self.constants = [factor for factor in self.rest.factors if factor not in used]
 
-    def _auction(self, rest: Rest, unknowns: Sequence[Unknown], factors: list[Factor], role: Role, refused: dict[str, str], bidders: Bidders | None = None) -> Choice | None:
+    def _auction(
+        self,
+        rest: Rest,
+        unknowns: Sequence[Unknown],
+        factors: list[Factor],
+        role: Role,
+        refused: dict[str, str],
+        bidders: Bidders | None = None,
+    ) -> Choice | None:
         bidders = self.bidders[unknowns[0]] if bidders is None else bidders
         others = tuple(u for u in rest.unknowns if u not in unknowns)
         block = Block(self.joint, tuple(unknowns), factors, role, not isinstance(bidders, str), others, self.separated)
@@ -84,7 +94,11 @@ class Dispatch:
     def _collapsed(self, rest: Rest) -> Rest:
         """Continuous unknowns go first only if that leaves few enough states to weigh them all, as at a change point."""
         discrete = [unknown for unknown in rest.unknowns if unknown.discrete]
-        if discrete and len(discrete) < len(rest.unknowns) and (joint_states(discrete) <= MOST_STATES / 16 or [u.size for u in discrete] == [1]):
+        if (
+            discrete
+            and len(discrete) < len(rest.unknowns)
+            and (joint_states(discrete) <= MOST_STATES / 16 or [u.size for u in discrete] == [1])
+        ):
             exact = self._greedily(Rest(rest.unknowns, rest.factors), continuous_first=True)
             if all(unknown.discrete for unknown in exact.unknowns):
                 return exact
@@ -93,14 +107,22 @@ class Dispatch:
     def _greedily(self, rest: Rest, continuous_first: bool) -> Rest:
         tried: set[Any] = set()
         while True:
-            named = [unknown for unknown in rest.unknowns if self.bidders[unknown] != "auto" and not _only_collapses(self.bidders[unknown])]
+            named = [
+                unknown
+                for unknown in rest.unknowns
+                if self.bidders[unknown] != "auto" and not _only_collapses(self.bidders[unknown])
+            ]
             near = set(named).union(*(factor.plate.roots for factor in rest.touching(named)))
             free = [unknown for unknown in rest.unknowns if unknown not in near]
             blocks = [b for s in strategies() if "collapse" in s.roles for b in s.blocks(free, rest.factors)]
-            blocks = sorted(dict.fromkeys(blocks), key=lambda b: (b[0].discrete == continuous_first, -sum(u.size for u in b)))
+            blocks = sorted(
+                dict.fromkeys(blocks), key=lambda b: (b[0].discrete == continuous_first, -sum(u.size for u in b))
+            )
             for unknowns in blocks:
                 factors = rest.touching(unknowns)
-                if (key := (unknowns, *factors, len(rest.unknowns))) in tried or (continuous_first and unknowns[0].discrete):
+                if (key := (unknowns, *factors, len(rest.unknowns))) in tried or (
+                    continuous_first and unknowns[0].discrete
+                ):
                     continue
                 tried.add(key)
                 refused: dict[str, str] = {}
@@ -146,13 +168,19 @@ class Dispatch:
         for unknown in part:
             choices[unknown] = self._auction(rest, [unknown], rest.touching([unknown]), "sweep", refusals[unknown])
         for bidders in dict.fromkeys(self.bidders[unknown] for unknown in part if self.bidders[unknown] != "gibbs"):
-            group = [u for u, c in choices.items() if self.bidders[u] == bidders and not u.discrete and not (c and c.bid.rank >= Rank.FINITE_SUM)]
+            group = [
+                u
+                for u, c in choices.items()
+                if self.bidders[u] == bidders and not u.discrete and not (c and c.bid.rank >= Rank.FINITE_SUM)
+            ]
             joined = self._auction(rest, group, rest.touching(group), "sweep", {}) if len(group) > 1 else None
             if joined and (bidders != "auto" or joined.bid.rank > Rank.SLICE):
                 choices |= dict.fromkeys(group, joined)
         for unknown, choice in choices.items():
             if choice is None:
-                raise _cannot(unknown, self.bidders[unknown], self.notes.get(unknown, {}) | refused_whole | refusals[unknown])
+                raise _cannot(
+                    unknown, self.bidders[unknown], self.notes.get(unknown, {}) | refused_whole | refusals[unknown]
+                )
         self.sampled += dict.fromkeys(choices.values())  # type: ignore[arg-type]
 
 
@@ -166,7 +194,12 @@ def _objection(rest: Rest, unknowns: Sequence[Unknown], factors: list[Factor], c
         return None
     size, roots = sum(u.size for u in unknowns), frozenset().union(*(factor.plate.roots for factor in factors))
     for other in rest.unknowns:
-        if other in roots and other.discrete and not continuous_first and (other.size > 1 or states(other) < MOST_STATES):
+        if (
+            other in roots
+            and other.discrete
+            and not continuous_first
+            and (other.size > 1 or states(other) < MOST_STATES)
+        ):
             return f"that would tie it into every step of {other}"
         if other not in unknowns and other.size > size and any(factor.prior_of is other for factor in factors):
             return f"that would tie the elements of {other} together"
@@ -178,7 +211,11 @@ def _unprofitable(rest: Rest, choice: Choice) -> str | None:
     if marginal is None:
         return "its integral is too large to keep its digits"
     before, after = work([log_density(choice.block.factors)]), work([log_density(marginal)])
-    if len(choice.block.unknowns) < len(rest.unknowns) and after > max(WORTH * before, CHEAP) and not choice.block.asked:
+    if (
+        len(choice.block.unknowns) < len(rest.unknowns)
+        and after > max(WORTH * before, CHEAP)
+        and not choice.block.asked
+    ):
         return f"its integral would cost {after / before:,.0f} times as much as the density that it replaces"
     return None
 
@@ -189,7 +226,9 @@ def _cannot(unknown: Unknown, bidders: Bidders, refused: dict[str, str]) -> Erro
         return Error(f"No method can sample {unknown} ({reasons}). Rewrite it with other distributions.")
     name = bidders[0].name
     reason = refused.get(name, "it is only for a variable with no data below it, or for a whole posterior")
-    return Error(f"The method {name} cannot sample {unknown}: {reason}. Use method=\"auto\", or name a method for each variable in a dict.")
+    return Error(
+        f'The method {name} cannot sample {unknown}: {reason}. Use method="auto", or name a method for each variable in a dict.'
+    )
 
 
 def _bidders(joint: Joint, method: Any) -> dict[Unknown, Bidders]:
@@ -198,7 +237,11 @@ def _bidders(joint: Joint, method: Any) -> dict[Unknown, Bidders]:
     known = {name: unknown for unknown in joint.unknowns for name in unknown.names}
     for name in method:
         if name not in known:
-            what = "is observed" if isinstance(joint.graph.nodes.get(name), Variable) else "is not a random variable of this model"
+            what = (
+                "is observed"
+                if isinstance(joint.graph.nodes.get(name), Variable)
+                else "is not a random variable of this model"
+            )
             raise Error(f"method names {name!r}, which {what}. The variables are: {', '.join(list(known)[:30])}.")
     return dict.fromkeys(joint.unknowns, "auto") | {known[name]: _named(one) for name, one in method.items()}
 

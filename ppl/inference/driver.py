@@ -66,12 +66,16 @@ def infer(
         given_starts(joint, init),
     )
     if executor is not None and not hasattr(executor, "submit"):
-        raise Error(f"executor={executor!r} is not an executor. Pass one from concurrent.futures, or Dask's client.get_executor().")
+        raise Error(
+            f"executor={executor!r} is not an executor. Pass one from concurrent.futures, or Dask's client.get_executor()."
+        )
     key, saved = key_from(seed), None
     program = program_of(model, method)
     names = kept(keep, program.names)
     if checkpoint is not None:
-        saved = Checkpoint(checkpoint, joint, [str(program.plan), *settings[:4], *settings.given.values()], key, seed is not None)
+        saved = Checkpoint(
+            checkpoint, joint, [str(program.plan), *settings[:4], *settings.given.values()], key, seed is not None
+        )
         key = saved.key
     bar = Progress(bool(progress)) if (program.sampled or (draws or 0) > 1000) and Progress.wanted(progress) else None
     workers = Workers(available_cores() if cores is None else whole("cores", cores), executor, bar)
@@ -92,7 +96,9 @@ def infer(
     return result
 
 
-def _run(program: Program, settings: Settings, names: tuple[str, ...], key: int, workers: Workers, saved: Checkpoint | None) -> Result:
+def _run(
+    program: Program, settings: Settings, names: tuple[str, ...], key: int, workers: Workers, saved: Checkpoint | None
+) -> Result:
     chains = settings.chains
     draws = settings.draws or max(1000, math.ceil(3000 / chains) * (not program.markov))
     sizes = program.sizes(names)
@@ -110,7 +116,12 @@ def _run(program: Program, settings: Settings, names: tuple[str, ...], key: int,
         for choice in program.independent:
             samples.append(sample := _independent(choice, request._replace(draws=draws)))
             if sample.problem:
-                checks.append(partial(list, [f"{choice.strategy.name} on {choice.block}: {sample.problem}. Try method=\"auto\" or \"nuts\"."]))
+                checks.append(
+                    partial(
+                        list,
+                        [f'{choice.strategy.name} on {choice.block}: {sample.problem}. Try method="auto" or "nuts".'],
+                    )
+                )
             if sample.correlated:
                 checks.append(partial(failures, watched(program, sample.values, chains), min(100 * chains, 400)))
     values = {unknown: block for sample in samples for unknown, block in sample.values.items()}
@@ -118,7 +129,11 @@ def _run(program: Program, settings: Settings, names: tuple[str, ...], key: int,
     if done.count < chains * draws:  # Ctrl-C: keep the whole chains, or else what there is of the first
         chains, draws, interrupted = max(done.count // draws, 1), min(done.count, draws), True
     arrays = {name: _by_chain(array, chains, draws) for name, array in done.arrays.items()}
-    stats = {name: np.full((chains, draws), x) if np.ndim(x) == 0 else x[:chains, :draws] for s in reversed(samples) for name, x in s.stats.items()}
+    stats = {
+        name: np.full((chains, draws), x) if np.ndim(x) == 0 else x[:chains, :draws]
+        for s in reversed(samples)
+        for name, x in s.stats.items()
+    }
     evident = program.has_evidence and all(sample.log_evidence is not None for sample in samples)
     envelope = next((sample.envelope for sample in samples if sample.envelope), None)
     data = {node: node.value for node in program.joint.live}
@@ -126,11 +141,15 @@ def _run(program: Program, settings: Settings, names: tuple[str, ...], key: int,
         arrays,
         program.plan,
         stats=stats,
-        weighted=partial(weighted, program, names, samples[0].pool, key, data) if len(samples) == 1 and samples[0].pool else None,
+        weighted=partial(weighted, program, names, samples[0].pool, key, data)
+        if len(samples) == 1 and samples[0].pool
+        else None,
         log_evidence=done.log_constant + sum(sample.log_evidence for sample in samples) if evident else None,  # type: ignore[misc]
         log_evidence_error=math.hypot(*(sample.log_evidence_error for sample in samples)) if evident else None,
         interrupted=interrupted,
-        problems=lambda: done.problems + [problem for check in checks for problem in check()] + program.undefined(arrays),
+        problems=lambda: (
+            done.problems + [problem for check in checks for problem in check()] + program.undefined(arrays)
+        ),
         dims=program.dims,
         coords=program.joint.model.coords,
         observed={variable.name: value_of(variable.observed) for variable in program.observed},  # type: ignore[arg-type]
@@ -153,4 +172,6 @@ def _independent(choice: Any, request: Request) -> Sample:
 def _by_chain(array: np.ndarray, chains: int, draws: int) -> np.ndarray:
     """A view shaped (chain, draw, ...). The draws of each scalar stay together in memory."""
     ndim = array.ndim - 1
-    return array[..., : chains * draws].reshape(*array.shape[:-1], chains, draws).transpose(ndim, ndim + 1, *range(ndim))
+    return (
+        array[..., : chains * draws].reshape(*array.shape[:-1], chains, draws).transpose(ndim, ndim + 1, *range(ndim))
+    )

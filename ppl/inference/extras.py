@@ -46,7 +46,9 @@ def weighted(program: Program, names: tuple[str, ...], pool: Any, key: int, data
     kept = np.flatnonzero(judged.weights > 1e-12 * judged.weights.max())  # the rest may lie where nothing is defined
     values = {unknown: block[:, kept] for unknown, block in values.items()}
     with _as_it_was(data):
-        done = program.completion(names)(program.relabelled(values, key + 1), len(kept), key + 1, Workers(available_cores()), judge=False)
+        done = program.completion(names)(
+            program.relabelled(values, key + 1), len(kept), key + 1, Workers(available_cores()), judge=False
+        )
     draws = {name: np.moveaxis(array, -1, 0) for name, array in done.arrays.items()}
     return Weighted(draws, judged.weights[kept] / judged.weights[kept].sum(), judged.ess, judged.pareto_k)
 
@@ -61,9 +63,18 @@ def log_likelihood(program: Program, arrays: Arrays, data: dict[Data, np.ndarray
     if not all(name in arrays for unknown in completion.given for name in unknown.names):
         return {}
     with _as_it_was(data):
-        done = completion({u: stacked(u, arrays) for u in completion.given}, shape[0] * shape[1], 0, Workers(available_cores()), judge=False)
+        done = completion(
+            {u: stacked(u, arrays) for u in completion.given},
+            shape[0] * shape[1],
+            0,
+            Workers(available_cores()),
+            judge=False,
+        )
     found = {name: np.moveaxis(array, -1, 0).reshape(*shape, *array.shape[:-1]) for name, array in done.arrays.items()}
-    return {v.name: found[v.name][:, :, ~v.missing] if v.unknown and found[v.name].shape[2:] == v.shape else found[v.name] for v in program.observed}
+    return {
+        v.name: found[v.name][:, :, ~v.missing] if v.unknown and found[v.name].shape[2:] == v.shape else found[v.name]
+        for v in program.observed
+    }
 
 
 def in_order(program: Program, arrays: Arrays) -> dict[str, np.ndarray]:

@@ -25,7 +25,9 @@ class Interpreted(Update):
         self.shape: Shape = block.unknowns[0].shape if len(block.unknowns) == 1 else (block.dimension,)
         self.lower, self.upper = (np.concatenate(ends) for ends in zip(*(unknown.hull() for unknown in block.unknowns)))
         likelihood = [factor for factor in block.factors if factor.prior_of not in block.unknowns]
-        self.density, self.likelihood = (optimised([log_density(factors)])[0] for factors in (block.factors, likelihood))
+        self.density, self.likelihood = (
+            optimised([log_density(factors)])[0] for factors in (block.factors, likelihood)
+        )
         law = block.distribution
         self.parameters = [(block.joint.lowering.array([p]), p.shape) for p in law.params] if law else None
 
@@ -65,7 +67,9 @@ class State:
     def parameters(self) -> list[np.ndarray]:
         """The parameters of `block.distribution`, at the present values of its parents."""
         if self._update.parameters is None:
-            raise Error(f"{self._update.strategy.name} asked for the parameters of a block with no single prior. Refuse where block.distribution is None.")
+            raise Error(
+                f"{self._update.strategy.name} asked for the parameters of a block with no single prior. Refuse where block.distribution is None."
+            )
         point = Point(self._values)
         return [point[source].reshape(shape) for source, shape in self._update.parameters]
 

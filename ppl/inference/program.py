@@ -37,28 +37,41 @@ class Program:
         symmetry = find_symmetry(joint, dispatch.core.unknowns, dispatch.core.factors) if self.sampled else None
         self.symmetry = symmetry if symmetry and set(symmetry.actions) & set(self.sampled) else None
         named = joint.model._named.values()
-        self.names = tuple(n.name for n in named if (isinstance(n, Variable) and n.unknown) or (isinstance(n, Deterministic) and not isinstance(n, Potential)))
+        self.names = tuple(
+            n.name
+            for n in named
+            if (isinstance(n, Variable) and n.unknown)
+            or (isinstance(n, Deterministic) and not isinstance(n, Potential))
+        )
         self.observed = [n for n in named if isinstance(n, Variable) and n.observed is not None]
         self.dims = {n.name: n.dims for n in named if n.dims}
-        self.has_evidence = all(u.law.normalised or hasattr(u.law, "as_written") for u in dispatch.core.unknowns) and not self.markov
+        self.has_evidence = (
+            all(u.law.normalised or hasattr(u.law, "as_written") for u in dispatch.core.unknowns) and not self.markov
+        )
         self.plan = self._plan(failed)
         self._completions: dict[tuple[str, ...], Completion] = {}
 
     def _plan(self, failed: Mapping[Attempt, str]) -> Plan:
         notes = [f"{v.name}: {v.missing.sum():,} missing of {v.size:,}, imputed" for v in self.observed if v.unknown]
-        notes += [f"{s.name} was tried for {abbreviate(names)}, but {reason}" for (s, _, names), reason in failed.items()]
+        notes += [
+            f"{s.name} was tried for {abbreviate(names)}, but {reason}" for (s, _, names), reason in failed.items()
+        ]
         if self.symmetry:
             notes.append(
                 f"the {self.symmetry.count} labels of {abbreviate([u.name for u in self.symmetry.actions])} are exchangeable: "
                 "the draws cover every labelling equally, and the summary also gives the components in order"
             )
         steps = map(self._step, [*self.dispatch.sampled, *self.exact])
-        return Plan(tuple(steps), tuple(self.joint.graph.digraph.edges), tuple(v.name for v in self.observed), tuple(notes))
+        return Plan(
+            tuple(steps), tuple(self.joint.graph.digraph.edges), tuple(v.name for v in self.observed), tuple(notes)
+        )
 
     def _step(self, choice: Choice) -> Step:
         block, reason, refused = choice.block, choice.bid.reason, dict(choice.refused)
         if choice.integrated:
-            reason = ("integrated out, then drawn back: " if self.sampled or choice is not self.exact[0] else "exact: ") + reason
+            reason = (
+                "integrated out, then drawn back: " if self.sampled or choice is not self.exact[0] else "exact: "
+            ) + reason
         elif choice in self.dispatch.sampled:
             for unknown in block.unknowns:
                 kept = self.dispatch.notes.get(unknown, {}) | self.dispatch.rest.kept.get(unknown, {})
@@ -66,11 +79,21 @@ class Program:
             if not choice.bid.draw and not choice.bid.sampler and len(block.unknowns) == 1:
                 reason = "; ".join([*(why for why in refused.values() if why.startswith("no closed form")), reason])
         label = abbreviate([unknown.label for unknown in block.unknowns])
-        return Step(block.names, choice.strategy.name, printable(reason), self.joint.graph.blanket(block.names), choice.bid.formula, refused, label)
+        return Step(
+            block.names,
+            choice.strategy.name,
+            printable(reason),
+            self.joint.graph.blanket(block.names),
+            choice.bid.formula,
+            refused,
+            label,
+        )
 
     def sizes(self, names: tuple[str, ...]) -> dict[str, int]:
         """The numbers that each draw holds."""
-        return {unknown.name: unknown.size for unknown in self.sampled} | {name: self.joint.model[name].size for name in names}
+        return {unknown.name: unknown.size for unknown in self.sampled} | {
+            name: self.joint.model[name].size for name in names
+        }
 
     def relabelled(self, values: dict[Unknown, np.ndarray], key: int) -> dict[Unknown, np.ndarray]:
         """Give each draw a labelling at random. The copies that resampling made share theirs, and so stay copies."""
@@ -78,13 +101,22 @@ class Program:
             return values
         first = next(block for unknown, block in values.items() if unknown in self.symmetry.actions)
         distinct = np.cumsum(np.append(0, (np.diff(first, axis=1) != 0).any(axis=0)))
-        order = np.random.default_rng([key, 1]).random((distinct[-1] + 1, self.symmetry.count)).argsort(axis=1)[distinct]
+        order = (
+            np.random.default_rng([key, 1]).random((distinct[-1] + 1, self.symmetry.count)).argsort(axis=1)[distinct]
+        )
         return {u: x.T for u, x in self.symmetry.relabelled({u: x.T for u, x in values.items()}, order).items()}
 
     def undefined(self, arrays: Mapping[str, np.ndarray]) -> list[str]:
         """A warning for each deterministic that is not always a number."""
-        names = [name for name, x in arrays.items() if isinstance(self.joint.model._named.get(name), Deterministic) and np.isnan(x).any()]
-        return [f"Some draws of {name} are NaN: look for a division by zero, or a log or root of a negative number." for name in names]
+        names = [
+            name
+            for name, x in arrays.items()
+            if isinstance(self.joint.model._named.get(name), Deterministic) and np.isnan(x).any()
+        ]
+        return [
+            f"Some draws of {name} are NaN: look for a division by zero, or a log or root of a negative number."
+            for name in names
+        ]
 
     def has_successor(self, choice: Choice) -> bool:
         """Whether a more careful setting of the same strategy is there to take over."""
@@ -106,7 +138,11 @@ class Program:
 
     def completion(self, names: tuple[str, ...]) -> Completion:
         if names not in self._completions:
-            constants = self.dispatch.constants if not self.markov else [f for f in self.dispatch.constants if f.plate.roots.isdisjoint(self.sampled)]
+            constants = (
+                self.dispatch.constants
+                if not self.markov
+                else [f for f in self.dispatch.constants if f.plate.roots.isdisjoint(self.sampled)]
+            )
             self._completions[names] = Completion(self.joint, self.sampled, self.exact, names, constants)
         return self._completions[names]
 

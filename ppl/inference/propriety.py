@@ -41,13 +41,19 @@ def _probe(joint: Joint, space: Space) -> None:
         if unknown.law.proper and all(u.law.proper or u in space.slices for u in joint.unknowns):
             continue
         # On the line the density must fall faster than 1 / x; on a logarithmic scale it need only fall.
-        near, far, fall = (1e30, 1e60, math.log(1e30)) if unknown.interval[:2] == (-math.inf, math.inf) else (60.0, 120.0, 0.0)
+        near, far, fall = (
+            (1e30, 1e60, math.log(1e30)) if unknown.interval[:2] == (-math.inf, math.inf) else (60.0, 120.0, 0.0)
+        )
         points = np.zeros((len(coordinates), 2, 2, space.position.size))
         points[np.arange(len(coordinates)), :, :, coordinates] = [[near, far], [-near, -far]]
         flat = points.reshape(-1, space.position.size)
-        density = np.broadcast_to(Point({space.position: flat, **given}, batch=(len(flat),))[space.density], (len(flat), 1))
+        density = np.broadcast_to(
+            Point({space.position: flat, **given}, batch=(len(flat),))[space.density], (len(flat), 1)
+        )
         first, second = density.reshape(-1, 2).T
         if (stuck := np.isfinite(first) & (second > first - fall - 1e-6) & (np.abs(first) < 1e9)).any():
             k, side = divmod(int(stuck.argmax()), 2)
             element = f" of element {k}" * (unknown.size > 1)
-            raise improper(joint, unknown, f"the density{element} does not decay towards its {('upper', 'lower')[side]} end")
+            raise improper(
+                joint, unknown, f"the density{element} does not decay towards its {('upper', 'lower')[side]} end"
+            )

@@ -33,30 +33,44 @@ def given_starts(joint: Joint, init: Mapping[str, Any] | None) -> Given:
             try:
                 flat = np.broadcast_to(values, variable.shape).ravel()[index]
             except ValueError:
-                raise Error(f"{variable.name} has shape {variable.shape}, but its start has {values.shape}. Make them agree.") from None
+                raise Error(
+                    f"{variable.name} has shape {variable.shape}, but its start has {values.shape}. Make them agree."
+                ) from None
             lower, upper = (end[at] for end in unknown.hull())
-            inside = (lower <= flat) & (flat <= upper) & (flat == np.floor(flat)) if unknown.discrete else (lower < flat) & (flat < upper)
+            inside = (
+                (lower <= flat) & (flat <= upper) & (flat == np.floor(flat))
+                if unknown.discrete
+                else (lower < flat) & (flat < upper)
+            )
             if not inside.all():
                 fault = first_fault("its start", *((flat, ~inside) if variable.ndim else (flat[0], ~inside[0])))
-                raise Error(f"{variable.name}: {fault}, which is outside its support, {unknown.interval}. Choose a value within it.")
+                raise Error(
+                    f"{variable.name}: {fault}, which is outside its support, {unknown.interval}. Choose a value within it."
+                )
             given.setdefault(unknown, np.full(unknown.size, np.nan))[at] = flat
     for name in init:
         raise Error(f"init names {name!r}, which is not an unobserved variable of this model. Leave it out.")
     return given
 
 
-def start(sweep: Sweep, chain: Chain, joint: Joint, factors: Sequence[Factor], given: Given, rng: np.random.Generator) -> None:
+def start(
+    sweep: Sweep, chain: Chain, joint: Joint, factors: Sequence[Factor], given: Given, rng: np.random.Generator
+) -> None:
     for point in _candidates(joint, sweep.unknowns, factors, given, rng):
         for unknown, array in sweep.arrays.items():
             array(chain.work)[:] = point[unknown]
         if np.isfinite(sweep.log_density(chain)):
             return
     if shown := [f"{u} = {np.array2string(x.squeeze(), threshold=8)}" for u, x in given.items() if u in sweep.arrays]:
-        raise Error(f"The start {', '.join(shown)} has probability zero. Choose one that the data allow, or leave init out.")
+        raise Error(
+            f"The start {', '.join(shown)} has probability zero. Choose one that the data allow, or leave init out."
+        )
     raise no_mass(joint, factors)
 
 
-def _candidates(joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[Factor], given: Given, rng: np.random.Generator) -> Iterator[Point]:
+def _candidates(
+    joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[Factor], given: Given, rng: np.random.Generator
+) -> Iterator[Point]:
     """Points near the middle of each support; then from the prior; then with the offending elements drawn again."""
 
     def filled(choose: Any) -> Point:
@@ -76,9 +90,17 @@ def _candidates(joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[Fac
     for _ in range(int(np.clip(3e7 / sum(factor.plate.rows for factor in factors), 20, 400))):
         blamed, old, spread = _blamed(point, factors, unknowns), point, 2 ** rng.uniform(0, 4.6)
 
-        def redrawn(unknown: Unknown, point: Point, blamed: Any = blamed, old: Point = old, spread: float = spread) -> np.ndarray:
-            again = blamed[unknown] & (rng.random(unknown.size) < 0.7) if unknown.geometry == "interval" else blamed[unknown].any()
-            return _kept_inside(unknown, np.where(again, somewhere(unknown, point, rng, spread), old[unknown]), point, rng)
+        def redrawn(
+            unknown: Unknown, point: Point, blamed: Any = blamed, old: Point = old, spread: float = spread
+        ) -> np.ndarray:
+            again = (
+                blamed[unknown] & (rng.random(unknown.size) < 0.7)
+                if unknown.geometry == "interval"
+                else blamed[unknown].any()
+            )
+            return _kept_inside(
+                unknown, np.where(again, somewhere(unknown, point, rng, spread), old[unknown]), point, rng
+            )
 
         yield (point := filled(redrawn))
 
@@ -95,7 +117,9 @@ def _blamed(point: Point, factors: Sequence[Factor], unknowns: Sequence[Unknown]
     def blame(plate: Plate, rows: np.ndarray) -> None:
         for read in plate.reads.values() if rows.any() else ():
             if read.source.size:
-                blamed.setdefault(read.source, np.zeros(read.source.size, bool))[read.index[rows] if len(read.index) > 1 else read.index] = True
+                blamed.setdefault(read.source, np.zeros(read.source.size, bool))[
+                    read.index[rows] if len(read.index) > 1 else read.index
+                ] = True
 
     for factor in factors:
         blame(factor.plate, ~np.isfinite(point.rows(factor.plate)))

@@ -55,7 +55,10 @@ class Sweep:
 
     def __init__(self, joint: Joint, choices: Sequence[Choice], factors: Sequence[Factor]) -> None:
         self.unknowns = [unknown for choice in choices for unknown in choice.block.unknowns]
-        self.updates = [Redraw(c.bid.draw) if c.bid.draw else c.bid.update() if c.bid.update else Interpreted(c.strategy, c.block) for c in choices]
+        self.updates = [
+            Redraw(c.bid.draw) if c.bid.draw else c.bid.update() if c.bid.update else Interpreted(c.strategy, c.block)
+            for c in choices
+        ]
         code = Code()
         frame, settings = Frame(code), code.external(0, "int")
         task, tune, thin, skipped = (settings[k] for k in range(4))
@@ -67,7 +70,9 @@ class Sweep:
             with code.when(task.equals(DENSITY)):
                 self.density[0] = frame.log_density(*optimised([log_density(factors)]))
             with code.loop(code.start, code.stop) as i:
-                runs = [(python, list(run)) for python, run in groupby(self.updates, lambda u: isinstance(u, Interpreted))]
+                runs = [
+                    (python, list(run)) for python, run in groupby(self.updates, lambda u: isinstance(u, Interpreted))
+                ]
                 runs += [(False, [])] if runs[-1][0] else []
                 for k, (python, run) in enumerate(runs):
                     self.order += run if python else [k]  # type: ignore[arg-type]
@@ -75,12 +80,18 @@ class Sweep:
                         with code.when(task.equals(k)):
                             variates.seed(code, i * len(runs) + k)
                             for update in run:
-                                for name, value in update.emit(frame, Turn(i, i < tune, len(self.updates) == 1)).items():
+                                for name, value in update.emit(
+                                    frame, Turn(i, i < tune, len(self.updates) == 1)
+                                ).items():
                                     if name not in stats:
                                         stats[name] = code.buffer(1), value.kind
                                         stats[name][0][0] = value
                 with code.when(task.equals(len(runs) - 1) & (i >= tune) & ((i - tune) % thin).equals(thin - 1)):
-                    self._record(code, [*self.arrays.values(), *(array for array, _ in stats.values())], (i - tune) // thin - skipped)
+                    self._record(
+                        code,
+                        [*self.arrays.values(), *(array for array, _ in stats.values())],
+                        (i - tune) // thin - skipped,
+                    )
             for k, update in enumerate(self.updates):
                 with code.when(task.equals(DENSITY - 1 - k)):
                     update.probe(frame)
@@ -124,10 +135,15 @@ class Sweep:
             stop = min(stops[-1], start + (int(SLICE / chain.pace) + 1 if chain.pace else 1), 8 * start + 8)
             before, after = (max(n - tune, 0) // thin for n in (start, stop))
             out, settings = np.empty((after - before, self.width)), np.array([0, tune, thin, before])
-            for span in [(start, stop)] if len(self.order) == 1 else zip(range(start, stop), range(start + 1, stop + 1)):
+            for span in (
+                [(start, stop)] if len(self.order) == 1 else zip(range(start, stop), range(start + 1, stop + 1))
+            ):
                 for k, step in enumerate(self.order):
                     if isinstance(step, Interpreted):
-                        step.run({u: array(chain.work) for u, array in self.arrays.items()}, np.random.default_rng([chain.key, span[0], k]))
+                        step.run(
+                            {u: array(chain.work) for u, array in self.arrays.items()},
+                            np.random.default_rng([chain.key, span[0], k]),
+                        )
                     else:
                         settings[0] = step
                         self.kernel(chain.work, settings, out, start=span[0], stop=span[1], key=chain.key)

@@ -37,7 +37,9 @@ def _converted(value: Any, name: str) -> np.ndarray:
         return np.array(array, dtype=float, order="C")
     if array.dtype.kind in "mMc":
         kind, remedy = ("complex", "its real part") if array.dtype.kind == "c" else ("a time", "a count of days")
-        raise Error(f"{name}: {array.flat[0] if array.size else array.dtype} is {kind}. Use real numbers, such as {remedy}.")
+        raise Error(
+            f"{name}: {array.flat[0] if array.size else array.dtype} is {kind}. Use real numbers, such as {remedy}."
+        )
     entries = np.asarray(value, dtype=object)
     return np.array([_entry(entry, name) for entry in entries.ravel()], dtype=float).reshape(entries.shape)
 

@@ -71,7 +71,9 @@ class Named(Tensor):
             raise Error(f"{name}: a model may hold {MOST_NAMES:,} names. Declare many at once, with shape=.")
         for node in named_in(inputs):
             if node.model is not model:
-                raise Error(f"{name} uses {node.name}, which belongs to another model. Declare {node.name} in this one.")
+                raise Error(
+                    f"{name} uses {node.name}, which belongs to another model. Declare {node.name} in this one."
+                )
         self.dims = dimension_names(dims)
         if self.dims and len(self.dims) != self.ndim:
             raise Error(f"{name} has shape {self.shape}, but dims={self.dims}. Name one dimension for each axis.")

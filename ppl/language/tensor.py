@@ -39,7 +39,12 @@ class Template(NamedTuple):
 
 ADD, MULTIPLY = Template.of(lambda a, b: a + b, 2), Template.of(lambda a, b: a * b, 2)
 SUBTRACT, DIVIDE = Template.of(lambda a, b: a - b, 2), Template.of(lambda a, b: a / b, 2)
-POWER, NEGATE, ABS, FLOOR = Template.of(sympy.Pow, 2), Template.of(lambda a: -a), Template.of(abs), Template.of(fn.Floor)
+POWER, NEGATE, ABS, FLOOR = (
+    Template.of(sympy.Pow, 2),
+    Template.of(lambda a: -a),
+    Template.of(abs),
+    Template.of(fn.Floor),
+)
 LESS, LESS_EQUAL, EQUAL = (Template.of(f, 2) for f in (fn.Less, fn.LessEqual, fn.Equal))
 WHERE, REQUIRE = Template.of(fn.Where, 3), Template.of(fn.Require)
 NUMPY_SPELLINGS: dict[str, Callable[..., Any]] = {}  # what NumPy's functions mean on an expression; ppl.math adds more
@@ -68,7 +73,9 @@ class Tensor:
                 "Replace the Python loop by array operations, such as ppl.math.sum, or by ppl.Markov."
             )
         if self.size > MOST_ELEMENTS:
-            raise Error(f"{self} has shape {shape}, past the limit of {MOST_ELEMENTS:,} elements. Check its broadcasting.")
+            raise Error(
+                f"{self} has shape {shape}, past the limit of {MOST_ELEMENTS:,} elements. Check its broadcasting."
+            )
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
         """The value, from those of the arguments."""
@@ -214,7 +221,10 @@ class Operation(Tensor):
             raise Error(f"{self.complaint.format(listed)} ({str(error).rstrip('. ')}). {self.remedy}") from None
         super().__init__(tuple(shape), args)
 
-    complaint, remedy = "The shapes do not fit: {}", "Check each length, and add an axis with [:, None] where one is meant."
+    complaint, remedy = (
+        "The shapes do not fit: {}",
+        "Check each length, and add an axis with [:, None] where one is meant.",
+    )
 
     def infer_shape(self, *args: Tensor) -> Shape:
         return np.shape(self.compute(*(np.broadcast_to(0.0, arg.shape) for arg in args)))
@@ -263,7 +273,10 @@ class Rearrange(Operation):
 class Index(Operation):
     """`array[key]`. In the setting, the class `Tensor` marks each place that a later argument fills."""
 
-    complaint, remedy = "An index is out of range for {}", "Indices count from 0: subtract 1 from any that count from 1."
+    complaint, remedy = (
+        "An index is out of range for {}",
+        "Indices count from 0: subtract 1 from any that count from 1.",
+    )
 
     def infer_shape(self, *args: Tensor) -> Shape:
         for axis, key in zip(self.axes(args[0].ndim), args[1:]):
@@ -335,7 +348,11 @@ class Triangular(Operation):
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
         try:
-            return np.linalg.cholesky(values[0]) if self.setting == "cholesky" else np.tril(np.linalg.inv(np.tril(values[0])))
+            return (
+                np.linalg.cholesky(values[0])
+                if self.setting == "cholesky"
+                else np.tril(np.linalg.inv(np.tril(values[0])))
+            )
         except np.linalg.LinAlgError:
             # One faulty matrix must not spoil the others in its batch.
             return np.array([self.compute(m) for m in values[0]]) if values[0].ndim > 2 else values[0] * np.nan

@@ -18,7 +18,13 @@ class Variable(Named):
     """A distribution with a name. `observed` holds its data, if it has any, with NaN where they are missing."""
 
     def __init__(
-        self, name: str, distribution: Any, shape: Any = None, dims: Any = None, observed: Any = None, initval: Any = None
+        self,
+        name: str,
+        distribution: Any,
+        shape: Any = None,
+        dims: Any = None,
+        observed: Any = None,
+        initval: Any = None,
     ) -> None:
         current_model(name)
         self.name, self.distribution, self.initval = name, distribution, initval
@@ -66,7 +72,10 @@ class Variable(Named):
         listed = [(c.holds, c.values, c.label, f"{kind} needs {c.rule}", "Correct the value.") for c in law.validity()]
         if self.observed is not None:
             remedy = "Correct the data, or choose a distribution that can give them."
-            listed += [(c.holds, c.values, "observed", f"{kind} {c.rule}", c.remedy or remedy) for c in law.membership(self.observed)]
+            listed += [
+                (c.holds, c.values, "observed", f"{kind} {c.rule}", c.remedy or remedy)
+                for c in law.membership(self.observed)
+            ]
         return [entry for entry in listed if not entry[0].unknown]
 
     def check(self) -> None:

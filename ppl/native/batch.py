@@ -79,7 +79,9 @@ class Batch:
             given[:, :count], given[:, count:] = short, short[:, -1:]
         # Rows a power of two apart would all fall in one set of the cache.
         stride = total + WIDTH * (total % 512 == 0)
-        out = (aligned(self.rows * stride, np.empty)[: self.rows * stride] if total > 64 else np.empty(self.rows * stride)).reshape(self.rows, stride)
+        out = (
+            aligned(self.rows * stride, np.empty)[: self.rows * stride] if total > 64 else np.empty(self.rows * stride)
+        ).reshape(self.rows, stride)
         if workers.executor is not None:
             self._remotely(out, total, key, given, workers, load)
         else:
@@ -119,12 +121,16 @@ class Batch:
         try:
             workers.together(run, itertools.count(first, size), size, progress=lambda: min(len(done) * size / total, 1))
         except KeyboardInterrupt:
-            raise Interrupted(out[:, : min(next(s for s in itertools.count(first, size) if s not in done), total)]) from None
+            raise Interrupted(
+                out[:, : min(next(s for s in itertools.count(first, size) if s not in done), total)]
+            ) from None
 
     def _remotely(self, out: np.ndarray, total: int, key: int, given: np.ndarray, workers: Workers, load: Any) -> None:
         size, work = padded(-(-total // 8)), self._workspace(load)
         spans = [slice(start, min(start + size, total)) for start in range(0, total, size)]
-        tasks = [(self.kernel, work, given if given is _NOTHING else given[:, span], span, self.rows, key) for span in spans]
+        tasks = [
+            (self.kernel, work, given if given is _NOTHING else given[:, span], span, self.rows, key) for span in spans
+        ]
         for span, part in zip(spans, workers.map(_part, tasks)):
             out[:, span] = part
 

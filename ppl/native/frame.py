@@ -158,7 +158,9 @@ class Frame:
             total.value += amount
         return total.value
 
-    def cell(self, stage: Stage, cell: Operand, given: Callable[[Plate], dict[Expr, Value]] = lambda plate: {}) -> Value:
+    def cell(
+        self, stage: Stage, cell: Operand, given: Callable[[Plate], dict[Expr, Value]] = lambda plate: {}
+    ) -> Value:
         """What the rows of one cell reduce to. `given` may supply the values of some slots."""
 
         def row_of(plate: Plate) -> Callable[[Any], Value]:
@@ -203,7 +205,9 @@ class Frame:
         """A log density, leaving its gradient in `adjoints`. Its own rows go forwards and backwards in one pass."""
         code = self.code
         below = [stage for stage in stages_under(density.inputs) if not stage.roots.isdisjoint(wanted)]
-        self._totals |= {stage: code.buffer(stage.size) for stage in below if stage.finish and stage not in self._totals}
+        self._totals |= {
+            stage: code.buffer(stage.size) for stage in below if stage.finish and stage not in self._totals
+        }
         self.compute(density.inputs, set(done))
         active = {*wanted, *below}
         for source in [*wanted, *below]:
@@ -218,7 +222,9 @@ class Frame:
             self._backward(stage, active | {SELF})
         return scrubbed(code.value(total))
 
-    def _pull(self, plate: Plate, row: Operand, seed: Any, active: set[Source], total: Value | None = None) -> tuple[Value, Operand]:
+    def _pull(
+        self, plate: Plate, row: Operand, seed: Any, active: set[Source], total: Value | None = None
+    ) -> tuple[Value, Operand]:
         """Pass a row's adjoint to what it reads. Returns the row's value, and the adjoint of `TOTAL`."""
         formula = self.formula(plate, row, None if total is None else {TOTAL: total})
         value = formula.value(plate.expr)
@@ -231,7 +237,11 @@ class Frame:
                 if read.weight is not None:
                     self._over(read, row, lambda index, weight, a=adjoint, s=share: a.add(index, weight * s))  # type: ignore[misc]
                 else:
-                    index = self._picked(read, row, formula.value(e.args[1])) if read.pick else self._entry(read.index, row, 0)
+                    index = (
+                        self._picked(read, row, formula.value(e.args[1]))
+                        if read.pick
+                        else self._entry(read.index, row, 0)
+                    )
                     adjoint.add(index, share)
         return value, shares.get(TOTAL, 0.0)
 
@@ -250,7 +260,9 @@ class Frame:
 
             for part in stage.parts:
                 if any(read.source in active for read in part.plate.reads.values()):
-                    self._sum(stage, part, cell, lambda row, plate=part.plate: self._pull(plate, row, seed, active) and 0.0)  # type: ignore[misc]
+                    self._sum(
+                        stage, part, cell, lambda row, plate=part.plate: self._pull(plate, row, seed, active) and 0.0
+                    )  # type: ignore[misc]
 
 
 def is_fixed(source: Source) -> bool:

@@ -22,7 +22,9 @@ def _pool(process: int) -> ThreadPoolExecutor:
 class Workers:
     """`report(fraction)` is told how far a long piece of work has come."""
 
-    def __init__(self, cores: int, executor: Executor | None = None, report: Callable[[float], None] | None = None) -> None:
+    def __init__(
+        self, cores: int, executor: Executor | None = None, report: Callable[[float], None] | None = None
+    ) -> None:
         self.cores, self.executor, self.report = cores, executor, report
         self.stopping = False  # asks the threads to return soon
 
@@ -30,7 +32,13 @@ class Workers:
         """For small steps, which are not worth a trip to the executor or a progress bar."""
         return Workers(self.cores)
 
-    def together(self, task: Callable[..., None], *args: Any, progress: Callable[[], float] | None = None, spare_caller: bool = False) -> None:
+    def together(
+        self,
+        task: Callable[..., None],
+        *args: Any,
+        progress: Callable[[], float] | None = None,
+        spare_caller: bool = False,
+    ) -> None:
         """Run a task on each core, all taking their work from the same iterator, until it is used up.
 
         With `spare_caller`, this thread only waits, so that Ctrl-C cannot strike in the middle of a task.

@@ -156,7 +156,9 @@ def unpicked(plate: Plate, unknowns: Sequence[Unknown]) -> Plate:
         read = plate.reads[pick.args[0]]
         if pick.args[1] == key and read.index.shape[1] == width:
             names[pick] = scope.bind(Read(read.source, compact(read.index[row % len(read.index), k][:, None])))
-    return unpicked(scope.plate(Where(Equal(key.xreplace(names), scope.column(k)), plate.expr.xreplace(names), 0)), unknowns)
+    return unpicked(
+        scope.plate(Where(Equal(key.xreplace(names), scope.column(k)), plate.expr.xreplace(names), 0)), unknowns
+    )
 
 
 def verify(block: Block, plates: Iterable[Plate], claimed: Callable[[Point], tuple[np.ndarray, np.ndarray]]) -> None:

@@ -39,7 +39,9 @@ class Conditional:
             self._expand(factor)
         # A family's parameter is one more than these coefficients, and adding it here spares a cancellation.
         self.shifted = [t for t in (log(self.x), Log1p(-self.x)) if t in self.parts]
-        self.coefficients = {t: Stage.summing(unknown.size, self._plus_one(p) if t in self.shifted else p) for t, p in self.parts.items()}
+        self.coefficients = {
+            t: Stage.summing(unknown.size, self._plus_one(p) if t in self.shifted else p) for t, p in self.parts.items()
+        }
 
     def _expand(self, factor: Factor) -> None:
         plate = unpicked(factor.plate, [self.unknown])
@@ -58,7 +60,9 @@ class Conditional:
                 elif statistic.free_symbols != {s} or statistic.has(Require):
                     raise Misfit(statistic)
                 else:
-                    self.parts.setdefault(statistic.xreplace({s: self.x}), []).append(Part.of(plate.having(coefficient), plate.index(s)))
+                    self.parts.setdefault(statistic.xreplace({s: self.x}), []).append(
+                        Part.of(plate.having(coefficient), plate.index(s))
+                    )
         except Misfit as misfit:
             raise Declined(f"no closed form ({display.text(display.named(plate, misfit.term), 70)})") from None
 
@@ -97,10 +101,14 @@ def conjugate(block: Block) -> Draw:
             upper = reduce(Minimum, (-scope.read(end) for end in conditional.ends[1]), scope.read(unknown.upper))
             family = recognise(conditional.x, terms, lower, upper)
             formula, drawn = family.formula, Stage.of(scope.plate(family.variate), unknown.name)
-            normalisers = [scope.plate(family.log_normaliser + (Require(Less(lower, upper)) if any(conditional.ends) else 0))]
+            normalisers = [
+                scope.plate(family.log_normaliser + (Require(Less(lower, upper)) if any(conditional.ends) else 0))
+            ]
     except Misfit as misfit:
         term = misfit.term.xreplace({conditional.x: Symbol(unknown.name)})
-        raise Declined(f"no closed form ({display.text(term, 70)})" if term != 1 else "its density does not decay") from None
+        raise Declined(
+            f"no closed form ({display.text(term, 70)})" if term != 1 else "its density does not decay"
+        ) from None
     conditional.check(block)
     sizes = np.max([np.abs(block.trial.rows(plate)).max(axis=-1) for plate in normalisers], axis=0)
     if not np.isfinite(sizes).any() and (not any(conditional.ends) or not any(p.roots for p in normalisers)):

@@ -56,7 +56,10 @@ class Buckets:
         """Repeat items over the rows of their buckets: the item, the row, and the state there of each of its elements."""
         if self.rows[bucket].sum() > MOST_ROWS:
             raise Declined(f"its tables would take more than {MOST_ROWS:,} terms")
-        item, rows = np.repeat(np.arange(len(bucket)), self.rows[bucket]), ranges(self.first_row[bucket], self.rows[bucket])
+        item, rows = (
+            np.repeat(np.arange(len(bucket)), self.rows[bucket]),
+            ranges(self.first_row[bucket], self.rows[bucket]),
+        )
         bucket, elements = bucket[item], elements[item]
         cell, own = np.divmod(rows - self.first_row[bucket], self.counts[bucket])
         found = np.where(elements == bucket[:, None], own[:, None], 0)
@@ -75,7 +78,9 @@ class Buckets:
         if self.rows.sum() * (turn.max() + 1) > MOST_ROWS:
             raise Declined("one of its elements has too many neighbours")
         index = np.zeros((self.rows.sum(), turn.max() + 1), np.int64)
-        index[rows[order], turn] = (1 + self.first_cell[senders[item]] + (found * self.stride[senders[item]]).sum(axis=1))[order]
+        index[rows[order], turn] = (
+            1 + self.first_cell[senders[item]] + (found * self.stride[senders[item]]).sum(axis=1)
+        )[order]
         return index
 
 
@@ -91,7 +96,10 @@ def eliminated(block: Block) -> Draw:
             raise Declined(f"too many of its elements meet in {factor.names[0]}")
     starts = dict(zip(unknowns, np.cumsum([0, *(unknown.size for unknown in unknowns)])))
     symbols = [[s for s, read in f.plate.reads.items() if read.source in starts] for f in bound]
-    scopes = [np.stack([f.plate.index(s) + starts[f.plate.reads[s].source] for s in own], axis=1) for f, own in zip(bound, symbols)]  # type: ignore[index]
+    scopes = [
+        np.stack([f.plate.index(s) + starts[f.plate.reads[s].source] for s in own], axis=1)
+        for f, own in zip(bound, symbols)
+    ]  # type: ignore[index]
     buckets = Buckets(np.concatenate([np.full(u.size, int(states(u))) for u in unknowns]), scopes)
 
     parts = []
@@ -127,11 +135,25 @@ def _summed(buckets: Buckets, table: Stage) -> tuple[Stage, Stage]:
     scope, messages = Scope(table.size), buckets.messages()
     own = scope.read(table)
     if messages is None:
-        return Stage("a sum over states", cell[-1] + 1, is_logarithm=True, parts=(Part(scope.plate(own), cell),), reduce="logsumexp"), table
+        return Stage(
+            "a sum over states",
+            cell[-1] + 1,
+            is_logarithm=True,
+            parts=(Part(scope.plate(own), cell),),
+            reduce="logsumexp",
+        ), table
     wide, ones = Scope(table.size + 1), np.ones((1, messages.shape[1]))
     body = wide.bind(Read(SELF, np.vstack([0 * messages[:1], messages]), ones))
-    body = Where(wide.column(np.arange(table.size + 1) > 0), body + wide.read(table, np.arange(-1, table.size).clip(0)), 0)
-    summed = Stage("a sum over states", cell[-1] + 2, is_logarithm=True, parts=(Part(wide.plate(body), np.append(0, cell + 1)),), reduce="logsumexp")
+    body = Where(
+        wide.column(np.arange(table.size + 1) > 0), body + wide.read(table, np.arange(-1, table.size).clip(0)), 0
+    )
+    summed = Stage(
+        "a sum over states",
+        cell[-1] + 2,
+        is_logarithm=True,
+        parts=(Part(wide.plate(body), np.append(0, cell + 1)),),
+        reduce="logsumexp",
+    )
     return summed, Stage.of(scope.plate(own + scope.bind(Read(summed, messages, ones))))
 
 
@@ -147,10 +169,17 @@ def _chosen(buckets: Buckets, table: Stage) -> Stage:
         raise Declined("one of its tables is too large")
     else:
         cells = np.minimum(np.arange(buckets.cells.max()), buckets.cells[element, None] - 1)
-        candidates = Read(table, (buckets.first_row[element] + k)[:, None] + cells * buckets.counts[element, None], pick=True)
+        candidates = Read(
+            table, (buckets.first_row[element] + k)[:, None] + cells * buckets.counts[element, None], pick=True
+        )
         near = np.where(buckets.near >= 0, size - 1 - buckets.near, 0)[element]
         body = Pick(scope.bind(candidates), scope.bind(Read(SELF, near, 1.0 * buckets.stride[element])))
-    return Stage("states", size, parts=(Part(scope.plate(body), np.repeat(np.arange(size), buckets.counts[order])),), reduce="choose")
+    return Stage(
+        "states",
+        size,
+        parts=(Part(scope.plate(body), np.repeat(np.arange(size), buckets.counts[order])),),
+        reduce="choose",
+    )
 
 
 def _words(block: Block, buckets: Buckets) -> str:
@@ -160,5 +189,3 @@ def _words(block: Block, buckets: Buckets) -> str:
     if width == 1 and len(block.unknowns) == 1:
         return f"forward-backward along {block}, with {most} states"
     return f"variable elimination over {block}; the largest table has {buckets.rows.max():,} entries"
-
-

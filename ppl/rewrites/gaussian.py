@@ -66,7 +66,9 @@ class Pattern:
     def matrix(self, entries: Entries) -> Stage:
         scope = Scope(len(entries.i))
         plate = scope.plate(scope.column(entries.weight) * scope.read(entries.multipliers, entries.which))
-        return Stage("precision", self.cells, parts=(Part.of(plate, self.cell(self.place[entries.i], self.place[entries.j])),))
+        return Stage(
+            "precision", self.cells, parts=(Part.of(plate, self.cell(self.place[entries.i], self.place[entries.j])),)
+        )
 
     def factorised(self, matrix: Stage) -> Stage:
         """L times D, but with the reciprocal of each pivot except the last."""
@@ -75,17 +77,36 @@ class Pattern:
         lower, upper = ranges(upper, counts), np.repeat(upper, counts)
         given, update, finish = Scope(self.cells), Scope(len(lower)), Scope(self.cells)
         term = -update.read(SELF, lower) * update.read(SELF, upper) * update.read(SELF, self.pivots[self.column[upper]])
-        parts = Part(given.plate(given.read(matrix)), np.arange(self.cells)), Part.of(update.plate(term), self.cell(self.row[lower], self.row[upper]))
+        parts = (
+            Part(given.plate(given.read(matrix)), np.arange(self.cells)),
+            Part.of(update.plate(term), self.cell(self.row[lower], self.row[upper])),
+        )
         inverted = finish.column((self.row == self.column) & (self.row < self.size))
-        return Stage("a Gaussian integral", self.cells, parts=parts, finish=finish.plate(Where(inverted, 1 / TOTAL, TOTAL)))
+        return Stage(
+            "a Gaussian integral", self.cells, parts=parts, finish=finish.plate(Where(inverted, 1 / TOTAL, TOTAL))
+        )
 
     def solved(self, factor: Stage, variate: Expr) -> Stage:
         """Back-substitution, last column first: the mean, plus `variate` times each conditional deviation."""
         last, cells = self.size - 1, ranges(self.pivots[:-1] + 1, self.below - 1)
         known, finish = Scope(len(cells)), Scope(self.size)
-        parts = [Part.of(known.plate(known.read(factor, cells) * known.read(SELF, last - self.row[cells])), last - self.column[cells])] if len(cells) else []
+        parts = (
+            [
+                Part.of(
+                    known.plate(known.read(factor, cells) * known.read(SELF, last - self.row[cells])),
+                    last - self.column[cells],
+                )
+            ]
+            if len(cells)
+            else []
+        )
         variance, shift = finish.read(factor, self.pivots[-2::-1]), finish.read(factor, self.pivots[:0:-1] - 1)
-        return Stage("solution", self.size, parts=tuple(parts), finish=finish.plate(variate * sqrt(variance) - (TOTAL + shift) * variance))
+        return Stage(
+            "solution",
+            self.size,
+            parts=tuple(parts),
+            finish=finish.plate(variate * sqrt(variance) - (TOTAL + shift) * variance),
+        )
 
     def at(self, index: np.ndarray) -> np.ndarray:
         return self.size - 1 - self.place[index]
@@ -111,7 +132,9 @@ def gaussian(block: Block) -> Draw:
     factor = pattern.factorised(matrix := pattern.matrix(entries := form.entries(centre)))
 
     def claimed(point: Point) -> tuple[np.ndarray, np.ndarray]:
-        v = np.concatenate([*(point[unknown] for unknown in block.unknowns), np.ones((*point.batch, 1))], axis=-1) - np.append(centre, 0)
+        v = np.concatenate(
+            [*(point[unknown] for unknown in block.unknowns), np.ones((*point.batch, 1))], axis=-1
+        ) - np.append(centre, 0)
         terms = point[entries.multipliers][..., entries.which] * entries.weight * v[..., entries.i] * v[..., entries.j]
         terms = terms * np.where(entries.i == entries.j, -0.5, -1)
         return terms.sum(axis=-1) + sum(point.rows(p).sum(axis=-1) for p in form.remainder), np.abs(terms).sum(axis=-1)
@@ -120,11 +143,17 @@ def gaussian(block: Block) -> Draw:
     solution, values = pattern.solved(factor, noise.Normal(0)), {}
     for unknown, start in form.starts.items():
         scope, own = Scope(unknown.size), every[start : start + unknown.size]
-        values[unknown] = Stage.of(scope.plate(scope.column(centre[own]) + scope.read(solution, pattern.at(own))), unknown.name)
+        values[unknown] = Stage.of(
+            scope.plate(scope.column(centre[own]) + scope.read(solution, pattern.at(own))), unknown.name
+        )
     sparse = pattern.cells < (size + 1) * (size + 2) / 4
     words = f"{block} | rest ~ one normal in {size:,} dimension{'s' * (size > 1)}, by a {'sparse ' * sparse}Cholesky factorisation"
-    plates, doubts = _marginal(pattern, matrix, factor, f"the Gaussian integral over {block} is so ill-conditioned that rounding spoils it")
-    return Draw(dict(values), words, marginal=[*free, *derived([*form.remainder, *plates], block.factors)], doubts=doubts)
+    plates, doubts = _marginal(
+        pattern, matrix, factor, f"the Gaussian integral over {block} is so ill-conditioned that rounding spoils it"
+    )
+    return Draw(
+        dict(values), words, marginal=[*free, *derived([*form.remainder, *plates], block.factors)], doubts=doubts
+    )
 
 
 def _shares(pattern: Pattern, matrix: Stage, factor: Stage) -> Plate:
@@ -138,7 +167,10 @@ def _marginal(pattern: Pattern, matrix: Stage, factor: Stage, complaint: str) ->
     least, uncancelled = (last.read(stage, pattern.pivots[-1:]) for stage in (factor, matrix))
 
     def precise(share: float) -> list[Plate]:
-        return [each.plate(Less(variance * diagonal, 1 / share)), last.plate(Less(share * uncancelled, 1 + 1e-7 * abs(least)))]
+        return [
+            each.plate(Less(variance * diagonal, 1 / share)),
+            last.plate(Less(share * uncancelled, 1 + 1e-7 * abs(least))),
+        ]
 
     guards = [Require(plate.expr) for plate in precise(TRUSTED)]
     plates = [each.plate(log(variance) / 2 + guards[0]), last.plate(pattern.size * LOG_2PI / 2 - least / 2 + guards[1])]

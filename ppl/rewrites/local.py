@@ -40,7 +40,9 @@ class Local:
             if len(reads) == 1 and reads[0].plain:
                 found.append(Part.of(plate, reads[0].index[:, 0]))
             elif reads:
-                pairs = np.concatenate([(read.index * plate.rows + np.arange(plate.rows)[:, None]).ravel() for read in reads])
+                pairs = np.concatenate(
+                    [(read.index * plate.rows + np.arange(plate.rows)[:, None]).ravel() for read in reads]
+                )
                 element, row = np.divmod(np.unique(pairs), plate.rows)
                 found.append(Part(plate.take(row), element))
         return found
@@ -48,7 +50,9 @@ class Local:
     @property
     def independent(self) -> bool:
         """Whether the elements are independent given the rest."""
-        alone = not self.shared.parts and sum(p.plate.rows for p in self.parts) <= sum(p.rows for p in self.direct if p.symbols_of([self.unknown]))
+        alone = not self.shared.parts and sum(p.plate.rows for p in self.parts) <= sum(
+            p.rows for p in self.direct if p.symbols_of([self.unknown])
+        )
         return self.unknown.size == 1 or alone
 
     @property
@@ -59,13 +63,21 @@ class Local:
         """Sum the coefficient of any term in the element alone, once, and not at each value that is tried."""
         plate, size, rest = part.plate, self.unknown.size, []
         xs = plate.symbols_of([self.unknown])
-        simple = len(xs) == 1 and plate.reads[min(xs, key=str)].plain and plate.rows >= 3 * size and len(np.unique(part.cells)) == size
+        simple = (
+            len(xs) == 1
+            and plate.reads[min(xs, key=str)].plain
+            and plate.rows >= 3 * size
+            and len(np.unique(part.cells)) == size
+        )
         for term in Add.make_args(plate.expr):
             coefficient, statistic = term.as_independent(*xs, as_Add=False)
             if simple and statistic.free_symbols == xs:
                 scope = Scope(size)
                 total = scope.read(Stage.summing(size, [Part(plate.having(coefficient), part.cells)]))
-                yield Part(scope.plate(total * statistic.xreplace(dict.fromkeys(xs, scope.read(self.unknown)))), np.arange(size))
+                yield Part(
+                    scope.plate(total * statistic.xreplace(dict.fromkeys(xs, scope.read(self.unknown)))),
+                    np.arange(size),
+                )
             else:
                 rest.append(term)
         if rest:

@@ -59,12 +59,24 @@ def optimised(sources: Sequence[Source], moving: Source | None = None) -> list[S
 def flattened(sources: Sequence[Source]) -> list[Source]:
     """With constants folded, short reductions written out, and stages that are read once moved into their reader."""
     sources = rebuilt(sources, lambda stage: _constant(_unrolled(stage.mapped(folded))))
-    readers = Counter(source for stage in stages_under(sources) for plate in stage.plates for source in {r.source for r in plate.reads.values()})
+    readers = Counter(
+        source
+        for stage in stages_under(sources)
+        for plate in stage.plates
+        for source in {r.source for r in plate.reads.values()}
+    )
     readers.update(sources)
     once, moved = set[Source](), dict[Source, Source]()
     for stage in stages_under(sources):
         new = moved[stage] = stage.mapped(lambda plate: _inlined(redirected(plate, moved), once))
-        if readers[stage] == 1 and new.elementwise and len(new.parts) == 1 and not new.finish and not new.noisy and _size(new.parts[0].plate.expr) < 200:
+        if (
+            readers[stage] == 1
+            and new.elementwise
+            and len(new.parts) == 1
+            and not new.finish
+            and not new.noisy
+            and _size(new.parts[0].plate.expr) < 200
+        ):
             once.add(new)
     return [moved.get(source, source) for source in sources]
 
@@ -77,9 +89,17 @@ def _size(e: Expr) -> int:
 @lru_cache(maxsize=8192)
 def cost(e: Expr) -> float:
     """Roughly the cycles that a formula takes on one vector of lanes."""
-    own = {fn.LogGamma: 60, fn.LogRising: 120, fn.Opaque: 20_000, fn.Softplus: 25, fn.LogAddExp: 30, Pick: 20}.get(e.func)
+    own = {fn.LogGamma: 60, fn.LogRising: 120, fn.Opaque: 20_000, fn.Softplus: 25, fn.LogAddExp: 30, Pick: 20}.get(
+        e.func
+    )
     if own is None:
-        cheap = not e.args or e.is_Add or e.is_Mul or isinstance(e, fn.Step | Where | fn.Maximum | fn.Minimum) or e.func.__name__ == "Abs"
+        cheap = (
+            not e.args
+            or e.is_Add
+            or e.is_Mul
+            or isinstance(e, fn.Step | Where | fn.Maximum | fn.Minimum)
+            or e.func.__name__ == "Abs"
+        )
         own = 0.5 * len(e.args) + 0.5 if cheap or (e.is_Pow and e.exp.is_Integer and e.exp > 0) else 15
     return own + sum(map(cost, e.args))
 
@@ -87,7 +107,10 @@ def cost(e: Expr) -> float:
 def work(sources: Sequence[Source]) -> float:
     """Roughly the cycles to compute these."""
     plates = [(plate, stage.reduce) for stage in stages_under(sources) for plate in stage.plates]
-    return sum(p.rows * (cost(p.expr) + 15 * (kind != "sum") + sum(r.index.shape[1] for r in p.reads.values() if not r.pick)) for p, kind in plates)
+    return sum(
+        p.rows * (cost(p.expr) + 15 * (kind != "sum") + sum(r.index.shape[1] for r in p.reads.values() if not r.pick))
+        for p, kind in plates
+    )
 
 
 def _constant(stage: Stage) -> Source:
@@ -97,7 +120,11 @@ def _constant(stage: Stage) -> Source:
 def folded(plate: Plate) -> Plate:
     """With each part that is made of data alone computed, and each pick by data made a plain read."""
     if any(isinstance(read.source, Table) and not read.pick for read in plate.reads.values()):
-        slots = {s: Column(compact(Point().rows(plate.having(s))), r.source.name) for s, r in plate.reads.items() if isinstance(r.source, Table) and not r.pick}
+        slots = {
+            s: Column(compact(Point().rows(plate.having(s))), r.source.name)
+            for s, r in plate.reads.items()
+            if isinstance(r.source, Table) and not r.pick
+        }
         plate = Plate(plate.expr, {**plate.slots, **slots}, plate.rows)
     data = {s for s, slot in plate.slots.items() if isinstance(slot, Column)}
     if not data and not plate.expr.has(Pick):
@@ -131,7 +158,11 @@ def folded(plate: Plate) -> Plate:
             if any(a.free_symbols for a in together):
                 args = [e.func(*together), *(a for a in args if a not in together)]
         new = e.func(*map(fold, args))
-        return new if not new.has(S.ComplexInfinity, S.ImaginaryUnit) or e.has(S.ComplexInfinity) else e.func(*(scope.column([float(a)]) if a.is_Number else a for a in map(fold, args)))
+        return (
+            new
+            if not new.has(S.ComplexInfinity, S.ImaginaryUnit) or e.has(S.ComplexInfinity)
+            else e.func(*(scope.column([float(a)]) if a.is_Number else a for a in map(fold, args)))
+        )
 
     new = scope.plate(tidy(fold(plate.expr)))
     return folded(new) if plate.expr.has(Pick) and new.expr.count(Pick) < plate.expr.count(Pick) else new
@@ -145,7 +176,14 @@ def _free(e: Expr) -> frozenset[Expr]:
 def _unrolled(stage: Stage) -> Stage:
     widths = [part.width(stage.size) for part in stage.parts]
     coin = stage.reduce == "choose" and widths == [2]
-    if stage.recursive or (stage.noisy and not coin) or not all(widths) or not 1 < sum(widths) or max(widths) > UNROLLED or stage.size == 1 and stage.reduce == "sum":  # type: ignore[type-var, arg-type, operator]
+    if (
+        stage.recursive
+        or (stage.noisy and not coin)
+        or not all(widths)
+        or not sum(widths) > 1
+        or max(widths) > UNROLLED
+        or (stage.size == 1 and stage.reduce == "sum")
+    ):  # type: ignore[type-var, arg-type, operator]
         return stage
     if sum(_size(part.plate.expr) * k for part, k in zip(stage.parts, widths)) > 300:  # type: ignore[operator]
         return stage
@@ -160,7 +198,9 @@ def _unrolled(stage: Stage) -> Stage:
 def _inlined(plate: Plate, once: set[Source]) -> Plate:
     reads = Counter(read.source for read in plate.reads.values())
     blocked = {read.source for read in plate.reads.values() if not read.plain}
-    inside = {s for s, n in reads.items() if s in once and s not in blocked and n <= UNROLLED and n * plate.rows <= 2 * s.size}
+    inside = {
+        s for s, n in reads.items() if s in once and s not in blocked and n <= UNROLLED and n * plate.rows <= 2 * s.size
+    }
     if not inside:
         return plate
     return folded(inline(plate, inside))
@@ -194,7 +234,14 @@ def _fused(parts: list[Part]) -> tuple[Part, ...]:
     """Parts that run over the same cells, as one loop."""
     fused: list[Part] = []
     for part in parts:
-        k = next((k for k, other in enumerate(fused) if np.array_equal(other.cells, part.cells) and _size(other.plate.expr) < 150), None)
+        k = next(
+            (
+                k
+                for k, other in enumerate(fused)
+                if np.array_equal(other.cells, part.cells) and _size(other.plate.expr) < 150
+            ),
+            None,
+        )
         if k is None:
             fused.append(part)
         else:
@@ -231,7 +278,9 @@ def _hoisted(plate: Plate, moving: Source | None = None) -> Plate:
                 return scope.read(Stage.of(_hoisted(plate.having(e).take(first))), of_row)
         args = list(e.args)
         if e.is_Add or e.is_Mul:
-            steady = [a for a in args if _free(a) <= uniform and not a.has(Noise) and not (e.is_Mul and may_be_infinite(a))]
+            steady = [
+                a for a in args if _free(a) <= uniform and not a.has(Noise) and not (e.is_Mul and may_be_infinite(a))
+            ]
             if 1 < len(steady) < len(args) and any(map(_free, steady)):
                 args = [e.func(*steady), *(a for a in args if a not in steady)]
         return e.func(*map(hoist, args))
@@ -244,7 +293,11 @@ def identical_cells(stage: Stage) -> tuple[Stage, np.ndarray]:
     marks = []
     for plate, cells in stage.parts:
         mark = np.zeros(stage.size, np.uint64)
-        np.add.at(mark, cells, fingerprint([*columns_of(plate.slots.values()), np.ones(plate.rows)], plate.rows) | np.uint64(1))
+        np.add.at(
+            mark,
+            cells,
+            fingerprint([*columns_of(plate.slots.values()), np.ones(plate.rows)], plate.rows) | np.uint64(1),
+        )
         marks.append(mark)
     first, of_cell = grouped(marks, stage.size, stage.size)  # type: ignore[misc]
     parts = []

@@ -19,7 +19,9 @@ class Elimination(NamedTuple):
     later: np.ndarray
 
 
-def minimum_degree(size: int, a: np.ndarray, b: np.ndarray, cost: Callable[[int], float], budget: float, shallow: bool) -> Elimination:
+def minimum_degree(
+    size: int, a: np.ndarray, b: np.ndarray, cost: Callable[[int], float], budget: float, shallow: bool
+) -> Elimination:
     """Always take a node with the fewest neighbours. `cost` prices a node by that number, and `budget` caps the sum.
 
     With `shallow`, a chain is halved again and again, not eaten from one end, so that few steps depend on each other.

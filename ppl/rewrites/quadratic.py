@@ -71,7 +71,9 @@ class Quadratic:
         right = left if square else list(self._matrices(plate, forms[1] if forms[1:] else S.One).items())
         if len(left) * len(right) > 400:
             raise Declined("its coefficients depend on too many other variables")
-        for (h, scale), (p, (g, a)), (q, (k, b)) in product(_separated(plate, weight), enumerate(left), enumerate(right)):
+        for (h, scale), (p, (g, a)), (q, (k, b)) in product(
+            _separated(plate, weight), enumerate(left), enumerate(right)
+        ):
             if not square or p <= q:
                 self._terms.append((*self._multiplier(plate, h * g * k), scale, a, b, 1 + (square and p < q)))
 
@@ -118,7 +120,9 @@ class Quadratic:
     def _centred(self, rows: Rows, centre: np.ndarray) -> Rows:
         offset = (rows.weight * np.append(centre, 1.0)[rows.index]).sum(axis=1, keepdims=True)
         varying = rows.index[0] != self.size
-        return Rows(_beside([rows.index[:, varying], np.array([[self.size]])]), _beside([rows.weight[:, varying], offset]))
+        return Rows(
+            _beside([rows.index[:, varying], np.array([[self.size]])]), _beside([rows.weight[:, varying], offset])
+        )
 
 
 def _beside(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -38,7 +38,11 @@ def integrated(block: Block, refinement: int = 1) -> Draw:
     if prior is None:
         raise Declined("needs a normal prior")
     local = Local(block)
-    if local.shared.parts or not local.independent or not all(p.reads[s].plain for p in local.direct for s in p.symbols_of([unknown])):
+    if (
+        local.shared.parts
+        or not local.independent
+        or not all(p.reads[s].plain for p in local.direct for s in p.symbols_of([unknown]))
+    ):
         raise Declined("its elements are not independent given the rest")
     standard, each = Source("z", unknown.size), Scope(unknown.size)
 
@@ -70,8 +74,13 @@ def integrated(block: Block, refinement: int = 1) -> Draw:
         + f" ({classes.size:,} distinct)" * (classes.size < unknown.size)
         + f", checked to {MARGINAL_ERROR} in the log density"
     )
-    doubts = [Doubt(s, f"{len(nodes)} nodes do not resolve the density of {unknown}") for s in _checks(table, shifted, summed, counts)]
-    return Draw({unknown: drawn}, words, marginal=[*local.free, *derived([marginal, *constants], block.factors)], doubts=doubts)
+    doubts = [
+        Doubt(s, f"{len(nodes)} nodes do not resolve the density of {unknown}")
+        for s in _checks(table, shifted, summed, counts)
+    ]
+    return Draw(
+        {unknown: drawn}, words, marginal=[*local.free, *derived([marginal, *constants], block.factors)], doubts=doubts
+    )
 
 
 def _step(block: Block, classes: Stage, standard: Source) -> float:
@@ -123,10 +132,19 @@ def _checks(table: Stage, shifted: Stage, summed: Stage, counts: np.ndarray) -> 
     each, one, inner = Scope(classes), Scope(1), n - len(STENCIL) + 1
     gap = each.column(counts / 2) * abs(each.read(summed) - each.read(_summed(shifted, classes)))
     total = Stage("error", 1, parts=(Part.of(each.plate(gap)),), finish=one.plate(Less(TOTAL, MARGINAL_ERROR)))
-    scope, cell, first = Scope(classes * inner), np.repeat(np.arange(classes), inner), ranges(np.arange(classes) * n, np.full(classes, inner))
+    scope, cell, first = (
+        Scope(classes * inner),
+        np.repeat(np.arange(classes), inner),
+        ranges(np.arange(classes) * n, np.full(classes, inner)),
+    )
     guess = Add(*(number(w) * scope.read(table, first + m) for m, w in enumerate(_lagrange(number(0.5)))))
     truth, whole = scope.read(shifted, first - STENCIL[0]), scope.read(summed, cell)
-    missed = abs(exp(guess - whole) - exp(truth - whole)) / 2 - exp(truth - whole)  # with 1 added, what the ends lose too
-    return [total, Stage("error", classes, parts=(Part(scope.plate(missed), cell),), finish=each.plate(Less(TOTAL + 1, DRAW_ERROR)))]
-
-
+    missed = abs(exp(guess - whole) - exp(truth - whole)) / 2 - exp(
+        truth - whole
+    )  # with 1 added, what the ends lose too
+    return [
+        total,
+        Stage(
+            "error", classes, parts=(Part(scope.plate(missed), cell),), finish=each.plate(Less(TOTAL + 1, DRAW_ERROR))
+        ),
+    ]

@@ -53,7 +53,12 @@ class Space:
         self._moved: dict[Source, Source] = {}
         self._inlined: set[Source] = set()
         for unknown in block.unknowns:
-            method = {"interval": self._interval, "simplex": self._simplex, "cholesky": self._cholesky, "positive definite": self._matrix}
+            method = {
+                "interval": self._interval,
+                "simplex": self._simplex,
+                "cholesky": self._cholesky,
+                "positive definite": self._matrix,
+            }
             value, back = method[unknown.geometry](unknown, np.arange(self.position.size)[self.slices[unknown]])
             (self._moved[unknown],) = self.of([replace(value, interval=unknown.interval, name=unknown.name)])
             self._inlined |= {self._moved[unknown]} if value.elementwise and len(value.parts) == 1 else set()
@@ -64,7 +69,9 @@ class Space:
         """Sources that depend on the unknowns, as functions of the position."""
 
         def inlined(plate: Plate) -> Plate:
-            return inline(plate, self._inlined) if any(r.source in self._inlined for r in plate.reads.values()) else plate
+            return (
+                inline(plate, self._inlined) if any(r.source in self._inlined for r in plate.reads.values()) else plate
+            )
 
         return rebuilt(sources, lambda stage: stage.mapped(inlined), self._moved)
 
@@ -74,7 +81,11 @@ class Space:
 
     @cached_property
     def density(self) -> Source:
-        factors = [f for f in self.block.factors if not (f.is_support and f.prior_of in self._implied) and f.prior_of not in self._replaced]
+        factors = [
+            f
+            for f in self.block.factors
+            if not (f.is_support and f.prior_of in self._implied) and f.prior_of not in self._replaced
+        ]
         stage = log_density(factors)
         return self.of([replace(stage, parts=(*stage.parts, *(Part.of(p) for p in self._jacobians if p.expr != 0)))])[0]
 
@@ -102,12 +113,19 @@ class Space:
             value, jacobian, back = u, Require(LessEqual(lower, u)) + Require(LessEqual(u, upper)), x
         elif hierarchical and (found := self._factored(unknown, at)):
             return found
-        elif hierarchical and (prior := standardiser(self.block, unknown)) and prior[1].roots & set(self.block.unknowns):
-            centring = Input("centring", unknown.size, Interval(0, 1), holder=SimpleNamespace(value=np.ones(unknown.size)))
+        elif (
+            hierarchical and (prior := standardiser(self.block, unknown)) and prior[1].roots & set(self.block.unknowns)
+        ):
+            centring = Input(
+                "centring", unknown.size, Interval(0, 1), holder=SimpleNamespace(value=np.ones(unknown.size))
+            )
             self.centrings[unknown] = Centring(centring, *prior, self.slices[unknown])
             c, location, scale = scope.read(centring), *(read_inline(scope, source) for source in prior)
             jacobian = c * tidy(log(scale))
-            value, back = location + exp(jacobian) * (u - (1 - c) * location), (x - location) * exp(-jacobian) + (1 - c) * location
+            value, back = (
+                location + exp(jacobian) * (u - (1 - c) * location),
+                (x - location) * exp(-jacobian) + (1 - c) * location,
+            )
         else:
             value, jacobian, back = _bounded(scope, u, x, (lower, upper), ends)
         self._jacobians.append(scope.plate(jacobian))
@@ -162,8 +180,12 @@ class Space:
         k, of = ranges(0 * cell, counts), np.repeat(cell, counts)
         products = Scope(len(k))
         a, b = (products.read(factor, np.searchsorted(lower, of - of % (n * n) + row[of] * n + k)) for row in (i, j))
-        root = packed.bind(recurrences.triangular("cholesky", whole.plate(whole.read(unknown)), n, unknown.name).take(lower))
-        return Stage.summing(unknown.size, [Part(products.plate(a * b), of)]), Stage.of(packed.plate(Where(diagonal, log(root), root)))
+        root = packed.bind(
+            recurrences.triangular("cholesky", whole.plate(whole.read(unknown)), n, unknown.name).take(lower)
+        )
+        return Stage.summing(unknown.size, [Part(products.plate(a * b), of)]), Stage.of(
+            packed.plate(Where(diagonal, log(root), root))
+        )
 
 
 def _dimension(unknown: Unknown) -> int:
@@ -171,15 +193,28 @@ def _dimension(unknown: Unknown) -> int:
         raise Declined(f"an unobserved {type(unknown.law).__name__} has no unconstrained form")
     if unknown.geometry == "simplex":
         return unknown.size - unknown.size // unknown.shape[-1]
-    return unknown.size * (unknown.shape[-1] + 1) // (2 * unknown.shape[-1]) if unknown.geometry == "positive definite" else unknown.size
+    return (
+        unknown.size * (unknown.shape[-1] + 1) // (2 * unknown.shape[-1])
+        if unknown.geometry == "positive definite"
+        else unknown.size
+    )
 
 
 def _bounded(scope: Scope, u: Expr, x: Expr, bounds: tuple[Expr, Expr], ends: list[Source]) -> tuple[Expr, ...]:
     """The value, its log Jacobian and the inverse, for whichever bounds each element has."""
     lower, upper = bounds
-    below, above = (np.isfinite(Point()[end]) if isinstance(end, Table | Input) else np.ones(scope.rows, bool) for end in ends)
+    below, above = (
+        np.isfinite(Point()[end]) if isinstance(end, Table | Input) else np.ones(scope.rows, bool) for end in ends
+    )
     cases = [
-        (below & above, lambda: (lower + (upper - lower) * Sigmoid(u), log(upper - lower) + u - 2 * Softplus(u), log(x - lower) - log(upper - x))),
+        (
+            below & above,
+            lambda: (
+                lower + (upper - lower) * Sigmoid(u),
+                log(upper - lower) + u - 2 * Softplus(u),
+                log(x - lower) - log(upper - x),
+            ),
+        ),
         (below & ~above, lambda: (lower + exp(u), u, log(x - lower))),
         (~below & above, lambda: (upper - exp(u), u, log(upper - x))),
         (~below & ~above, lambda: (u, S.Zero, x)),

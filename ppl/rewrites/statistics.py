@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Add, Expr, Mul, S
+from sympy import Add, Mul, S
 
 from ppl.algebra.expansion import Misfit, expand
 from ppl.algebra.noise import Noise
@@ -71,7 +71,11 @@ def compressed(part: Part) -> list[Part]:
 
 def _reduced(plate: Plate, cells: np.ndarray) -> Part | None:
     """One term, if it is linear in its data, or the square of something that is, among rows that read alike."""
-    data = frozenset(s for s, slot in plate.slots.items() if not is_uniform(slot) and (isinstance(slot, Column) or slot.weight is not None))
+    data = frozenset(
+        s
+        for s, slot in plate.slots.items()
+        if not is_uniform(slot) and (isinstance(slot, Column) or slot.weight is not None)
+    )
     steady, varying = plate.expr.as_independent(*data, as_Add=False) if data else (plate.expr, S.One)
     weight, mixed = varying.as_independent(*plate.reads, as_Add=False) if plate.reads else (varying, S.One)
     squared = mixed.is_Pow and mixed.exp == 2
@@ -79,7 +83,9 @@ def _reduced(plate: Plate, cells: np.ndarray) -> Part | None:
         form = expand(mixed.base if squared else mixed, data)
     except Misfit:
         return None
-    if not squared and mixed.has(S.NegativeInfinity) or (not squared and any(e.is_Pow and e.exp == 2 and e.base.is_Add for e in Mul.make_args(mixed))):
+    if (not squared and mixed.has(S.NegativeInfinity)) or (
+        not squared and any(e.is_Pow and e.exp == 2 and e.base.is_Add for e in Mul.make_args(mixed))
+    ):
         return None
     pieces = []  # each statistic as a block of columns, and the wide read that they weigh, if any
     for statistic in form:
@@ -104,9 +110,13 @@ def _reduced(plate: Plate, cells: np.ndarray) -> Part | None:
     rows, scope, start, total = groups.first[group], Scope(len(group)), 0, S.Zero
     for coefficient, (_, read), block in zip(form.values(), pieces, blocks):
         values = matrix[:, start : (start := start + block.shape[1])]
-        slot = Column(compact(values[:, 0].copy())) if read is None else Read(read.source, read.take(rows).index, values)
+        slot = (
+            Column(compact(values[:, 0].copy())) if read is None else Read(read.source, read.take(rows).index, values)
+        )
         total += scope.adopt(plate.having(coefficient).take(rows)) * scope.bind(slot)
-    return Part.of(scope.plate(scope.adopt(plate.having(steady).take(rows)) * (total**2 if squared else total)), cells[rows])
+    return Part.of(
+        scope.plate(scope.adopt(plate.having(steady).take(rows)) * (total**2 if squared else total)), cells[rows]
+    )
 
 
 def _sums(matrix: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:

@@ -33,11 +33,20 @@ class Symmetry:
 
     def key(self, among: Sequence[Unknown]) -> tuple[Unknown, np.ndarray] | None:
         """An unknown to sort the components by, and its element for each; a location, if there is one."""
-        usable = [u for u in among if isinstance(self.actions.get(u), tuple) and len(self.actions[u]) == 1 and u.geometry == "interval" and not u.discrete]
+        usable = [
+            u
+            for u in among
+            if isinstance(self.actions.get(u), tuple)
+            and len(self.actions[u]) == 1
+            and u.geometry == "interval"
+            and not u.discrete
+        ]
         if not usable:
             return None
         unknown = min(usable, key=lambda u: u.interval.low > -np.inf)
-        return unknown, np.moveaxis(np.arange(unknown.size).reshape(unknown.shape), self.actions[unknown], 0).reshape(self.count, -1)[:, 0]  # type: ignore[arg-type]
+        return unknown, np.moveaxis(np.arange(unknown.size).reshape(unknown.shape), self.actions[unknown], 0).reshape(
+            self.count, -1
+        )[:, 0]  # type: ignore[arg-type]
 
     def relabelled(self, values: Mapping[Unknown, np.ndarray], order: np.ndarray) -> dict[Unknown, np.ndarray]:
         """Values shaped (n, size), with new component k as old component `order[n, k]`."""
@@ -55,7 +64,9 @@ def _acted(unknown: Unknown, action: Action, x: np.ndarray, order: np.ndarray) -
         return np.take_along_axis(np.argsort(order, axis=1), x.astype(int), axis=1).astype(x.dtype)
     x = x.reshape(len(x), *unknown.shape)
     for axis in action:
-        x = np.take_along_axis(x, order.reshape(len(x), *(-1 if a == axis else 1 for a in range(len(unknown.shape)))), axis=axis + 1)  # type: ignore[operator]
+        x = np.take_along_axis(
+            x, order.reshape(len(x), *(-1 if a == axis else 1 for a in range(len(unknown.shape)))), axis=axis + 1
+        )  # type: ignore[operator]
     return x.reshape(len(x), -1)
 
 
@@ -77,10 +88,15 @@ def find_symmetry(joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[F
         point, density = trial_point(joint), log_density(factors)
         if not np.isfinite(before := point[density]).all():
             return None
-        orders = [np.tile(order, (*point.batch, 1)) for order in ([1, 0, *range(2, count)], np.roll(np.arange(count), 1))]
+        orders = [
+            np.tile(order, (*point.batch, 1)) for order in ([1, 0, *range(2, count)], np.roll(np.arange(count), 1))
+        ]
         for guess in islice(product(*(_guesses(unknown, count) for unknown in unknowns)), MOST_GUESSES):
             symmetry = Symmetry(count, {u: action for u, action in zip(unknowns, guess) if action})
-            moved = (Point(symmetry.relabelled({u: point[u] for u in joint.unknowns}, order), batch=point.batch) for order in orders)
+            moved = (
+                Point(symmetry.relabelled({u: point[u] for u in joint.unknowns}, order), batch=point.batch)
+                for order in orders
+            )
             if symmetry.key(unknowns) and all(np.allclose(p[density], before, rtol=1e-13, atol=1e-9) for p in moved):
                 return symmetry
     return None

@@ -18,8 +18,14 @@ class Direct(Strategy):
 
     def bid(self, block: Block) -> Bid:
         unknown = block.only
-        how = "simulated a step at a time" if isinstance(unknown.law, Markov) else f"drawn by the {type(unknown.law).__name__} generator"
-        return Bid(Rank.GENERATOR, f"no data below it: {how}", draw=Draw({unknown: from_prior(block.joint, unknown)}, how))
+        how = (
+            "simulated a step at a time"
+            if isinstance(unknown.law, Markov)
+            else f"drawn by the {type(unknown.law).__name__} generator"
+        )
+        return Bid(
+            Rank.GENERATOR, f"no data below it: {how}", draw=Draw({unknown: from_prior(block.joint, unknown)}, how)
+        )
 
 
 def from_prior(joint: Joint, unknown: Unknown) -> Source | Walk:
@@ -36,5 +42,7 @@ def walk(law: Markov, outer: Lowering) -> Walk:
     if first is None or step is None:
         raise Declined("its states have no generator")
     previous, time = Source("previous", law.previous.size, law.range), Source("t", 1, law.time.within)
-    lowering = Lowering({**outer.places, law.previous: (previous, np.arange(previous.size)), law.time: (time, np.arange(1))})
+    lowering = Lowering(
+        {**outer.places, law.previous: (previous, np.arange(previous.size)), law.time: (time, np.arange(1))}
+    )
     return Walk(lowering.array([first]), lowering.array([step]), previous, time)

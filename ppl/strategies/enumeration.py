@@ -43,8 +43,16 @@ class Enumerate(Strategy):
             return Bid(Rank.FINITE_SUM, draw.words, draw=draw)
         except Declined:
             count = joint_states(block.unknowns)
-            if block.role == "posterior" and count <= MOST_STATES and count * work([log_density(block.factors)]) < MOST_WORK:
-                return Bid(Rank.FINITE_SUM, f"{block} is weighed at each of its {round(count):,} states", sampler=AllStates(block))
+            if (
+                block.role == "posterior"
+                and count <= MOST_STATES
+                and count * work([log_density(block.factors)]) < MOST_WORK
+            ):
+                return Bid(
+                    Rank.FINITE_SUM,
+                    f"{block} is weighed at each of its {round(count):,} states",
+                    sampler=AllStates(block),
+                )
             if block.role in ("posterior", "sweep") and len(block.unknowns) == 1 and states(block.only) <= MOST_VALUES:
                 reason = f"each element of {block} in turn is weighed at each of its {states(block.only):,.0f} values"
                 return Bid(Rank.EXACT_CONDITIONAL, reason, update=OneAtATime(block).fresh)
@@ -61,9 +69,13 @@ class AllStates:
 
     def __call__(self, request: Request) -> Sample:
         unknowns = self.block.unknowns
-        counts, lows = (np.repeat(v, [u.size for u in unknowns]) for v in zip(*((int(states(u)), u.interval.low) for u in unknowns)))
+        counts, lows = (
+            np.repeat(v, [u.size for u in unknowns]) for v in zip(*((int(states(u)), u.interval.low) for u in unknowns))
+        )
         grid = np.arange(counts.prod()) // (np.cumprod(counts) // counts)[:, None] % counts[:, None] + lows[:, None]
-        log_mass = np.nan_to_num(self.batch(grid.shape[1], given=grid, workers=request.workers)[0], nan=-np.inf, neginf=-np.inf)
+        log_mass = np.nan_to_num(
+            self.batch(grid.shape[1], given=grid, workers=request.workers)[0], nan=-np.inf, neginf=-np.inf
+        )
         if not np.isfinite(top := log_mass.max()):
             raise no_mass(self.block.joint, self.block.factors)
         drawn = grid[:, draw_states(log_mass - top, request.chains * request.draws, request.rng)]

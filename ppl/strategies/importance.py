@@ -40,7 +40,9 @@ class Importance(Strategy):
 
     def _fitted(self, target: Target, request: Request) -> Sample:
         mixture, modes = target.fitted(request)
-        sample = self._resampled(lambda n: target.propose(mixture, n, request), target.rows, mixture.efficiency, request)
+        sample = self._resampled(
+            lambda n: target.propose(mixture, n, request), target.rows, mixture.efficiency, request
+        )
         if mixture.efficiency < 0.05 and not target.block.asked:
             sample.problem = sample.problem or f"only {mixture.efficiency:.1%} of the proposals are effective"
         sample.separated = modes > 1
@@ -53,7 +55,9 @@ class Importance(Strategy):
         efficiency = effective_size(normalise(propose(LEAST_POOL)[0])[0]) / LEAST_POOL
         return self._resampled(propose, proposals.rows, efficiency, request)
 
-    def _resampled(self, propose: Callable[[int], np.ndarray], rows: dict[Unknown, slice], efficiency: float, request: Request) -> Sample:
+    def _resampled(
+        self, propose: Callable[[int], np.ndarray], rows: dict[Unknown, slice], efficiency: float, request: Request
+    ) -> Sample:
         """Each chain resamples a pool of its own, so that the chains are independent and can check each other."""
         chains = request.chains
         each = math.ceil(max(self.surplus * request.draws, LEAST_POOL / chains) / max(efficiency, 0.05))
@@ -61,7 +65,9 @@ class Importance(Strategy):
         judged = assess(out[0])
         pools = judged.weights.reshape(chains, each)
         if pools.any(axis=1).all():
-            kept = np.concatenate([k * each + resample(pool, request.draws, request.rng) for k, pool in enumerate(pools)])
+            kept = np.concatenate(
+                [k * each + resample(pool, request.draws, request.rng) for k, pool in enumerate(pools)]
+            )
         else:
             kept = resample(judged.weights, chains * request.draws, request.rng)
         problem = judged.problem
@@ -86,4 +92,8 @@ class Resampling(Importance):
         if not block.asked:
             return Refusal("importance gives the same answer from a smaller pool")
         bid = super().bid(block)
-        return bid if isinstance(bid, Refusal) else Bid(bid.rank, f"{bid.reason}; one draw in {self.surplus} is kept", sampler=bid.sampler)
+        return (
+            bid
+            if isinstance(bid, Refusal)
+            else Bid(bid.rank, f"{bid.reason}; one draw in {self.surplus} is kept", sampler=bid.sampler)
+        )

@@ -53,7 +53,7 @@ def _by_formula(block: Block) -> Bid:
     for symbol, param in zip(unknown.law.inverse()[0].symbols[1:], unknown.law.params):
         fixed = isinstance(param, Constant) and param.size == 1 and len(unknown.names) == 1
         names[symbol] = number(param.value.item()) if fixed else sympy.Symbol(describe(param))  # type: ignore[attr-defined]
-    formula = formula.xreplace(names | {s: quantile.U for s in formula.free_symbols - names.keys()})
+    formula = formula.xreplace(names | dict.fromkeys(formula.free_symbols - names.keys(), quantile.U))
     drawn = block.joint.drawn(unknown, lambda variable: variable.distribution.by_inversion(variable.shape))
     words = f"{unknown} = {display.text(formula)}"
     return Bid(Rank.FORMULA, f"no data below it: {words}", formula, Draw({unknown: drawn}, words))
@@ -75,8 +75,12 @@ class Tables:
             if not local.independent:
                 raise Declined(f"needs one dimension, and {unknown} has {unknown.size} that depend on each other")
             cells = Stage.summing(unknown.size, local.parts)
-            self.constant = Stage.summing(1, [Part.of(p) for p in [*(f.plate for f in local.free), *local.direct] if unknown not in p.roots])
-        self.ends = [end if unknown not in end.roots else None for end in (unknown.lower, unknown.upper)]
+            self.constant = Stage.summing(
+                1, [Part.of(p) for p in [*(f.plate for f in local.free), *local.direct] if unknown not in p.roots]
+            )
+        self.ends = [
+            end if block.knows(end) and unknown not in end.roots else None for end in (unknown.lower, unknown.upper)
+        ]
         (cells,) = substituted([cells], unknown, self.x)
         self.cells, self.table_of = identical_cells(cells) if unknown.size > 1 else (cells, np.zeros(1, int))
         if self.cells.size > MOST_TABLES:
@@ -90,7 +94,11 @@ class Tables:
 
         def body(lanes: Lanes) -> None:
             code, frame = lanes.code, lanes.frame
-            self.drawing, self.which, self.table = code.buffer(1, laned=False), code.buffer(1, "int", laned=False), NativeTable(code)
+            self.drawing, self.which, self.table = (
+                code.buffer(1, laned=False),
+                code.buffer(1, "int", laned=False),
+                NativeTable(code),
+            )
             with code.when(self.drawing[0].equals(0)):
                 lanes.read(self.x, 0)
                 frame.compute([cells])
@@ -115,12 +123,18 @@ class Tables:
             except NoMass:
                 raise no_mass(self.block.joint, self.block.factors) from None
             if isinstance(found, Table):
-                values, log_mass, error = self._draw(found, len(elements) * n, request), found.log_mass, max(error, found.error)
+                values, log_mass, error = (
+                    self._draw(found, len(elements) * n, request),
+                    found.log_mass,
+                    max(error, found.error),
+                )
             else:
                 values, log_mass = found[0][draw_states(found[1], len(elements) * n, request.rng)], found[2]
             drawn.append(values.reshape(-1, n))
             log_evidence += len(elements) * log_mass
-        values = drawn[0] if len(drawn) == 1 else np.concatenate(drawn)[np.argsort(np.argsort(self.table_of, kind="stable"))]
+        values = (
+            drawn[0] if len(drawn) == 1 else np.concatenate(drawn)[np.argsort(np.argsort(self.table_of, kind="stable"))]
+        )
         return Sample({unknown: values}, log_evidence=log_evidence, log_evidence_error=error)
 
     def _log_density(self, k: int, x: np.ndarray) -> np.ndarray:
@@ -140,5 +154,3 @@ class Tables:
 def draw_states(log_probabilities: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     cdf = np.cumsum(np.exp(log_probabilities))
     return cdf.searchsorted(rng.random(count) * cdf[-1], side="right").clip(max=len(cdf) - 1)
-
-

@@ -38,9 +38,15 @@ class MH(Strategy):
     def bid(self, block: Block) -> Bid:
         if self.proposal is not None:
             update = Hastings(block, self.proposal if callable(self.proposal) else lambda x: self.proposal)
-            return Bid(Rank.RANDOM_WALK, f"the user's {update.family} proposal, with its Hastings ratio derived", update=lambda: update)
+            return Bid(
+                Rank.RANDOM_WALK,
+                f"the user's {update.family} proposal, with its Hastings ratio derived",
+                update=lambda: update,
+            )
         space = Space(block)
-        opaque = block.dimension > 1 and any(p.expr.has(Opaque) for stage in stages_under([space.density]) for p in stage.plates)
+        opaque = block.dimension > 1 and any(
+            p.expr.has(Opaque) for stage in stages_under([space.density]) for p in stage.plates
+        )
         reason = "only a density to evaluate: " * opaque + "a random walk whose covariance is learnt in warm-up"
         return Bid(Rank.BLACK_BOX if opaque else Rank.RANDOM_WALK, reason, update=lambda: Walker(space))
 
@@ -49,7 +55,9 @@ class Walker(Unconstrained):
     def move(self, frame: Frame, turn: Turn, density: Source, settled: set[Source]) -> dict[str, Value]:
         self.walk = RandomWalk(frame.code, frame[self.space.position], self.space.discrete)
         self.default_tune, self.work = self.walk.default_tune, self.walk.proposals * work([density])
-        return self.walk.emit(frame.code, self.as_function(frame, lambda: frame.log_density(density, settled)), stale=not turn.alone)
+        return self.walk.emit(
+            frame.code, self.as_function(frame, lambda: frame.log_density(density, settled)), stale=not turn.alone
+        )
 
     def begin(self, work: np.ndarray, tune: int) -> None:
         self.walk.begin(work, tune)
@@ -66,18 +74,27 @@ class Hastings(Update):
 
     def __init__(self, block: Block, proposal: Callable[[Any], Any]) -> None:
         self.unknown = unknown = block.only
-        self.old, old, new = Source("current", unknown.size, unknown.interval), Placeholder(unknown.shape), Placeholder(unknown.shape)
+        self.old, old, new = (
+            Source("current", unknown.size, unknown.interval),
+            Placeholder(unknown.shape),
+            Placeholder(unknown.shape),
+        )
         every = np.arange(unknown.size)
         lowering = Lowering({**block.joint.lowering.places, old: (self.old, every), new: (unknown, every)})
         forward, backward = (require_fit(proposal(x), unknown) for x in (old, new))
         self.family, self.density = type(forward).__name__, log_density(block.factors)
         self.proposed = lowering.array([forward.draws(unknown.shape)])  # type: ignore[list-item]
-        plates = [*plates_of(lowering, as_tensor(backward.guarded(old))), *plates_of(lowering, as_tensor(forward.density(new)), -1)]
+        plates = [
+            *plates_of(lowering, as_tensor(backward.guarded(old))),
+            *plates_of(lowering, as_tensor(forward.density(new)), -1),
+        ]
         self.correction = Stage.summing(1, map(Part.of, plates))
 
     def emit(self, frame: Frame, turn: Turn) -> dict[str, Value]:
         code, current = frame.code, frame[self.unknown]
-        density, proposed, correction = (optimised([source])[0] for source in (self.density, self.proposed, self.correction))
+        density, proposed, correction = (
+            optimised([source])[0] for source in (self.density, self.proposed, self.correction)
+        )
         settled, self.work = frame.settle([density], [self.unknown]), 2 * work([density])
 
         def log_target() -> Value:

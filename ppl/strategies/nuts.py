@@ -35,11 +35,15 @@ class NoUTurn(Strategy):
             return Refusal("in one dimension a slice is cheaper")
         space = Space(block)
         for plate in (plate for stage in stages_under([space.density]) for plate in stage.plates):
-            moving = {s for s, read in plate.reads.items() if space.position in read.source.roots or read.source is SELF}
+            moving = {
+                s for s, read in plate.reads.items() if space.position in read.source.roots or read.source is SELF
+            }
             if culprit := differentiable(plate.expr, moving | {TOTAL}):
                 return Refusal(f"{culprit} has no derivative")
         reason = f"{space.position.size:,} continuous dimension{'s' * (space.position.size > 1)} with a gradient"
-        reason += f"; {', '.join(map(str, space.uncentred))} non-centred as far as that helps" if space.uncentred else ""
+        reason += (
+            f"; {', '.join(map(str, space.uncentred))} non-centred as far as that helps" if space.uncentred else ""
+        )
         reason += f"; small steps (target_accept {self.target_accept})" if self.target_accept > 0.8 else ""
         return Bid(self.best, reason, update=lambda: NutsUpdate(space, self.target_accept))
 
@@ -61,7 +65,9 @@ class NutsUpdate(Unconstrained):
 
     def probe(self, frame: Frame) -> None:
         self.__dict__.pop("_evaluate")()
-        self.given = {source: frame[source] for source in [*self.space.block.others, *frame.inputs] if source in frame.arrays}
+        self.given = {
+            source: frame[source] for source in [*self.space.block.others, *frame.inputs] if source in frame.arrays
+        }
 
     def begin(self, work: np.ndarray, tune: int) -> None:
         self.nuts.begin(work, tune)
@@ -75,7 +81,9 @@ class NutsUpdate(Unconstrained):
 
         self.nuts.adapt(work, done, tune, recentre if self.space.centrings else None)
 
-    def _recentre(self, work: np.ndarray, positions: np.ndarray, gradients: np.ndarray, probe: Callable[[], None]) -> tuple[np.ndarray, np.ndarray] | None:
+    def _recentre(
+        self, work: np.ndarray, positions: np.ndarray, gradients: np.ndarray, probe: Callable[[], None]
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """Centre each element as far as its data outweigh its prior.
 
         With information I from the data, an element's spread follows its prior's scale s to the power 1 / (1 + I s^2),

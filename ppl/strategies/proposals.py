@@ -30,7 +30,9 @@ class Proposals:
 
     @cached_property
     def batch(self) -> Batch:
-        draws, (log_ratio,) = prepared([Draw({unknown: value}, "") for unknown, value in self.values.items()], [self.log_ratio])
+        draws, (log_ratio,) = prepared(
+            [Draw({unknown: value}, "") for unknown, value in self.values.items()], [self.log_ratio]
+        )
 
         def body(lanes: Lanes) -> None:
             frame, done = lanes.frame, set[Source]()
@@ -62,7 +64,9 @@ def require_fit(law: object, unknown: Unknown) -> Law:
         raise Error(f"The proposal for {unknown} must be a distribution, such as ppl.Normal.dist(0, 1), not {law!r}.")
     if law.discrete != unknown.discrete or law.geometry != unknown.geometry:
         raise Declined(f"the proposal {law} does not give values of the kind that {unknown} takes")
-    if len(law.shape) > len(unknown.shape) or any(n not in (1, m) for n, m in zip(law.shape[::-1], unknown.shape[::-1])):
+    if len(law.shape) > len(unknown.shape) or any(
+        n not in (1, m) for n, m in zip(law.shape[::-1], unknown.shape[::-1])
+    ):
         raise Declined(f"the proposal has shape {law.shape}, and {unknown} has {unknown.shape}")
     if law.draws(unknown.shape) is None:
         raise Declined(f"the proposal {law} has no generator and no quantile formula")

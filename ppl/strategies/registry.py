@@ -41,10 +41,16 @@ def register(plugin: Plugin) -> Plugin:
     if not isinstance(strategy, Strategy) or not isinstance(getattr(strategy, "name", None), str):
         raise Error(f"{plugin!r} cannot be registered. Subclass ppl.Distribution, or ppl.Strategy with a `name`.")
     same = [other for other in _strategies if other.name == strategy.name]
-    if strategy.name in ("auto", "gibbs") or any(type(other).__qualname__ != type(strategy).__qualname__ for other in same):
-        raise Error(f"There is already a method named {strategy.name!r}. Give {type(strategy).__name__} another `name`.")
+    if strategy.name in ("auto", "gibbs") or any(
+        type(other).__qualname__ != type(strategy).__qualname__ for other in same
+    ):
+        raise Error(
+            f"There is already a method named {strategy.name!r}. Give {type(strategy).__name__} another `name`."
+        )
     # A class that was defined again, as in a notebook, replaces the old one; other settings of it stand beside it.
-    _strategies[:] = [o for o in _strategies if o not in same or (type(o) is type(strategy) and vars(o) != vars(strategy))] + [strategy]
+    _strategies[:] = [
+        o for o in _strategies if o not in same or (type(o) is type(strategy) and vars(o) != vars(strategy))
+    ] + [strategy]
     return plugin
 
 
@@ -54,7 +60,9 @@ def load_entry_points() -> None:
         try:
             register(entry.load())
         except Exception as error:
-            warnings.warn(f"The ppl plug-in {entry.name} ({entry.value}) is broken, and is skipped: {error!r}", stacklevel=2)
+            warnings.warn(
+                f"The ppl plug-in {entry.name} ({entry.value}) is broken, and is skipped: {error!r}", stacklevel=2
+            )
 
 
 def strategies() -> list[Strategy]:

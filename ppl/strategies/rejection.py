@@ -31,14 +31,22 @@ class Rejection(Strategy):
     name, roles, best = "rejection", ("posterior",), Rank.ENVELOPE
 
     def __init__(self, proposal: Any = None, bound: float | None = None) -> None:
-        if (proposal is None) != (bound is None) or not (bound is None or (isinstance(bound, int | float | np.number) and 0 < bound < math.inf)):
-            raise Error(f"Rejection takes a proposal together with a positive bound, not bound={bound!r}. Give both, or neither.")
+        if (proposal is None) != (bound is None) or not (
+            bound is None or (isinstance(bound, int | float | np.number) and 0 < bound < math.inf)
+        ):
+            raise Error(
+                f"Rejection takes a proposal together with a positive bound, not bound={bound!r}. Give both, or neither."
+            )
         self.proposal, self.bound = proposal, bound
 
     def bid(self, block: Block) -> Bid | Refusal:
         if self.bound is not None:
             sampler = Accepted(block, from_law(block, self.proposal, as_written=True), math.log(self.bound), own=True)
-            return Bid(Rank.ENVELOPE, f"the envelope is {self.bound:g} times {self.proposal}, checked at each proposal", sampler=sampler)
+            return Bid(
+                Rank.ENVELOPE,
+                f"the envelope is {self.bound:g} times {self.proposal}, checked at each proposal",
+                sampler=sampler,
+            )
         if not all(map(block.intact, block.unknowns)):
             return Refusal("its prior is not whole, so it cannot serve as an envelope")
         likelihood = [factor for factor in block.factors if factor.prior_of not in block.unknowns]
@@ -76,7 +84,10 @@ class Accepted:
 
     def __call__(self, request: Request) -> Sample:
         wanted, batch, kept = request.chains * request.draws, self.proposals.batch, []
-        most = max(min(MOST_PROPOSALS, MOST_WORK / (work([self.proposals.log_ratio]) + 50 * self.block.dimension)), 100 * wanted)
+        most = max(
+            min(MOST_PROPOSALS, MOST_WORK / (work([self.proposals.log_ratio]) + 50 * self.block.dimension)),
+            100 * wanted,
+        )
         proposed, accepted, chances, squares, count = 0, 0, 0.0, 0.0, max(wanted, 4096)
         while accepted < wanted:
             out = batch(min(count, max(4_000_000 // batch.rows, 8)), request.key(), workers=request.workers)
@@ -86,10 +97,14 @@ class Accepted:
             proposed, accepted = proposed + len(chance), accepted + kept[-1].shape[1]
             chances, squares = chances + chance.sum(), squares + np.einsum("n,n", chance, chance)
             if accepted < wanted and (chances + 3) / proposed < wanted / most:
-                raise Declined(f"the acceptance rate is hopeless: {accepted:,} of {proposed:,} proposals. Try importance or smc")
+                raise Declined(
+                    f"the acceptance rate is hopeless: {accepted:,} of {proposed:,} proposals. Try importance or smc"
+                )
             count = int(1.1 * (wanted - accepted) * proposed / (accepted + 1)) + 64
         out, rate = np.concatenate(kept, axis=1)[:, :wanted], chances / proposed
-        sample = Sample({u: out[rows] for u, rows in self.proposals.rows.items()}, {"acceptance_rate": accepted / proposed})
+        sample = Sample(
+            {u: out[rows] for u, rows in self.proposals.rows.items()}, {"acceptance_rate": accepted / proposed}
+        )
         if not (self.own and hasattr(self.block.distribution, "as_written")):
             sample.log_evidence = math.log(rate) + self.log_bound
             sample.log_evidence_error = math.sqrt(max(squares / proposed - rate**2, 0) / proposed) / rate
@@ -99,7 +114,10 @@ class Accepted:
     def _require_below(self, out: np.ndarray) -> None:
         worst = out[0].argmax()
         if out[0, worst] > self.log_bound + 1e-9 * (1 + abs(self.log_bound)):
-            point = ", ".join(f"{u} = {np.array2string(out[rows, worst].squeeze(), precision=6, threshold=8)}" for u, rows in self.proposals.rows.items())
+            point = ", ".join(
+                f"{u} = {np.array2string(out[rows, worst].squeeze(), precision=6, threshold=8)}"
+                for u, rows in self.proposals.rows.items()
+            )
             raise Error(
                 f"The density of {self.block} is above its envelope at {point}: that point needs a bound of "
                 f"{math.exp(min(out[0, worst], 700)):.6g}, and the bound is {math.exp(self.log_bound):.6g}. "

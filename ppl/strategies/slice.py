@@ -15,7 +15,9 @@ class Slice(Strategy):
 
     def bid(self, block: Block) -> Bid:
         update = SliceUpdate(block)
-        reason = f"stepping out and shrinking on {update.unknown.interval}" + ", an element at a time" * (block.dimension > 1)
+        reason = f"stepping out and shrinking on {update.unknown.interval}" + ", an element at a time" * (
+            block.dimension > 1
+        )
         return Bid(Rank.SLICE, reason, update=update.fresh)
 
 
@@ -24,4 +26,6 @@ class SliceUpdate(Elementwise):
 
     def move(self, frame: Frame, turn: Turn, j: Value, x: Value, lower: Value, upper: Value) -> Value:
         width = self.widths[j].clip(2.0, 1e15) if self.unknown.discrete else self.widths[j]
-        return slice_step(frame.code, lambda v: self.log_density(frame, j, v), x, lower, upper, width, self.unknown.discrete)
+        return slice_step(
+            frame.code, lambda v: self.log_density(frame, j, v), x, lower, upper, width, self.unknown.discrete
+        )

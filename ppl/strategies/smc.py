@@ -24,7 +24,9 @@ class Tempering(Strategy):
         if not (block.asked or block.separated):
             return Refusal("no separated modes have been seen that a mixture proposal could not serve")
         if block.dimension > MOST_DIMENSIONS:
-            return Refusal(f"its moves are too weak past {MOST_DIMENSIONS} dimensions, and there are {block.dimension:,}")
+            return Refusal(
+                f"its moves are too weak past {MOST_DIMENSIONS} dimensions, and there are {block.dimension:,}"
+            )
         target = Target(block)
         reason = "particles are tempered from a wide mixture over the modes, in an independent run for each chain"
         return Bid(Rank.SEPARATED_MODES, reason, sampler=lambda request: _tempered(target, request))
@@ -41,4 +43,6 @@ def _tempered(target: Target, request: Request) -> Sample:
     error = float(np.std(logs, ddof=1) / math.sqrt(len(logs)))
     log_evidence = float(np.logaddexp.reduce(logs) - math.log(len(logs)))
     problem = f"the runs disagree on the log evidence, by {np.ptp(logs):.2g}" if error > LARGEST_ERROR else None
-    return Sample({unknown: out[rows] for unknown, rows in target.rows.items()}, {}, log_evidence, error, problem, correlated=True)
+    return Sample(
+        {unknown: out[rows] for unknown, rows in target.rows.items()}, {}, log_evidence, error, problem, correlated=True
+    )

@@ -40,13 +40,19 @@ class Priors:
         for unknown in self.sources:
             with suppress(Declined):
                 drawn = from_prior(joint, unknown)
-                if not isinstance(drawn, Walk) and not any(stage.recursive and stage.size > 500 for stage in stages_under([drawn])):
+                if not isinstance(drawn, Walk) and not any(
+                    stage.recursive and stage.size > 500 for stage in stages_under([drawn])
+                ):
                     self.sources[unknown] = drawn
 
     def __call__(self, count: int, rng: np.random.Generator) -> Point:
         point = Point(rng=rng, batch=(count,))
         for unknown, drawn in self.sources.items():
-            point.values[unknown] = somewhere(unknown, point, rng) if drawn is None else np.broadcast_to(point[drawn], (count, unknown.size))
+            point.values[unknown] = (
+                somewhere(unknown, point, rng)
+                if drawn is None
+                else np.broadcast_to(point[drawn], (count, unknown.size))
+            )
         return point
 
 
@@ -69,7 +75,11 @@ class Target:
 
         def body(lanes: Lanes) -> None:
             code, frame, position = lanes.code, lanes.frame, self.space.position
-            self.proposing, self.mixture, log_proposal = code.buffer(1, laned=False), NativeMixture(code, self.dimension), code.local(0.0)
+            self.proposing, self.mixture, log_proposal = (
+                code.buffer(1, laned=False),
+                NativeMixture(code, self.dimension),
+                code.local(0.0),
+            )
             with code.when(self.proposing[0].equals(0)):
                 lanes.read(position, 0)
             with code.when(self.proposing[0].equals(1)):
@@ -83,7 +93,12 @@ class Target:
         return Batch(body)
 
     def evaluate(self, points: np.ndarray, request: Request) -> np.ndarray:
-        return self.batch(points.shape[1], given=points, workers=request.workers.local(), load=lambda work: self.proposing(work).fill(0))
+        return self.batch(
+            points.shape[1],
+            given=points,
+            workers=request.workers.local(),
+            load=lambda work: self.proposing(work).fill(0),
+        )
 
     def propose(self, mixture: Mixture, count: int, request: Request, here: bool = False) -> np.ndarray:
         def load(work: np.ndarray) -> None:
@@ -100,7 +115,11 @@ class Target:
         """Give no weight to all but one labelling of exchangeable components, and the mass of them all to that."""
         if symmetry := self.symmetry(request):
             unknown, elements = symmetry.key(self.block.unknowns)  # type: ignore[misc]
-            out[0] = np.where((np.diff(out[self.rows[unknown]][elements], axis=0) >= 0).all(axis=0), out[0] + symmetry.log_copies, -np.inf)
+            out[0] = np.where(
+                (np.diff(out[self.rows[unknown]][elements], axis=0) >= 0).all(axis=0),
+                out[0] + symmetry.log_copies,
+                -np.inf,
+            )
         return out
 
     def modes(self, request: Request) -> list[Mode]:
@@ -114,7 +133,9 @@ class Target:
         starts = request.rng.uniform(-2, 2, (self.dimension, 8 if self.concave else STARTS // 2))
         if not self.concave:
             starts = np.hstack([starts, self.space.locate(self.priors(STARTS // 2, request.rng))])
-        return find_modes(lambda points: self.evaluate(points, request)[0], starts, symmetry and canonical, 1 if self.concave else 8)
+        return find_modes(
+            lambda points: self.evaluate(points, request)[0], starts, symmetry and canonical, 1 if self.concave else 8
+        )
 
     def fitted(self, request: Request) -> tuple[Mixture, int]:
         """A proposal, and the number of modes that were found."""

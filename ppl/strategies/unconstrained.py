@@ -22,7 +22,11 @@ class Unconstrained(Update):
 
     def emit(self, frame: Frame, turn: Turn) -> dict[str, Value]:
         code, space = frame.code, self.space
-        (density,), values, coordinates = optimised([space.density]), optimised(list(space.values.values())), optimised(space.coordinates)
+        (density,), values, coordinates = (
+            optimised([space.density]),
+            optimised(list(space.values.values())),
+            optimised(space.coordinates),
+        )
         with code.when(turn.iteration.equals(0) if turn.alone else code.value(True)):
             frame.compute(coordinates)
             for source, at in zip(coordinates, space.slices.values()):
