@@ -133,6 +133,15 @@ class Where(Function):
         return Where(self.args[0], self.args[1].diff(x), self.args[2].diff(x))
 
 
+class Defined(Function):
+    """A log density with NaN as minus infinity, for where it is about to be added to another as a probability."""
+
+    numpy = staticmethod(lambda x: np.fmax(x, -np.inf))
+
+    def slopes(self, x: Expr) -> tuple[Expr]:
+        return (Equal(x, x),)
+
+
 class Maximum(Function):
     numpy = staticmethod(np.maximum)
 

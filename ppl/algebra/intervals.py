@@ -148,6 +148,8 @@ def interval(e: Expr) -> Interval:
         return Interval(pick(a.low for a in args), pick(a.high for a in args), all(a.open for a in args))
     if isinstance(e, fn.Pick):
         return args[0]
+    if isinstance(e, fn.Defined):
+        return Interval(-INF, args[0].high)
     if isinstance(e, sympy.Abs):
         return _absolute(args[0])
     if isinstance(e, sympy.exp | fn.Sigmoid | fn.Softplus) and not may_be_infinite(e.args[0]):

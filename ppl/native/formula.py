@@ -47,6 +47,7 @@ _FUNCTIONS: dict[type, Callable[..., Value]] = {
     fn.GammaP: _scipy("gammainc"), fn.GammaPInverse: _scipy("gammaincinv"), fn.BesselI0e: _scipy("i0e"),
     fn.GammaQ: _scipy("gammaincc"), fn.GammaQInverse: _scipy("gammainccinv"), fn.BesselI1e: _scipy("i1e"),
     fn.BetaI: _scipy("betainc"), fn.BetaIInverse: _scipy("betaincinv"),
+    fn.Defined: lambda x: x.code.where(x > -inf, x, -inf),
     fn.Maximum: lambda a, b: a.code.where(b.differs(b), b, special.at_least(a, b)),
     fn.Minimum: lambda a, b: a.code.where(b.differs(b), b, special.at_most(a, b)),
 }  # fmt: skip

@@ -189,8 +189,7 @@ def _unrolled(stage: Stage) -> Stage:
         return stage
     scope, cells = Scope(stage.size), np.arange(stage.size)
     rows = [scope.adopt(part.plate.take(cells * k + j)) for part, k in zip(stage.parts, widths) for j in range(k)]  # type: ignore[arg-type, operator]
-    if stage.reduce != "sum":  # NaN counts as minus infinity
-        rows = [Where(fn.Less(S.NegativeInfinity, row), row, S.NegativeInfinity) for row in rows]
+    rows = rows if stage.reduce == "sum" else list(map(fn.Defined, rows))
     combined = reduce(_PAIRWISE[stage.reduce], rows)
     return replace(stage, parts=(Part(folded(scope.plate(combined)), cells),), reduce="sum")
 

@@ -16,6 +16,7 @@ import numpy as np
 from ppl.errors import Declined
 from ppl.strategies.weighting.climbing import (
     FAR,
+    HOPELESS,
     UNBOUNDED,
     LogDensity,
     Summit,
@@ -32,6 +33,7 @@ Relabelling = Callable[[np.ndarray], np.ndarray]
 MOST_WAVES = 6
 MOST_CLOUDS = 300
 NEGLIGIBLE = 16.0  # in log mass, below the best
+WIDEST = 12.0  # the log of how many times wider than the best a lump may be, along each axis, and still be measured
 RADII = np.append(5 * 2.5 ** np.arange(11), 1e15)  # in standard deviations
 
 
@@ -134,7 +136,8 @@ def _admit(log_density: LogDensity, summits: list[Summit], found: dict[Summit, f
 
     count = len(found)
     for summit in summits:
-        if known(summit):
+        lowest = max((old.height for old in found), default=-math.inf) - HOPELESS - WIDEST * summit.point.size
+        if known(summit) or summit.height < lowest:
             continue
         if summit.smooth and _looks_normal(log_density, summit):
             found[summit] = float(normal_log_mass(summit.height, summit.frame))
