@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
+from ppl.algebra.functions import Where
 from ppl.graph.plates import SELF, TOTAL, Column, Input, Part, Plate, Read, Source, Stage, Table, stages_under
 from ppl.native import special, variates
 from ppl.native.builder import WIDTH, Array, Code, Operand, Value
@@ -158,29 +159,24 @@ class Frame:
             total.value += amount
         return total.value
 
-    def cell(
-        self, stage: Stage, cell: Operand, given: Callable[[Plate], dict[Expr, Value]] = lambda plate: {}
-    ) -> Value:
-        """What the rows of one cell reduce to. `given` may supply the values of some slots."""
-
-        def row_of(plate: Plate) -> Callable[[Any], Value]:
-            return lambda row: self.formula(plate, row, given(plate)).value(plate.expr)
-
+    def cell(self, stage: Stage, cell: Operand, parts: Sequence[Part] | None = None) -> Value:
+        """What the rows of one cell reduce to."""
         code = self.code
         if stage.reduce == "sum":
-            sums = [self._sum(stage, part, cell, row_of(part.plate)) for part in stage.parts]
+            sums = [self._sum(stage, part, cell, self._row(part.plate)) for part in (stage.parts if parts is None else parts)]
             return code.value(sum(sums[1:], sums[0]) if sums else 0.0)
         top, kept = code.local(-inf), code.buffer(max(int(np.bincount(part.cells).max()) for part in stage.parts))
         for part in stage.parts:
             start, stop = self._rows(stage, part, cell)
+            value_of = self._row(part.plate, self._per_cell(stage, part, cell))
             with code.loop(start, stop) as row:
-                kept[row - start] = value = scrubbed(row_of(part.plate)(row))
+                kept[row - start] = value = scrubbed(value_of(row))
                 top.value = special.at_least(value, top.value)
         if stage.reduce == "max":
             return top.value
         shift, total = code.where(top.value > -inf, top.value, 0.0), code.local(0.0)
         with code.loop(stop - start) as k:
-            total.value += special.exp(kept[k] - shift)
+            total.value += special.decay(kept[k] - shift)
             kept[k] = total.value
         if stage.reduce == "logsumexp":
             return shift + special.log(total.value)
@@ -189,15 +185,46 @@ class Frame:
             passed.value += code.where(kept[k] < level, 1.0, 0.0)
         return code.where(total.value > 0, passed.value, nan)
 
+    def _row(self, plate: Plate, given: dict[Expr, Value] | None = None) -> Callable[[Any], Value]:
+        return lambda row: self.formula(plate, row, given).value(plate.expr)
+
+    def _per_cell(self, stage: Stage, part: Part, cell: Operand) -> dict[Expr, Value]:
+        """The slots that are the same in all rows of a cell, loaded once for it."""
+        if not (width := part.width(stage.size)):
+            return {}
+        formula, slots = self.formula(part.plate, cell * width), part.plate.slots.items()
+        usable = [(s, slot) for s, slot in slots if not getattr(slot, "pick", False) and len(slot.columns) == 1]
+        runs = {s: slot.columns[0].reshape(-1, min(width, len(slot.columns[0]))) for s, slot in usable}
+        return {s: formula.value(s) for s, run in runs.items() if (run == run[:, :1]).all()}
+
     def _forward(self, stage: Stage) -> None:
         self._current, code, array = stage, self.code, self[stage]
+        # A loop for each cell would cost more than the few rows in it, so these are added where they belong.
+        scattered = [part for part in stage.parts if _is_sparse(stage, part)]
+        others = [part for part in stage.parts if not any(part is other for other in scattered)]
+        if scattered:
+            with code.each(stage.size) as cell:
+                array[cell] = 0.0
+        for plate, cells in scattered:
+            with code.loop(plate.rows) as row:
+                array[self._column(cells, row)] += self._row(plate)(row)
+        if scattered and not others and not stage.finish:
+            return
         with (code.each if stage.elementwise else code.loop)(stage.size) as cell:
-            value = self.cell(stage, cell)
-            if stage.finish:
-                if stage in self._totals:
-                    self._totals[stage][cell] = value
-                value = self.formula(stage.finish, cell, {TOTAL: value}).value(stage.finish.expr)
-            array[cell] = value
+            total = self.cell(stage, cell, others) + array[cell] if scattered else self.cell(stage, cell)
+            if stage in self._totals:
+                self._totals[stage][cell] = total
+            array[cell] = self._finished(stage.finish, cell, total) if stage.finish else total
+
+    def _finished(self, finish: Plate, cell: Operand, total: Value) -> Value:
+        """Where data choose between the total and something dear, as for a pivot, that is a branch."""
+        code, expr = self.code, finish.expr
+        if code.mask is None and isinstance(expr, Where) and expr.args[2] == TOTAL and isinstance(finish.slots.get(expr.args[0]), Column):
+            result = code.local(total)
+            with code.when(self.formula(finish, cell).holds(expr.args[0])):
+                result.value = self.formula(finish, cell, {TOTAL: total}).value(expr.args[1])
+            return result.value
+        return self.formula(finish, cell, {TOTAL: total}).value(expr)
 
     # Backwards
 
@@ -263,6 +290,11 @@ class Frame:
                     self._sum(
                         stage, part, cell, lambda row, plate=part.plate: self._pull(plate, row, seed, active) and 0.0
                     )  # type: ignore[misc]
+
+
+def _is_sparse(stage: Stage, part: Part) -> bool:
+    own = any(read.source is SELF for read in part.plate.reads.values())
+    return stage.reduce == "sum" and not own and part.plate.rows < 4 * stage.size and not part.width(stage.size)
 
 
 def is_fixed(source: Source) -> bool:

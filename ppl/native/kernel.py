@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from ppl.native.builder import WIDTH, Code
+from ppl.native.cache import cached
 
 _LLVM_LOCK = threading.RLock()  # LLVM's global context must not be used from two threads
 _running = threading.local()
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 3)
 SCIPY_PREFIX = "ppl_scipy_"
+# The builder has already vectorised, so these few passes get what the full pipeline would, much sooner.
+PASSES = "always_inliner", "sroa", "instruction_combine", "simplify_cfg", "loop_rotate"
 
 
 @ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.POINTER(ctypes.c_double), ctypes.c_int64)
@@ -53,37 +56,49 @@ def _llvm() -> Any:
     return llvm
 
 
-def _machine() -> Any:
+@cache
+def _host() -> tuple[str, str, str]:
+    """The triple, the processor and its features."""
     llvm = _llvm()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True)
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def _machine() -> Any:
+    triple, cpu, features = _host()
+    return _llvm().Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+
+
+def _object_code(text: str) -> bytes:
+    llvm, machine = _llvm(), _machine()
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    for name in PASSES:
+        getattr(passes, f"add_{name}_pass")()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    return machine.emit_object(module)
 
 
 @lru_cache(maxsize=256)
 def _compile(text: str, from_scipy: tuple[str, ...]) -> Callable[..., None]:
     with _LLVM_LOCK:
-        llvm, machine = _llvm(), _machine()
+        llvm = _llvm()
         for name in from_scipy:
             llvm.add_symbol(SCIPY_PREFIX + name, _scipy_address(name))
-        module = llvm.parse_assembly(text)
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        module.verify()
-        # The builder has already vectorised, so these few passes get what the full pipeline would, much sooner.
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_always_inliner_pass()
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
-        passes.add_simplify_cfg_pass()
-        passes.add_loop_rotate_pass()
-        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-        engine = llvm.create_mcjit_compiler(module, machine)  # takes the module and the machine over
+        code = cached(f"{llvm.llvm_version_info}{_host()}{PASSES}{text}", lambda: _object_code(text))
+        empty = llvm.parse_assembly("")
+        empty.triple = _host()[0]
+        engine = llvm.create_mcjit_compiler(empty, _machine())  # takes the module and the machine over
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         function = _SIGNATURE(engine.get_function_address("kernel"))
-        function.engine = engine  # type: ignore[attr-defined]  # the machine code lives as long as its engine
+        # The machine code lives as long as its engine, which does not copy the bytes that it was loaded from.
+        function.keeps = engine, code  # type: ignore[attr-defined]
         return function
 
 

@@ -79,7 +79,7 @@ def exp(x: Value) -> Value:
     return (1 + r * polynomial(r, (*fits.EXP, 1.0))) * (half << 52).bits() * ((k - half) << 52).bits()
 
 
-def _decay(x: Value) -> Value:
+def decay(x: Value) -> Value:
     """exp(-|x|), which cannot overflow, so that one factor of 2**k can go into the coefficients."""
     k, r = _reduced(at_least(-abs(x), -746.0), 1023 + 60)
     return (2.0**-60 + r * polynomial(r, [c * 2.0**-60 for c in (*fits.EXP, 1.0)])) * (k << 52).bits()
@@ -129,7 +129,7 @@ def log1p(x: Value) -> Value:
 
 def _softplus_excess(x: Value) -> Value:
     """log1p(t) for t = exp(-|x|), which needs no reduction of its range."""
-    t = _decay(x)
+    t = decay(x)
     u = t / (1 + 0.5 * t)
     z = u * u
     return u + u * z * polynomial(z, fits.LOG1P)
@@ -144,7 +144,7 @@ def softplus(x: Value) -> Value:
 @traced(inline=True)
 def sigmoid(x: Value) -> Value:
     """4 ulp."""
-    t = _decay(x)
+    t = decay(x)
     return x.code.where(x > 0, 1.0, t) / (1 + t)
 
 

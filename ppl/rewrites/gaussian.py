@@ -22,8 +22,8 @@ from ppl.rewrites.block import MOST_ROWS, Block, Doubt, Draw, derived, parted, v
 from ppl.rewrites.ordering import minimum_degree
 from ppl.rewrites.quadratic import Entries, Quadratic, products
 
-# The least share of its diagonal entry that a pivot may keep: below the first it is rounding, and counts as no density.
-TRUSTED, SAFE = 1e-13, 1e-11
+# How many times a pivot may be smaller than its diagonal entry. Past the first it is rounding, and counts as no density.
+TRUSTED, SAFE = 1e13, 1e11
 
 
 def is_unbounded(unknown: Unknown) -> bool:
@@ -125,7 +125,7 @@ def gaussian(block: Block) -> Draw:
     pattern = Pattern(size, entries := form.entries(np.zeros(size)))
     factor = pattern.factorised(matrix := pattern.matrix(entries))
     shares = point.rows(_shares(pattern, matrix, factor))
-    usable = (shares > SAFE).all(axis=-1)
+    usable = (shares > 1 / SAFE).all(axis=-1)
     if not usable.any():
         _refuse(block, form, np.nan_to_num(shares).max(axis=0)[pattern.place[:-1]])
     centre = point[pattern.solved(factor, S.Zero)][usable.argmax()][pattern.at(every)]
@@ -166,15 +166,12 @@ def _marginal(pattern: Pattern, matrix: Stage, factor: Stage, complaint: str) ->
     variance, diagonal = (each.read(stage, pattern.pivots[:-1]) for stage in (factor, matrix))
     least, uncancelled = (last.read(stage, pattern.pivots[-1:]) for stage in (factor, matrix))
 
-    def precise(share: float) -> list[Plate]:
-        return [
-            each.plate(Less(variance * diagonal, 1 / share)),
-            last.plate(Less(share * uncancelled, 1 + 1e-7 * abs(least))),
-        ]
-
-    guards = [Require(plate.expr) for plate in precise(TRUSTED)]
+    # How many times each pivot's terms exceed it. The last pivot need only be right to a small part of one.
+    losses = variance * diagonal, uncancelled / (1 + 1e-7 * abs(least))
+    # The density fades out before it is cut off, since rounding would make a sharp edge flicker.
+    guards = [Require(Less(loss, 10 * TRUSTED)) - (loss / TRUSTED) ** 4 for loss in losses]
     plates = [each.plate(log(variance) / 2 + guards[0]), last.plate(pattern.size * LOG_2PI / 2 - least / 2 + guards[1])]
-    return plates, [Doubt(Stage.of(plate), complaint) for plate in precise(SAFE)]
+    return plates, [Doubt(Stage.of(at.plate(Less(loss, SAFE))), complaint) for at, loss in zip((each, last), losses)]
 
 
 def _refuse(block: Block, form: Quadratic, shares: np.ndarray) -> None:

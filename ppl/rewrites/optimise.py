@@ -52,7 +52,7 @@ def optimised(sources: Sequence[Source], moving: Source | None = None) -> list[S
 
     Nothing that depends on `moving` is moved out of its rows, since that source changes one element at a time.
     """
-    compact_stages = rebuilt(flattened(sources), _compressed)
+    compact_stages = rebuilt(flattened(sources), lambda stage: _compressed(stage.mapped(_collected)))
     return rebuilt(compact_stages, lambda stage: stage.mapped(lambda plate: _hoisted(plate, moving)))
 
 
@@ -194,7 +194,34 @@ def _unrolled(stage: Stage) -> Stage:
     return replace(stage, parts=(Part(folded(scope.plate(combined)), cells),), reduce="sum")
 
 
+def _through_copies(plate: Plate) -> Plate:
+    """Read the original wherever a stage only copies another source."""
+    slots = {}
+    for s, read in plate.reads.items():
+        stage = read.source
+        if isinstance(stage, Stage) and stage.elementwise and len(stage.parts) == 1 and not stage.finish:
+            copied = stage.parts[0].plate
+            if copied.expr in copied.reads and (inner := copied.reads[copied.expr]).plain:
+                slots[s] = replace(read, source=inner.source, index=copied.index(copied.expr)[read.index])
+    return Plate(plate.expr, {**plate.slots, **slots}, plate.rows) if slots else plate
+
+
+def _collected(plate: Plate) -> Plate:
+    """`a*(softplus(x) - x) + b*softplus(x)` as `(a + b)*softplus(x) - a*x`, for data a and b."""
+    data = {s for s, slot in plate.slots.items() if isinstance(slot, Column)}
+    if plate.expr.count(fn.Softplus) <= len(plate.expr.atoms(fn.Softplus)) or not data:
+        return plate
+    coefficients: dict[Expr, Expr] = {}
+    for term in Add.make_args(plate.expr):
+        outer, rest = term.as_independent(*(_free(term) - data), as_Add=False)
+        for piece in Add.make_args(rest) if rest.has(fn.Softplus) and not may_be_infinite(rest) else [rest]:
+            inner, piece = piece.as_coeff_Mul()
+            coefficients[piece] = coefficients.get(piece, 0) + outer * inner
+    return folded(plate.having(Add(*(coefficient * piece for piece, coefficient in coefficients.items()))))
+
+
 def _inlined(plate: Plate, once: set[Source]) -> Plate:
+    plate = _through_copies(plate)
     reads = Counter(read.source for read in plate.reads.values())
     blocked = {read.source for read in plate.reads.values() if not read.plain}
     inside = {

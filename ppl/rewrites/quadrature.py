@@ -20,7 +20,7 @@ from ppl.algebra.functions import Less, number
 from ppl.algebra.logs import tidy
 from ppl.errors import Declined
 from ppl.graph.plates import TOTAL, Part, Plate, Read, Scope, Slot, Source, Stage, Table, ranges
-from ppl.graph.reference import Point
+from ppl.graph.trials import scattered
 from ppl.rewrites.block import Block, Doubt, Draw, derived
 from ppl.rewrites.local import Local
 from ppl.rewrites.optimise import folded, identical_cells
@@ -88,7 +88,7 @@ def _step(block: Block, classes: Stage, standard: Source) -> float:
     nodes = np.linspace(-REACH, REACH, 27)
     if len(nodes) * sum(part.plate.rows for part in classes.parts) > MOST_TERMS:
         return 0.5
-    middle = Point({u: np.median(block.trial[u], axis=0) for u in block.joint.unknowns})
+    middle = scattered(block.joint.unknowns, 1, np.random.default_rng(0), spread=0.0)
     table = middle[_table(classes, standard, nodes)].reshape(-1, len(nodes))
     if not np.isfinite(table).all():
         raise Declined("its density is zero in places, which the rule cannot resolve")
