@@ -3,7 +3,7 @@
 from importlib import import_module as _import
 from typing import TYPE_CHECKING, Any
 
-from ppl import distributions, math
+from ppl import distributions, domains, math
 from ppl.distributions import *  # noqa: F403
 from ppl.errors import ConvergenceWarning, Error
 from ppl.inference.data import set_data
@@ -18,6 +18,7 @@ from ppl.strategies.registry import register
 from ppl.strategies.rejection import Rejection
 
 if TYPE_CHECKING:
+    from ppl import testing as testing
     from ppl.inference.expectation import expect
     from ppl.inference.prediction import predict
     from ppl.sequences.chain import MarkovChain
@@ -49,6 +50,7 @@ __all__ = [
     "Rejection",
     "Result",
     "Strategy",
+    "domains",
     "expect",
     "explain",
     "infer",

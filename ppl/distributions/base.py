@@ -16,6 +16,7 @@ from ppl.algebra import noise
 from ppl.algebra.functions import Log1mExp
 from ppl.algebra.intervals import UNIT, symbol
 from ppl.algebra.logs import tidy
+from ppl.algebra.spelling import translated
 from ppl.distributions import numerical
 from ppl.distributions.domains import Condition, Domain, real
 from ppl.errors import Declined, Error
@@ -243,10 +244,15 @@ class Distribution(Law):
     log_density: Callable[..., Expr]
 
     def __init_subclass__(cls) -> None:
+        for name, domain in [("support", cls.support), *cls.parameters.items()]:
+            if not isinstance(domain, Domain):
+                raise Error(f"{cls.__name__} gives {domain!r} for {name}. Use one of ppl.domains, such as positive.")
         cls.discrete = cls.support.whole
 
     @classmethod
     def unchecked(cls, *args: Any, **kwargs: Any) -> Any:
+        if not hasattr(cls, "log_density"):
+            raise Error(f"{cls.__name__} has no log density. Give it the static method log_density(x, *parameters).")
         signature = _signature(cls)  # type: ignore[arg-type]
         try:
             given = signature.bind(*args, **kwargs)
@@ -350,5 +356,5 @@ def _signature(cls: Any) -> inspect.Signature:
 def _template(cls: Any, method: str, first: tuple[Expr, ...], absent: tuple[float, ...]) -> Template:
     symbols = tuple(symbol(name, domain.interval) for name, domain in cls.parameters.items())
     formula = getattr(cls, method)(*first, *(sympy.S(end) if end else s for s, end in zip(symbols, absent)))
-    formula = sympy.sympify(formula, strict=True)
+    formula = translated(sympy.sympify(formula, strict=True))
     return Template((*first, *symbols), tidy(formula) if method == "log_density" else formula)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 
 from ppl.errors import Declined, Error
+from ppl.inference.interpreted import require_steppable
 from ppl.inference.log import logger
 from ppl.results.text import printable
 from ppl.rewrites.block import Block
@@ -59,13 +61,21 @@ def auction(
 def _asked(strategy: Strategy, block: Block) -> Bid | Refusal:
     try:
         answer = strategy.bid(block)
-        if not isinstance(answer, Bid | Refusal):
-            raise TypeError(f"bid returned {answer!r}, not a Bid or a Refusal")
+        if not isinstance(answer, Bid | Refusal) or not isinstance(answer.reason, str):
+            raise TypeError(f"bid returned {answer!r}, not a Bid or a Refusal with its reason")
+        if isinstance(answer, Bid) and not isinstance(answer.rank, Real):
+            raise TypeError(f"the rank of its bid is {answer.rank!r}, not a number")
+        if isinstance(answer, Bid) and not (answer.draw or answer.update or answer.sampler):
+            require_steppable(block)
         return answer
     except Declined as reason:
         return Refusal(str(reason))
     except Exception as error:
-        if isinstance(error, Error) or block.asked or type(strategy).__module__.startswith("ppl."):
+        if block.asked or type(strategy).__module__.startswith("ppl."):
             raise
-        warnings.warn(f"The ppl plug-in {strategy.name} is broken, and is skipped: {error!r}", stacklevel=2)
+        warn_broken(strategy, f"its bid raised {error!r}")
         return Refusal(f"its bid raised {error!r}")
+
+
+def warn_broken(strategy: Strategy, reason: str) -> None:
+    warnings.warn(f"The ppl plug-in {strategy.name} is broken, and is skipped: {reason}", stacklevel=2)

@@ -10,8 +10,9 @@ import numpy as np
 
 from ppl.algebra.families import SMALLEST
 from ppl.graph.joint import Unknown
-from ppl.inference.auction import Unfit
+from ppl.inference.auction import Unfit, warn_broken
 from ppl.inference.checkpoint import Checkpoint
+from ppl.inference.interpreted import BrokenStep
 from ppl.inference.program import Program
 from ppl.inference.settings import MOST_BYTES, Settings
 from ppl.inference.starts import start
@@ -103,6 +104,12 @@ class Chains:
     def _sample(self, draws: int) -> Sample:
         try:
             self._advance(self.tune + draws * self.settings.thin)
+        except BrokenStep as broken:
+            name, reason = broken.args
+            choice = next(choice for choice in self.program.markov if choice.block.unknowns[0].name == name)
+            if not choice.block.asked:
+                warn_broken(choice.strategy, reason)
+            raise Unfit(choice, reason) from broken
         except KeyboardInterrupt:
             self.interrupted = True
             if self.checkpoint:

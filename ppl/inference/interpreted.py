@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl.errors import Error
+from ppl.errors import Declined, Error
 from ppl.graph.joint import Unknown, log_density
 from ppl.graph.plates import Source
 from ppl.graph.reference import Point
@@ -17,6 +17,17 @@ from ppl.rewrites.optimise import optimised
 from ppl.strategies.base import Strategy, Update
 
 
+class BrokenStep(Exception):
+    """Its arguments are the name of the block's first unknown and the reason, so that it can come from an executor."""
+
+
+def require_steppable(block: Block) -> None:
+    """A density on a simplex or on matrices means nothing elsewhere, and a step in Python could not tell."""
+    for unknown in block.unknowns:
+        if unknown.geometry != "interval":
+            raise Declined(f"a step in Python needs elements that range over intervals, and those of {unknown} do not")
+
+
 class Interpreted(Update):
     default_tune, work = 500, 1e6
 
@@ -24,6 +35,7 @@ class Interpreted(Update):
         self.strategy, self.unknowns = strategy, block.unknowns
         self.shape: Shape = block.unknowns[0].shape if len(block.unknowns) == 1 else (block.dimension,)
         self.lower, self.upper = (np.concatenate(ends) for ends in zip(*(unknown.hull() for unknown in block.unknowns)))
+        self.whole = np.repeat([u.discrete for u in block.unknowns], [u.size for u in block.unknowns])
         likelihood = [factor for factor in block.factors if factor.prior_of not in block.unknowns]
         self.density, self.likelihood = (
             optimised([log_density(factors)])[0] for factors in (block.factors, likelihood)
@@ -32,14 +44,25 @@ class Interpreted(Update):
         self.parameters = [(block.joint.lowering.array([p]), p.shape) for p in law.params] if law else None
 
     def run(self, values: Mapping[Unknown, np.ndarray], rng: np.random.Generator) -> None:
-        new = np.asarray(self.strategy.step(State(self, values), rng), dtype=float)
-        if new.size != len(self.lower) or not ((self.lower <= new.ravel()) & (new.ravel() <= self.upper)).all():
-            raise Error(
-                f"The strategy {self.strategy.name} gave {np.array2string(new, threshold=8)} for {self.unknowns[0]}, which is not "
-                f"a value of shape {self.shape} within its support. Correct its step."
+        try:
+            new = np.asarray(self.strategy.step(State(self, values), rng), dtype=float)
+        except Exception as error:
+            raise BrokenStep(self.unknowns[0].name, f"its step raised {error!r}") from error
+        if not self.admits(new):
+            shown = np.array2string(new, threshold=8)
+            raise BrokenStep(
+                self.unknowns[0].name,
+                f"its step gave {shown}, which is not a value of shape {self.shape} in the support",
             )
         for unknown, value in self.parted(new).items():
             values[unknown][:] = value
+
+    def admits(self, x: np.ndarray) -> bool:
+        """Factors take the fixed bounds of an unknown, and the wholeness of a discrete one, for granted."""
+        x = x.ravel()
+        return len(x) == len(self.lower) and bool(
+            ((self.lower <= x) & (x <= self.upper) & np.isfinite(x) & ((x == np.floor(x)) | ~self.whole)).all()
+        )
 
     def parted(self, x: np.ndarray) -> dict[Unknown, np.ndarray]:
         return dict(zip(self.unknowns, np.split(x.ravel(), np.cumsum([unknown.size for unknown in self.unknowns]))))
@@ -71,11 +94,13 @@ class State:
                 f"{self._update.strategy.name} asked for the parameters of a block with no single prior. Refuse where block.distribution is None."
             )
         point = Point(self._values)
-        return [point[source].reshape(shape) for source, shape in self._update.parameters]
+        return [point[source].reshape(shape).copy() for source, shape in self._update.parameters]
 
     def _at(self, density: Source, x: Any) -> float:
         x, update = np.asarray(x, dtype=float), self._update
-        if not ((update.lower <= x.ravel()) & (x.ravel() <= update.upper)).all():
+        if x.size != self.value.size:
+            raise Error(f"The density was asked for at a value of shape {x.shape}. Give one of shape {update.shape}.")
+        if not update.admits(x):
             return -np.inf
         value = float(Point({**self._values, **update.parted(x)})[density][0])
         return value if value > -np.inf else -np.inf

@@ -7,6 +7,7 @@ from functools import cache
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
 
+from ppl.distributions import __all__ as BUILT_IN
 from ppl.distributions.base import Law
 from ppl.errors import Error
 from ppl.strategies.ars import AdaptiveRejection
@@ -35,6 +36,10 @@ def register(plugin: Plugin) -> Plugin:
     Takes a class or a configured strategy, and returns it, so that it serves as a decorator.
     """
     if isinstance(plugin, type) and issubclass(plugin, Law):
+        if plugin.__name__ in BUILT_IN or not plugin.__name__[0].isupper():
+            raise Error(
+                f"ppl.{plugin.__name__} cannot be registered. Give the class a new name that starts in upper case."
+            )
         distributions[plugin.__name__] = plugin
         return plugin
     strategy: Any = plugin() if isinstance(plugin, type) and issubclass(plugin, Strategy) else plugin
