@@ -117,7 +117,8 @@ class Batch:
         first = 0 if self._pace else min(4 * WIDTH, total)
         if first:
             run([0], first)
-        size = padded(int(min(SLICE / self._pace, (total - first) / (4 * workers.cores))) + 1)
+        shares = 3 * workers.cores - 2  # more than cores, so that one that starts late can take fewer
+        size = padded(int(min(SLICE / self._pace, (total - first) / shares)) + 1)
         try:
             workers.together(run, itertools.count(first, size), size, progress=lambda: min(len(done) * size / total, 1))
         except KeyboardInterrupt:

@@ -87,8 +87,10 @@ def _size(e: Expr) -> int:
 
 
 @lru_cache(maxsize=8192)
-def cost(e: Expr) -> float:
-    """Roughly the cycles that a formula takes on one vector of lanes."""
+def cost(e: Expr, free_of_charge: frozenset[Expr] = frozenset()) -> float:
+    """Roughly the cycles that a formula takes on one vector of lanes, but for the parts in some symbols alone."""
+    if _free(e) <= free_of_charge:
+        return 0.0
     own = {fn.LogGamma: 60, fn.LogRising: 120, fn.Opaque: 20_000, fn.Softplus: 25, fn.LogAddExp: 30, Pick: 20}.get(
         e.func
     )
@@ -101,7 +103,7 @@ def cost(e: Expr) -> float:
             or e.func.__name__ == "Abs"
         )
         own = 0.5 * len(e.args) + 0.5 if cheap or (e.is_Pow and e.exp.is_Integer and e.exp > 0) else 15
-    return own + sum(map(cost, e.args))
+    return own + sum(cost(arg, free_of_charge) for arg in e.args)
 
 
 def work(sources: Sequence[Source]) -> float:
@@ -145,7 +147,10 @@ def folded(plate: Plate) -> Plate:
         if is_data(e):
             values = compact(point.rows(plate.having(e)))
             label = plate.slots[e].label if e.is_Symbol else None  # type: ignore[union-attr]
-            return number(values[0]) if len(values) == 1 and values[0] in (0, 1) else scope.column(values, label)
+            if len(values) == 1 and values[0] in (-1, 0, 1):
+                return number(values[0])
+            negative = values.max() <= 0 and values.min() > -np.inf  # the sign then shows in the formula
+            return -scope.column(-values) if negative else scope.column(values, label)
         if e.is_Symbol:
             return scope.bind(plate.slots[e])
         if isinstance(e, Pick) and is_data(e.args[1]):
@@ -282,7 +287,7 @@ def _hoisted(plate: Plate, moving: Source | None = None) -> Plate:
         return plate
     scope, known = Scope(plate.rows), dict[Expr, Expr]()
     pinned = {TOTAL, *(s for s, read in plate.reads.items() if read.source is SELF or moving in read.source.roots)}
-    uniform = {s for s, slot in plate.slots.items() if is_uniform(slot)} - pinned
+    uniform = frozenset(s for s, slot in plate.slots.items() if is_uniform(slot)) - pinned
     partitions: dict[frozenset[Expr], object] = {}
 
     def hoist(e: Expr) -> Expr:
@@ -294,7 +299,7 @@ def _hoisted(plate: Plate, moving: Source | None = None) -> Plate:
         free = _free(e)
         if not e.args or not free:
             return scope.bind(plate.slots[e]) if e in plate.slots else e
-        if not free & pinned and not e.has(Noise) and cost(e) >= 12:
+        if not free & pinned and not e.has(Noise) and (cost(e, uniform) if free - uniform else cost(e)) >= 12:
             varying = free - uniform
             if varying not in partitions:
                 slots = [slot for s, slot in plate.slots.items() if s in varying]
