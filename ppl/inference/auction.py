@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 
-from ppl.errors import Declined, Error
+from ppl.errors import Declined
 from ppl.inference.interpreted import require_steppable
 from ppl.inference.log import logger
 from ppl.results.text import printable

@@ -91,7 +91,8 @@ class State:
         """The parameters of `block.distribution`, at the present values of its parents."""
         if self._update.parameters is None:
             raise Error(
-                f"{self._update.strategy.name} asked for the parameters of a block with no single prior. Refuse where block.distribution is None."
+                f"{self._update.strategy.name} asked for the parameters of a block with no single prior. "
+                "Refuse where block.distribution is None."
             )
         point = Point(self._values)
         return [point[source].reshape(shape).copy() for source, shape in self._update.parameters]
