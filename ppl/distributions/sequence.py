@@ -36,6 +36,20 @@ def fixed_range(law: Law) -> Interval:
     return Interval(float(low), float(high), not law.discrete)
 
 
+def require_state(law: Law, discrete: bool, shape: Shape) -> None:
+    if law.geometry != "interval" or isinstance(law, Markov):
+        raise Error(f"{law} cannot be a state. Use free numbers as the state, and transform them where they are read.")
+    if law.discrete != discrete:
+        raise Error(f"{law} cannot be a state here. Make init and step both continuous, or both discrete.")
+    if len(law.shape) > len(shape) or any(n not in (1, m) for n, m in zip(law.shape[::-1], shape[::-1])):
+        raise Error(f"{law} has shape {law.shape}, but a state has {shape}. Give init that shape=.")
+
+
+def invalid(step: Law) -> Tensor:
+    """How many conditions on its parameters a step fails. Its generator may give a number all the same."""
+    return sum(((~c.holds).sum() for c in step.validity() if c.holds.unknown), as_tensor(0))
+
+
 class Markov(Law):
     """`x[0] ~ init` and `x[t] ~ step(x[t - 1], t)`, for t below `length`. `step` is traced once."""
 
@@ -59,12 +73,7 @@ class Markov(Law):
                 break
         del self._trace
         for law in (self.init, self.step):
-            if law.discrete != self.discrete or law.geometry != "interval" or isinstance(law, Markov):
-                raise Error(f"{law} cannot be a state here. Make init and step both continuous, or both discrete.")
-            if len(law.shape) > len(self.state_shape) or any(
-                n not in (1, m) for n, m in zip(law.shape[::-1], self.state_shape[::-1])
-            ):
-                raise Error(f"{law} has shape {law.shape}, but a state has {self.state_shape}. Give init that shape=.")
+            require_state(law, self.discrete, self.state_shape)
         if any(holds.stepwise for holds, _ in self.step.doubts()):
             raise Error(
                 f"{self.step} has no formula for its normaliser, which changes with the state. Use another step."

@@ -233,7 +233,9 @@ def _cannot(unknown: Unknown, bidders: Bidders, refused: dict[str, str]) -> Erro
 
 def _bidders(joint: Joint, method: Any) -> dict[Unknown, Bidders]:
     if not isinstance(method, Mapping):
-        return dict.fromkeys(joint.unknowns, _named(method))
+        named = _named(method)
+        suited = [u for u in joint.unknowns if isinstance(named, str) or any(s.suits(u) for s in named)]
+        return {unknown: named if unknown in suited or not suited else "auto" for unknown in joint.unknowns}
     known = {name: unknown for unknown in joint.unknowns for name in unknown.names}
     for name in method:
         if name not in known:

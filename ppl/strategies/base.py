@@ -130,6 +130,10 @@ class Strategy:
         """One Markov transition: the block's new value, given `state.value` and `state.log_density`."""
         raise NotImplementedError
 
+    def suits(self, unknown: Unknown) -> bool:
+        """Whether naming it for a whole model names it for this variable. The others are then left to `auto`."""
+        return True
+
     def blocks(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
         """The blocks that it would try to integrate out, if it has the role "collapse"."""
         return [(unknown,) for unknown in unknowns]

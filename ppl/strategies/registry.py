@@ -19,6 +19,7 @@ from ppl.strategies.importance import Importance, Resampling
 from ppl.strategies.inverse_cdf import InverseCDF
 from ppl.strategies.mh import MH
 from ppl.strategies.nuts import NoUTurn
+from ppl.strategies.particle import ParticleGibbs
 from ppl.strategies.quadrature import Quadrature
 from ppl.strategies.rejection import Rejection
 from ppl.strategies.slice import Slice
@@ -77,6 +78,6 @@ def strategies() -> list[Strategy]:
 
 for _builtin in (
     InverseCDF, Direct, Conjugate, Enumerate, Quadrature(1), Quadrature(3), AdaptiveRejection, Rejection, Tempering,
-    Importance, Resampling, NoUTurn(), NoUTurn(0.98), Slice, MH,
+    Importance, Resampling, NoUTurn(), NoUTurn(0.98), ParticleGibbs, Slice, MH,
 ):  # fmt: skip
     register(_builtin)
