@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import networkx as nx
@@ -252,8 +253,14 @@ def _named(method: Any) -> Bidders:
     if isinstance(method, Strategy):
         return (method,)
     if isinstance(method, type) and issubclass(method, Strategy):
-        return (method(),)
+        return (_instance(method),)
     names = ["auto", "gibbs", *dict.fromkeys(strategy.name for strategy in strategies())]
     if not isinstance(method, str) or method not in names:
         raise Error(f"There is no method {method!r}. The methods are: {', '.join(names)}.")
     return method if method in names[:2] else tuple(strategy for strategy in strategies() if strategy.name == method)
+
+
+@cache
+def _instance(strategy: type[Strategy]) -> Strategy:
+    """The same one in every plan, so that a failure of it is remembered."""
+    return strategy()
