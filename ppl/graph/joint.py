@@ -89,6 +89,7 @@ class Joint:
         self.live = {data: Input(data.name, data.size, _assumed(data.value), holder=data) for data in _live(model)}
         self.lowering = Lowering({data: (source, np.arange(data.size)) for data, source in self.live.items()})
         self.unknowns = [self._unknown(family) for family in families]
+        self.lowering.prepare([tensor for node in self.graph.nodes.values() for tensor in inputs(node)])
         self.factors = self._factors()
         if len(self.factors) > MOST_FACTORS:
             raise Error(
@@ -167,8 +168,12 @@ class Joint:
         prior = unknown if isinstance(unknown, Unknown) and unknown.has_prior else None
         hidden = np.broadcast_to(node.missing & (prior is not None), node.shape).ravel()
         partly = hidden.any() and not hidden.all()
-        required = [(t.REQUIRE(c.holds), False) for c in law.validity() if c.holds.unknown and not c.of_data]
-        required += [(t.REQUIRE(c.holds), True) for c in law.membership(node) if c.holds.unknown and not c.of_data]
+        conditions = [*((c, False) for c in law.validity()), *((c, True) for c in law.membership(node))]
+        required = [
+            (t.REQUIRE(c.holds).sum(-1) if c.event_ndim > law.event_ndim else t.REQUIRE(c.holds), is_support)
+            for c, is_support in conditions
+            if c.holds.unknown and not c.of_data
+        ]
         for tensor, is_support in [(t.as_tensor(law.density(node)), False), *required]:
             if not law.event_ndim:
                 tensor = tensor.broadcast(node.shape)

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, reduce
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppl.algebra.functions import LogAddExp, Maximum
-from ppl.algebra.intervals import Interval, interval
+from ppl.algebra.intervals import Interval, interval, may_be_infinite
 from ppl.errors import Error
 from ppl.graph import recurrences
-from ppl.graph.plates import Column, Part, Read, Source, Stage, Table, compact
-from ppl.graph.terms import PICK, Call, Term, alike, joined, literal, plate_of, steady, summed_along, total
+from ppl.graph.cuts import Measure, cuts, is_sum
+from ppl.graph.plates import SELF, Column, Part, Read, Source, Stage, Table, compact, redirected
+from ppl.graph.terms import PICK, Call, Term, alike, joined, literal, plate_of, sources_of, steady, summed_along, total
 from ppl.language import tensor as t
 from ppl.language.model import Deterministic
 from ppl.language.tensor import Shape, Template, Tensor, ancestry, value_of
 from ppl.language.variable import Variable
 
 UNROLLED = 8  # a sum this short is written out, so that the algebra sees inside it
-DEEPEST, LARGEST = 40, 1500  # an expression past either is cut into stages, which bounds recursion and sympy's work
 FIRST = np.zeros(1, np.int64)
 _PAIRWISE = {"logsumexp": Template.of(LogAddExp, 2), "max": Template.of(Maximum, 2)}
 _WRAP = Template.of(lambda k, n: t.WHERE.expr.func(t.LESS.expr.func(k, 0), k + n, k), 2)
@@ -76,29 +78,51 @@ class Lowering:
     def __init__(self, places: dict[Tensor, tuple[Source, np.ndarray]]) -> None:
         self.places = places
         self.changing = set(places)
-        self._sizes: dict[Tensor, tuple[int, int, bool]] = {}
+        self._seen: set[Tensor] = set()
+        self._measures: dict[Tensor, Measure] = {}
         self._whole: dict[Any, Term] = {}
         self._memo: dict[Any, tuple[Term, Any]] = {}
 
     def prepare(self, roots: Sequence[Tensor]) -> None:
         """Note which nodes are constant, and cut the deep ones into stages, from the bottom up."""
-        for node in ancestry(roots, lambda node: node not in self._sizes):
-            if node in self._sizes:
-                continue
-            below = node.args if not isinstance(node, Variable) or node.observed is None else (node.observed,)
-            if isinstance(node, Variable):
-                self.prepare(below)
+        new = [node for node in ancestry(roots, lambda node: node not in self._seen) if node not in self._seen]
+        self._seen.update(new)
+        for node in new:
+            below = node.args
+            if isinstance(node, Variable) and node.observed is not None:
+                self.prepare(below := (node.observed,))
             if node.unknown or any(arg in self.changing for arg in below):
                 self.changing.add(node)
-            sizes = [self._sizes[arg] for arg in below]
-            chained = _is_sum(node)
-            depth = max((d + (not (chained and is_sum)) for d, _, is_sum in sizes), default=0)
-            size = 1 + sum(n for _, n, _ in sizes) - chained
-            self._sizes[node] = depth, size, chained
-            if depth > DEEPEST or (size > LARGEST and not chained):
-                if node in self.changing and not node.stepwise:
-                    self._whole[node, None] = self._stored(node, None)
-                self._sizes[node] = 0, 1, False
+        pending = deque(n for n in cuts([n for n in new if n in self.changing], self._measures) if not n.stepwise)
+        while pending:
+            self._roll(pending)
+
+    def _roll(self, pending: deque[Tensor]) -> None:
+        """Store the next cuts as one stage that reads itself, up to any that needs a variable or stage that is new."""
+        tape, known, roots = Source("tape", 0), len(self._whole), frozenset[Source]()
+        terms: dict[Tensor, Term] = {}
+        while pending:
+            term = self.term(node := pending[0], numbering((node.size,)))
+            sources = sources_of(term) - {tape}
+            needed = frozenset[Source]().union(*(source.roots for source in sources))
+            if terms and not needed <= roots:
+                break
+            roots |= needed
+            terms[pending.popleft()] = term
+            self._whole[node, None] = Read.at(tape, tape.size + numbering((node.size,)))
+            tape.size += node.size
+            self._memo.clear()
+        self._memo.clear()
+        for key, term in list(islice(reversed(self._whole.items()), len(self._whole) - known)):
+            if any(tape in source.roots for source in sources_of(term)):
+                del self._whole[key]
+        counts = [node.size for node in terms]
+        stage = gathered(list(terms.values()), counts, f"a loop over {next(iter(terms))}")
+        if isinstance(stage, Stage):
+            stage = stage.mapped(lambda plate: redirected(plate, {tape: SELF}))
+            stage.is_logarithm = any(may_be_infinite(plate.expr) for plate in stage.plates)
+        for node, end in zip(terms, np.cumsum(counts)):
+            self._whole[node, None] = Read.at(stage, np.arange(end - node.size, end))
 
     def array(
         self, tensors: Sequence[Tensor], indices: Sequence[np.ndarray] | None = None, name: str = "stage"
@@ -228,7 +252,7 @@ class Lowering:
         if isinstance(node, t.Repeat):
             at, inner = np.divmod(index, node.args[0].size)
             return self.term(node.args[0], inner, Steps(node, at))
-        if _is_sum(node):
+        if is_sum(node):
             return self._sum(node, index, steps)
         if isinstance(node, t.Apply):
             args = node.args[: len(node.setting.symbols)]
@@ -260,14 +284,14 @@ class Lowering:
 
     def _sum(self, node: Tensor, index: np.ndarray, steps: Steps | None) -> Term:
         """A chain of additions, however long. Many like terms, as from Python's `sum`, become one wide read."""
-        terms, pending, rows = [], [(arg, node.shape, index) for arg in node.args[::-1]], _rows(index, steps)
+        terms, pending, rows = list[Term](), [(node, index, False)], _rows(index, steps)
         while pending:
-            arg, outer, at = pending.pop()
-            at = spread(arg.shape, outer, at)
-            if _is_sum(arg) and arg in self.changing and (arg, None) not in self._whole and len(terms) < 100_000:
-                pending += [(below, arg.shape, at) for below in arg.args[::-1]]
+            arg, at, negated = pending.pop()
+            if arg is node or (is_sum(arg) and arg in self.changing and (arg, None) not in self._whole):
+                signs = negated, negated != (arg.setting is t.SUBTRACT)
+                pending += [(a, spread(a.shape, arg.shape, at), sign) for a, sign in zip(arg.args, signs)][::-1]
             else:
-                terms.append(self.term(arg, at, steps))
+                terms.append(Call(t.NEGATE, (self.term(arg, at, steps),)) if negated else self.term(arg, at, steps))
         merged = []
         for group in alike(terms) if len(terms) > UNROLLED else [[k] for k in range(len(terms))]:
             if (k := len(group)) > UNROLLED:
@@ -348,10 +372,6 @@ class Lowering:
 _TAKEN_WHOLE = t.Random | t.Reduce | t.MatMul | t.Cumsum | t.Triangular
 
 
-def _is_sum(node: Tensor) -> bool:
-    return node.setting is t.ADD
-
-
 def _discrete(term: Term, every: bool = False) -> bool:
     """Whether the term reads a discrete variable; or, with `every`, reads no continuous one."""
     if isinstance(term, Call):
@@ -395,7 +415,7 @@ def _merged(terms: Sequence[Term], rows: Sequence[np.ndarray]) -> list[tuple[Ter
 def _selected(terms: Sequence[Term], rows: Sequence[np.ndarray]) -> Term:
     """One term that is each of these in its own rows."""
     groups, size = _merged(terms, rows), sum(map(len, rows))
-    if len(groups) > UNROLLED:
+    if len(groups) > 3 * UNROLLED:
         return Read.at(_stage(groups, size, "stage"), np.arange(size))
     result = None
     for term, at in groups:

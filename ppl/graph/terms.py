@@ -13,8 +13,8 @@ from sympy import Expr, S
 
 from ppl.algebra.functions import Pick, number
 from ppl.algebra.logs import tidy
-from ppl.graph.plates import Column, Plate, Read, Scope, compact
-from ppl.language.tensor import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, Template
+from ppl.graph.plates import Column, Plate, Read, Scope, Source, compact
+from ppl.language.tensor import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, WHERE, Template
 
 PICK = Template.of(Pick, 2)
 
@@ -53,6 +53,12 @@ def signature(term: Term) -> Hashable:
     if isinstance(term, Read):
         return term.source, term.index.shape[1], term.weight is None, term.pick
     return term.signature if isinstance(term, Call) else None
+
+
+def sources_of(term: Term) -> set[Source]:
+    if isinstance(term, Call):
+        return set().union(*map(sources_of, term.args))
+    return {term.source} if isinstance(term, Read) else set()
 
 
 def joined(terms: Sequence[Term], counts: Sequence[int]) -> Term:
@@ -152,6 +158,16 @@ def _linear(term: Term, rows: int, k: int) -> list[tuple[tuple[Any, ...], np.nda
     if isinstance(term, Read):
         return None if term.pick else [((), np.ones((1, 1)), term)]
     template = term.template
+    if template == WHERE and isinstance(mask := term.args[0], Column):  # pieces that were stacked
+        branches = [_linear(arg, rows, k) for arg in term.args[1:]]
+        if None in branches:
+            return None
+        chosen = _runs(mask.values != 0, k)
+        return [
+            (scales, np.where(here, weight, 0), read)
+            for here, branch in zip((chosen, ~chosen), branches)
+            for scales, weight, read in branch or ()
+        ]
     if template not in (ADD, SUBTRACT, NEGATE, MULTIPLY, DIVIDE) and not template.expr == sympy.Add(*template.symbols):  # noqa: SIM201
         return None
     sides: list[Any] = [_linear(arg, rows, k) for arg in term.args]
@@ -164,7 +180,7 @@ def _linear(term: Term, rows: int, k: int) -> list[tuple[tuple[Any, ...], np.nda
         return [((*scales, divisor), w, read) for scales, w, read in sides[0]] if steady(term.args[1], k) else None
     if template == MULTIPLY:
         pairs = [(a, b) for a in sides[0] for b in sides[1]]
-        if len(pairs) > 16 or any(a[2] and b[2] for a, b in pairs):
+        if len(pairs) > 32 or any(a[2] and b[2] for a, b in pairs):
             return None
         return [
             (a[0] + b[0], a[1] if b[2] and b[1].size == 1 and b[1].item() == 1 else a[1] * b[1], a[2] or b[2])
