@@ -60,7 +60,12 @@ class Chains:
             if self.settings.draws is not None or self.interrupted:
                 problems = self._problems(sample)
                 return sample, lambda: problems + failures(watched, min(100 * n, 400))
-            problems, failed = self._problems(sample), failures(watched, ENOUGH)
+            problems = self._problems(sample)
+            try:
+                failed = failures(watched, ENOUGH)
+            except KeyboardInterrupt:
+                self.interrupted = True
+                continue
             if failed and draws >= 4000:
                 self._suspect_modes(watched)
             if not failed or 2 * draws > most:

@@ -33,7 +33,10 @@ class Completed(NamedTuple):
 
 
 class Completion:
-    """`wanted` are names of the model, or expressions by name. `given` are the unknowns whose draws are passed in."""
+    """`wanted` are names of the model, or expressions by name. `given` are the unknowns whose draws are passed in.
+
+    Without `checks`, the approximations in the model's own distributions are taken on trust.
+    """
 
     def __init__(
         self,
@@ -42,6 +45,7 @@ class Completion:
         exact: Sequence[Choice],
         wanted: Sequence[str] | Mapping[str, Tensor],
         constants: Sequence[Factor] = (),
+        checks: bool = True,
     ) -> None:
         self.joint, self.constants = joint, constants
         self.nodes = dict(wanted) if isinstance(wanted, Mapping) else {name: joint.model[name] for name in wanted}
@@ -59,7 +63,7 @@ class Completion:
         self.whole = {
             name for name in computed if isinstance(node := self.nodes[name], Variable) and node.distribution.discrete
         }
-        laws = [(name, v.distribution) for name, v in joint.graph.nodes.items() if isinstance(v, Variable)]
+        laws = [(name, v.distribution) for name, v in joint.graph.nodes.items() if checks and isinstance(v, Variable)]
         own = Draw(
             {},
             "",

@@ -11,7 +11,7 @@ from ppl.errors import Error
 from ppl.graph.joint import Joint
 from ppl.graph.plates import Part, Stage
 from ppl.language.arrays import as_floats
-from ppl.language.model import Data, Deterministic, Model, Potential, _entered
+from ppl.language.model import Data, Deterministic, Model, Potential, _entered, require_model
 from ppl.language.tensor import Tensor
 from ppl.language.variable import Variable
 from ppl.native.builder import Code
@@ -29,8 +29,12 @@ def set_data(values: Mapping[str, Any], model: Model | None = None, coords: Mapp
     """
     if model is None and not _entered.get():
         raise Error("set_data needs a model. Pass model=, or call it inside `with model:`.")
-    model = _entered.get()[-1] if model is None else model
-    new = checked(model, values)
+    model = _entered.get()[-1] if model is None else require_model(model)
+    with model._lock:
+        _replace(model, checked(model, values), coords)
+
+
+def _replace(model: Model, new: dict[Data, np.ndarray], coords: Mapping[str, Any] | None) -> None:
     guard = model._cache.get("guard")
     if guard and not coords and guard.admits(new):
         return

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from ppl.inference.program import Program, joint_of, program_of
 from ppl.inference.progress import Progress
 from ppl.inference.settings import MOST_CHAINS, Settings, kept, key_from, require_room, whole
 from ppl.inference.starts import given_starts
-from ppl.language.model import Model
+from ppl.language.model import Data, Model, require_model
 from ppl.language.tensor import value_of
 from ppl.native.workers import Workers, available_cores
 from ppl.results import Envelope, Plan, Result, failures
@@ -29,7 +29,8 @@ from ppl.strategies.base import Request, Sample
 
 def explain(model: Model, method: Any = "auto") -> Plan:
     """Plan a model, and draw nothing."""
-    return program_of(model, method).plan
+    with require_model(model)._lock:
+        return program_of(model, method).plan
 
 
 def infer(
@@ -57,42 +58,43 @@ def infer(
     and not on `cores` or `executor`. `init` maps names to starting values, and `keep` names what to store.
     `check=False` puts the diagnostics off until they are read. With `checkpoint`, a path, a killed run resumes.
     """
-    joint = joint_of(model)
-    settings = Settings(
-        draws if draws is None else whole("draws", draws),
-        tune if tune is None else whole("tune", tune, 0),
-        whole("thin", thin),
-        whole("chains", chains, 1, MOST_CHAINS),
-        given_starts(joint, init),
-    )
     if executor is not None and not hasattr(executor, "submit"):
         raise Error(
-            f"executor={executor!r} is not an executor. Pass one from concurrent.futures, or Dask's client.get_executor()."
+            f"executor={executor!r} is not an executor. Pass one from concurrent.futures, or Dask's get_executor()."
         )
-    key, saved = key_from(seed), None
-    program = program_of(model, method)
-    names = kept(keep, program.names)
-    if checkpoint is not None:
-        saved = Checkpoint(
-            checkpoint, joint, [str(program.plan), *settings[:4], *settings.given.values()], key, seed is not None
+    with require_model(model)._lock:
+        joint = joint_of(model)
+        settings = Settings(
+            draws if draws is None else whole("draws", draws),
+            tune if tune is None else whole("tune", tune, 0),
+            whole("thin", thin),
+            whole("chains", chains, 1, MOST_CHAINS),
+            given_starts(joint, init),
         )
-        key = saved.key
-    bar = Progress(bool(progress)) if (program.sampled or (draws or 0) > 1000) and Progress.wanted(progress) else None
-    workers = Workers(available_cores() if cores is None else whole("cores", cores), executor, bar)
-    failed, separated = dict[Attempt, str](), False
+        key, saved, program = key_from(seed), None, program_of(model, method)
+        names = kept(keep, program.names)
+        if checkpoint is not None:
+            saved = Checkpoint(checkpoint, joint, method, settings, key, seed is not None)
+            key = saved.key
+        long = progress or program.sampled or (draws or 0) > 1000
+        bar = Progress(bool(progress)) if long and Progress.wanted(progress) else None
+        workers = Workers(available_cores() if cores is None else whole("cores", cores), executor, bar)
+        failed, separated = dict[Attempt, str](), False
+        try:
+            while True:
+                try:
+                    result = _run(program, settings, names, key, workers, saved)
+                    break
+                except Unfit as unfit:
+                    failed[unfit.choice.attempt], separated = unfit.reason, separated or unfit.separated
+                    program = program_of(model, method, failed, separated)
+        finally:
+            if bar:
+                bar.close()
     try:
-        while True:
-            try:
-                result = _run(program, settings, names, key, workers, saved)
-                break
-            except Unfit as unfit:
-                failed[unfit.choice.attempt], separated = unfit.reason, separated or unfit.separated
-                program = program_of(model, method, failed, separated)
-    finally:
-        if bar:
-            bar.close()
-    if check:
-        _ = result.converged
+        _ = check and not result.interrupted and result.converged
+    except KeyboardInterrupt:  # every draw is finished; the diagnostics can wait until they are read
+        result.interrupted = True
     return result
 
 
@@ -105,26 +107,28 @@ def _run(
     bytes_each = 8 * (sum(sizes.values()) + 2)
     require_room(chains * draws, bytes_each, max(sizes, key=sizes.__getitem__, default=""))
     prepare_guard(program.joint)
-    samples, checks, interrupted = [], [], False
+    samples, checks, interrupted = list[Sample](), list[Callable[[], list[str]]](), False
     if program.sampled:
         request = Request(chains, draws, np.random.default_rng(key), workers, program.symmetry)
         if program.markov:
             running = Chains(program, settings, request, saved)
             sample, check = running.run(bytes_each)
             samples, checks, interrupted = [sample], [check], running.interrupted
-            draws = next(iter(sample.values.values())).shape[1] // chains
+            draws = _length(sample, chains)
         for choice in program.independent:
             samples.append(sample := _independent(choice, request._replace(draws=draws)))
+            if (finished := _length(sample, chains)) < draws:
+                draws, interrupted = finished, True
             if sample.problem:
-                checks.append(
-                    partial(
-                        list,
-                        [f'{choice.strategy.name} on {choice.block}: {sample.problem}. Try method="auto" or "nuts".'],
-                    )
-                )
+                problem = f'{choice.strategy.name} on {choice.block}: {sample.problem}. Try method="auto" or "nuts".'
+                checks.append(partial(list, [problem]))
             if sample.correlated:
                 checks.append(partial(failures, watched(program, sample.values, chains), min(100 * chains, 400)))
-    values = {unknown: block for sample in samples for unknown, block in sample.values.items()}
+    values = {
+        unknown: block.reshape(len(block), chains, -1)[..., :draws].reshape(len(block), -1)
+        for sample in samples
+        for unknown, block in sample.values.items()
+    }
     done = program.completion(names)(program.relabelled(values, key), chains * draws, key, workers)
     if done.count < chains * draws:  # Ctrl-C: keep the whole chains, or else what there is of the first
         chains, draws, interrupted = max(done.count // draws, 1), min(done.count, draws), True
@@ -136,7 +140,7 @@ def _run(
     }
     evident = program.has_evidence and all(sample.log_evidence is not None for sample in samples)
     envelope = next((sample.envelope for sample in samples if sample.envelope), None)
-    data = {node: node.value for node in program.joint.live}
+    data = {node: node.value for node in program.joint.model._named.values() if isinstance(node, Data)}
     return Result(
         arrays,
         program.plan,
@@ -159,12 +163,18 @@ def _run(
     )
 
 
+def _length(sample: Sample, chains: int) -> int:
+    """The draws in each chain: fewer than were asked for, after Ctrl-C."""
+    return next(iter(sample.values.values())).shape[1] // chains
+
+
 def _independent(choice: Any, request: Request) -> Sample:
     try:
         sample = choice.bid.sampler(request)
     except Declined as reason:
         raise Unfit(choice, str(reason)) from None
-    if sample.problem and not choice.block.asked and not sample.correlated:
+    stopped = _length(sample, request.chains) < request.draws
+    if sample.problem and not (choice.block.asked or sample.correlated or stopped):
         raise Unfit(choice, sample.problem, sample.separated)
     return sample
 

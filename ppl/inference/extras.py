@@ -20,16 +20,17 @@ Arrays = Mapping[str, np.ndarray]
 
 
 @contextmanager
-def _as_it_was(data: dict[Data, np.ndarray]) -> Iterator[None]:
+def _as_it_was(program: Program, data: dict[Data, np.ndarray]) -> Iterator[None]:
     """`set_data` may have been called since the run."""
-    now = {node: node.value for node in data}
-    try:
-        for node, value in data.items():
-            node.value = value
-        yield
-    finally:
-        for node, value in now.items():
-            node.value = value
+    with program.joint.model._lock:
+        now = {node: node.value for node in data}
+        try:
+            for node, value in data.items():
+                node.value = value
+            yield
+        finally:
+            for node, value in now.items():
+                node.value = value
 
 
 def stacked(unknown: Unknown, arrays: Arrays) -> np.ndarray:
@@ -45,7 +46,7 @@ def weighted(program: Program, names: tuple[str, ...], pool: Any, key: int, data
     values, judged = pool
     kept = np.flatnonzero(judged.weights > 1e-12 * judged.weights.max())  # the rest may lie where nothing is defined
     values = {unknown: block[:, kept] for unknown, block in values.items()}
-    with _as_it_was(data):
+    with _as_it_was(program, data):
         done = program.completion(names)(
             program.relabelled(values, key + 1), len(kept), key + 1, Workers(available_cores()), judge=False
         )
@@ -58,11 +59,12 @@ def log_likelihood(program: Program, arrays: Arrays, data: dict[Data, np.ndarray
     joint: Joint = program.joint
     if not arrays or not program.observed:
         return {}
-    wanted = dict(zip((variable.name for variable in program.observed), joint.pointwise(program.observed)))
-    completion, shape = Completion(joint, joint.unknowns, [], wanted), next(iter(arrays.values())).shape[:2]
-    if not all(name in arrays for unknown in completion.given for name in unknown.names):
-        return {}
-    with _as_it_was(data):
+    with _as_it_was(program, data):
+        wanted = dict(zip((variable.name for variable in program.observed), joint.pointwise(program.observed)))
+        completion = Completion(joint, joint.unknowns, [], wanted, checks=False)
+        if not all(name in arrays for unknown in completion.given for name in unknown.names):
+            return {}
+        shape = next(iter(arrays.values())).shape[:2]
         done = completion(
             {u: stacked(u, arrays) for u in completion.given},
             shape[0] * shape[1],

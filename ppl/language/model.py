@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import threading
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
@@ -25,6 +26,7 @@ class Model:
         self._named: dict[str, Named] = {}
         self._cache: dict[Any, Any] = {}  # plans and compiled code, dropped whenever the declarations change
         self._logged: set[str] = set()
+        self._lock = threading.RLock()  # plans, kernels and data are shared, so threads take turns with a model
 
     def __enter__(self) -> Model:
         _entered.set((*_entered.get(), self))
@@ -39,7 +41,10 @@ class Model:
         return self._named[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_cache": {}}
+        return self.__dict__ | {"_cache": {}, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.RLock())
 
     def __repr__(self) -> str:
         return "\n".join(["Model", *(f"  {node.declaration()}" for node in self._named.values())])
@@ -47,6 +52,12 @@ class Model:
     def _repr_html_(self) -> str:
         rows = "".join(f"<li><code>{html.escape(node.declaration())}</code></li>" for node in self._named.values())
         return f'<div class="tex2jax_ignore mathjax_ignore"><b>Model</b><ul>{rows}</ul></div>'
+
+
+def require_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise Error(f"{model!r} is not a model. Pass the one from `with ppl.Model() as model:`.")
+    return model
 
 
 def current_model(name: object) -> Model:

@@ -97,16 +97,16 @@ class Variable(Named):
 
     def redeclare(self, replacements: dict[Tensor, Tensor], forget: bool = False) -> Variable:
         """With `forget`, without its data, and at whatever length its parameters now have."""
-        law = self.distribution.replaced(replacements)
+        law, labelled = self.distribution.replaced(replacements), shape_from(self.name, None, self.dims)
         if self.observed is None:
-            return Variable(self.name, law, self.asked, self.dims, initval=self.initval)
+            return Variable(self.name, law, labelled or self.asked, self.dims, initval=self.initval)
         (observed,) = substitute([self.observed], replacements)
         if not forget:
             return Variable(self.name, law, None, self.dims, observed)
         old, shape = self.distribution.shape, list(observed.shape)
         for axis in range(-min(len(old), len(law.shape)), 0):
             shape[axis] = law.shape[axis] if law.shape[axis] != old[axis] else shape[axis]
-        return Variable(self.name, law, tuple(shape), self.dims)
+        return Variable(self.name, law, labelled or tuple(shape), self.dims)
 
 
 def describe(tensor: Tensor) -> str:

@@ -19,7 +19,7 @@ from ppl.graph.reference import Point
 from ppl.language.tensor import Constant
 from ppl.language.variable import describe
 from ppl.native import variates
-from ppl.native.batch import Batch, Lanes
+from ppl.native.batch import Batch, Interrupted, Lanes
 from ppl.native.table import NativeTable
 from ppl.rewrites.block import Block, Draw
 from ppl.rewrites.local import Local
@@ -130,7 +130,7 @@ class Tables:
                 )
             else:
                 values, log_mass = found[0][draw_states(found[1], len(elements) * n, request.rng)], found[2]
-            drawn.append(values.reshape(-1, n))
+            drawn.append(values.reshape(len(elements), -1))
             log_evidence += len(elements) * log_mass
         values = (
             drawn[0] if len(drawn) == 1 else np.concatenate(drawn)[np.argsort(np.argsort(self.table_of, kind="stable"))]
@@ -148,7 +148,13 @@ class Tables:
             self.drawing(work)[0] = 1
             self.table.load(work, table)
 
-        return self.batch(count, request.key(), workers=request.workers, load=load)[0]
+        try:
+            return self.batch(count, request.key(), workers=request.workers, load=load)[0]
+        except Interrupted as stop:
+            whole = stop.finished.shape[1] - stop.finished.shape[1] % (request.chains * self.unknown.size)
+            if self.cells.size > 1 or not whole:
+                raise
+            return stop.finished[0, :whole]
 
 
 def draw_states(log_probabilities: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

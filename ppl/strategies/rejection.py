@@ -90,10 +90,15 @@ class Accepted:
         )
         proposed, accepted, chances, squares, count = 0, 0, 0.0, 0.0, max(wanted, 4096)
         while accepted < wanted:
-            out = batch(min(count, max(4_000_000 // batch.rows, 8)), request.key(), workers=request.workers)
-            self._require_below(out)
-            chance = np.exp(out[0] - self.log_bound)
-            kept.append(out[:, request.rng.random(len(chance)) < chance])
+            try:
+                out = batch(min(count, max(4_000_000 // batch.rows, 8)), request.key(), workers=request.workers)
+                self._require_below(out)
+                chance = np.exp(out[0] - self.log_bound)
+                kept.append(out[:, request.rng.random(len(chance)) < chance])
+            except KeyboardInterrupt:
+                if not (wanted := accepted - accepted % request.chains):
+                    raise
+                break
             proposed, accepted = proposed + len(chance), accepted + kept[-1].shape[1]
             chances, squares = chances + chance.sum(), squares + np.einsum("n,n", chance, chance)
             if accepted < wanted and (chances + 3) / proposed < wanted / most:

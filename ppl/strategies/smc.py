@@ -38,9 +38,17 @@ def _tempered(target: Target, request: Request) -> Sample:
 
     mixture, _ = target.fitted(request)
     wide, particles = replace(mixture, factors=2 * mixture.factors), max(request.draws, LEAST_PARTICLES)
-    points, logs = zip(*(temper(log_density, wide, particles, request.rng) for _ in range(max(request.chains, 2))))
-    out = target.evaluate(np.hstack([run[:, : request.draws] for run in points[: request.chains]]), request)
-    error = float(np.std(logs, ddof=1) / math.sqrt(len(logs)))
+    runs, draws = [], request.draws
+    try:
+        for _ in range(max(request.chains, 2)):
+            runs.append(temper(log_density, wide, particles, request.rng))
+    except KeyboardInterrupt:  # the finished runs are shared out among the chains
+        if not (draws := min(len(runs) * draws // request.chains, draws - 1)):
+            raise
+    points, logs = zip(*runs)
+    kept = np.hstack([run[:, : request.draws] for run in points])[:, : request.chains * draws]
+    out = target.evaluate(kept, request)
+    error = float(np.std(logs, ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf
     log_evidence = float(np.logaddexp.reduce(logs) - math.log(len(logs)))
     problem = f"the runs disagree on the log evidence, by {np.ptp(logs):.2g}" if error > LARGEST_ERROR else None
     return Sample(
