@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
 import networkx as nx
 
 from ppl.errors import Error
+from ppl.graph.constraints import tied
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.inference.auction import Attempt, Choice, auction
 from ppl.language.variable import Variable
@@ -177,6 +178,12 @@ class Dispatch:
             joined = self._auction(rest, group, rest.touching(group), "sweep", {}) if len(group) > 1 else None
             if joined and (bidders != "auto" or joined.bid.rank > Rank.SLICE):
                 choices |= dict.fromkeys(group, joined)
+        for group in tied(self.joint, part, rest.factors):
+            if len(group) > 1 and all(u.discrete and isinstance(self.bidders[u], str) for u in group):
+                joined = self._auction(rest, group, rest.touching(group), "sweep", {})
+                if joined and joined.bid.draw:
+                    joined.bid = replace(joined.bid, reason=f"tied by a hard constraint: {joined.bid.reason}")
+                    choices |= dict.fromkeys(group, joined)
         for unknown, choice in choices.items():
             if choice is None:
                 raise _cannot(
