@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ppl.algebra import noise
 from ppl.distributions.arguments import checked, scale_from
-from ppl.distributions.base import Law, broadcast_shape
+from ppl.distributions.base import Law, broadcast_shape, noise_of
 from ppl.distributions.compound import Compound, require_law
 from ppl.distributions.continuous import Normal
 from ppl.distributions.domains import Condition, over_events, real
 from ppl.distributions.sequence import Markov
 from ppl.errors import Error
-from ppl.language.tensor import MOST_DEPTH, Shape, Tensor, as_tensor, stack
+from ppl.language.tensor import MOST_DEPTH, Concatenate, Shape, Tensor, as_tensor, stack
 
 
 class AR(Compound):
@@ -84,8 +85,19 @@ class AR(Compound):
     def density(self, x: Tensor) -> Tensor:
         (init,), order = self.inner, self.order
         first = init.inside(x[..., :order])
-        step = self._next([p[..., None] for p in self.own], [x[..., k : k - order] for k in range(order)])
-        return (first if init.event_ndim else first.sum(-1)) + step.density(x[..., order:]).sum(-1)
+        return (first if init.event_ndim else first.sum(-1)) + self._steps(x).density(x[..., order:]).sum(-1)
+
+    def _steps(self, x: Tensor) -> Law:
+        """The distribution of each value after the first few, given those before it."""
+        return self._next([p[..., None] for p in self.own], [x[..., k : k - self.order] for k in range(self.order)])
+
+    def recurrence(self, x: Tensor) -> Tensor | None:
+        """A draw of each element of x in terms of earlier ones. Unlike `sample`, it does not grow with the length."""
+        first = self.inner[0].draws((*x.shape[:-1], self.order))
+        if first is None or x.shape[-1] == self.order:
+            return first
+        mean, sigma = self._steps(x).params
+        return Concatenate.make(-1, first, mean + sigma * noise_of(noise.Normal, x[..., self.order :].shape))
 
     def sample(self, shape: Shape) -> Tensor | None:
         first = self.inner[0].draws((*shape[:-1], self.order))

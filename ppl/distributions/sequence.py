@@ -9,20 +9,26 @@ from typing import Any
 
 import numpy as np
 
+from ppl.algebra.functions import Step
 from ppl.algebra.intervals import Interval
 from ppl.distributions.base import Law
 from ppl.distributions.compound import require_law
 from ppl.distributions.domains import Condition, Domain
+from ppl.distributions.tracing import moving_with
 from ppl.errors import Error
+from ppl.language.model import _entered
 from ppl.language.tensor import (
+    Apply,
     Concatenate,
     Constant,
+    Index,
     Placeholder,
     Repeat,
     Shape,
     Tensor,
     ancestry,
     as_tensor,
+    substitute,
     value_of,
 )
 
@@ -65,7 +71,13 @@ class Markov(Law):
         self.state_shape = declared[1:] if declared else self.init.shape
         self.event_ndim, self.range = 1 + len(self.state_shape), fixed_range(self.init)
         self.time = Placeholder((), Interval(1, max(self.length - 1, 1)), stepwise=True)
+        if not callable(self._trace):
+            raise Error(f"step must be a function, such as lambda x, t: ppl.Normal.dist(x, 1), not {self._trace!r}.")
+        named = _entered.get()[-1]._named if _entered.get() else {}
+        declared_before = len(named)
         for _ in range(2):  # the step may reach further than the first state, and is then traced on the wider range
+            while len(named) > declared_before:  # data that the step declares itself
+                named.popitem()
             self.previous = Placeholder(self.state_shape, self.range, stepwise=True)
             self.step = require_law(self._trace(self.previous, self.time), "What step returns")
             before, self.range = self.range, self.range.hull(fixed_range(self.step))
@@ -90,6 +102,12 @@ class Markov(Law):
     def __repr__(self) -> str:
         return f"Markov({self.init}, {type(self.step).__name__} steps)"
 
+    @property
+    def jumps(self) -> bool:
+        """Whether the step is a discontinuous function of the state, as with a threshold."""
+        moving = (node for param in self.step.params for node in moving_with(self.previous, param))
+        return any(isinstance(node, Apply) and node.setting.expr.has(Step) for node in moving)
+
     def own_shape(self) -> Shape:
         return self.length, *self.state_shape  # type: ignore[arg-type]
 
@@ -98,7 +116,24 @@ class Markov(Law):
 
     def validity(self) -> list[Condition]:
         """Of the known parameters. `density` guards the rest, state by state."""
-        return [c for law in (self.init, self.step) for c in law.validity() if not c.holds.unknown]
+        listed = [*self.init.validity(), *map(self._at_every_step, self.step.validity())]
+        return [condition for condition in listed if not condition.holds.unknown]
+
+    def _at_every_step(self, condition: Condition) -> Condition:
+        """A condition with a row for each t, if it uses t only in ways that take an array of times as well."""
+        moving = {self.time, *moving_with(self.time, condition.holds)}
+
+        def takes_arrays(node: Tensor) -> bool:
+            if isinstance(node, Index):
+                return len(node.setting) == 1 and node.args[0] not in moving
+            return isinstance(node, Apply) and all(arg.ndim == node.ndim for arg in node.args if arg in moving)
+
+        alone = all(node is self.time or node.args or not node.unknown for node in ancestry([condition.holds]))
+        if self.length == 1 or not alone or not all(map(takes_arrays, moving - {self.time})):
+            return condition
+        times = as_tensor(np.arange(1, self.shape[0]))
+        holds, values = substitute([condition.holds, condition.values], {self.time: times})
+        return condition._replace(holds=holds, values=values, label=f"the steps' {condition.label}")
 
     def doubts(self) -> list[tuple[Tensor, str]]:
         return self.init.doubts() + self.step.doubts()

@@ -59,7 +59,7 @@ def start(
     for point in _candidates(joint, sweep.unknowns, factors, given, rng):
         for unknown, array in sweep.arrays.items():
             array(chain.work)[:] = point[unknown]
-        if np.isfinite(sweep.log_density(chain)):
+        if np.isfinite(sweep.log_density(chain)) or sweep.seek_start(chain, given):
             return
     if shown := [f"{u} = {np.array2string(x.squeeze(), threshold=8)}" for u, x in given.items() if u in sweep.arrays]:
         raise Error(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
@@ -10,7 +10,7 @@ from time import perf_counter
 
 import numpy as np
 
-from ppl.graph.joint import Factor, Joint, log_density
+from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.inference.auction import Choice
 from ppl.inference.interpreted import Interpreted
 from ppl.native import variates
@@ -59,6 +59,7 @@ class Sweep:
             Redraw(c.bid.draw) if c.bid.draw else c.bid.update() if c.bid.update else Interpreted(c.strategy, c.block)
             for c in choices
         ]
+        self._seekers = {k: choices[k].block.unknowns for k, update in enumerate(self.updates) if update.finds_start}
         code = Code()
         frame, settings = Frame(code), code.external(0, "int")
         task, tune, thin, skipped = (settings[k] for k in range(4))
@@ -113,7 +114,14 @@ class Sweep:
         return Chain(work, key)
 
     def _task(self, chain: Chain, task: int) -> None:
-        self.kernel(chain.work, np.array([task, 0, 1, 0]), chain.work)
+        self.kernel(chain.work, np.array([task, 0, 1, 0]), chain.work, key=chain.key)
+
+    def seek_start(self, chain: Chain, fixed: Collection[Unknown]) -> bool:
+        """Let each update that can do so look for valid values of its variables, unless those are fixed."""
+        for k, unknowns in self._seekers.items():
+            if not any(unknown in fixed for unknown in unknowns):
+                self._task(chain, DENSITY - 1 - k)
+        return bool(self._seekers) and bool(np.isfinite(self.log_density(chain)))
 
     def log_density(self, chain: Chain) -> float:
         self._task(chain, DENSITY)

@@ -32,21 +32,14 @@ class Symmetry:
         return math.lgamma(self.count + 1)
 
     def key(self, among: Sequence[Unknown]) -> tuple[Unknown, np.ndarray] | None:
-        """An unknown to sort the components by, and its element for each; a location, if there is one."""
-        usable = [
-            u
-            for u in among
-            if isinstance(self.actions.get(u), tuple)
-            and len(self.actions[u]) == 1
-            and u.geometry == "interval"
-            and not u.discrete
-        ]
+        """An unknown to sort the components by, and its element for each: a location, or failing that a probability."""
+        axes = {u: a for u in among if isinstance(a := self.actions.get(u), tuple) and not u.discrete}
+        usable = [u for u in axes if u.geometry in ("interval", "simplex")]
         if not usable:
             return None
-        unknown = min(usable, key=lambda u: u.interval.low > -np.inf)
-        return unknown, np.moveaxis(np.arange(unknown.size).reshape(unknown.shape), self.actions[unknown], 0).reshape(
-            self.count, -1
-        )[:, 0]  # type: ignore[arg-type]
+        unknown = min(usable, key=lambda u: (len(axes[u]), u.geometry == "simplex", u.interval.low > -np.inf))
+        diagonal = tuple(np.arange(self.count) * (axis in axes[unknown]) for axis in range(len(unknown.shape)))
+        return unknown, np.arange(unknown.size).reshape(unknown.shape)[diagonal]
 
     def relabelled(self, values: Mapping[Unknown, np.ndarray], order: np.ndarray) -> dict[Unknown, np.ndarray]:
         """Values shaped (n, size), with new component k as old component `order[n, k]`."""

@@ -49,6 +49,7 @@ class Update:
 
     default_tune = 200
     work = 0.0  # rough cycles for one transition
+    finds_start = False  # whether its probe can move its variables from a point of zero density to a valid one
 
     def emit(self, frame: Frame, turn: Turn) -> dict[str, Value]:
         """Trace one transition, and return any statistics of it."""

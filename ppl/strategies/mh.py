@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppl.algebra.functions import Opaque
+from ppl.distributions import Markov
 from ppl.graph.joint import log_density
 from ppl.graph.lowering import Lowering
 from ppl.graph.plates import Part, Source, Stage, stages_under
@@ -44,7 +45,8 @@ class MH(Strategy):
                 update=lambda: update,
             )
         space = Space(block)
-        opaque = block.dimension > 1 and any(
+        sequence = any(isinstance(u.law, Markov) and u.has_prior for u in block.unknowns)  # better moved by particles
+        opaque = (block.dimension > 1 and not sequence) and any(
             p.expr.has(Opaque) for stage in stages_under([space.density]) for p in stage.plates
         )
         reason = "only a density to evaluate: " * opaque + "a random walk whose covariance is learnt in warm-up"

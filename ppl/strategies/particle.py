@@ -98,10 +98,23 @@ class StateSpace:
 class ConditionalFilter(Update):
     """Particle 0 is the one that is held. Each lane holds a particle, so they go in groups of `WIDTH`."""
 
+    finds_start = True
+
     def __init__(self, sequence: StateSpace) -> None:
         self.sequence, self.size, self.length = sequence, sequence.size, sequence.length
 
     def emit(self, frame: Frame, turn: Turn) -> dict[str, Value]:
+        return {"update_rate": frame.code.function(lambda: self._transition(frame), key=self)}
+
+    def probe(self, frame: Frame) -> None:
+        """From an impossible path the held particle dies, and what is left is an ordinary filter."""
+        attempts = frame.code.buffer(1, "int")
+        attempts[0] -= 1  # the iterations count upwards
+        variates.seed(frame.code, attempts[0])
+        frame.code.function(lambda: self._transition(frame), key=self)
+
+    def _transition(self, frame: Frame) -> Value:
+        """Returns the share of the path that changed."""
         code, path = frame.code, frame[self.sequence.unknown]
         self._prepare(frame)
         self.states = code.buffer(self.length * self.size * PARTICLES)
@@ -113,7 +126,9 @@ class ConditionalFilter(Update):
             frame[self.sequence.time][0] = t
             self._resample(code, t)
             self._choose_ancestor(frame, t)
+            orphan = ~(self.odds[PARTICLES - 1] > 0)
             self._propagate(frame, t, first=False)
+            self.log_weights[0] = code.where(orphan, -inf, self.log_weights[0])
 
         chosen, changed = code.local(_drawn(code, self.log_weights, self.odds)), code.local(0.0)
         with code.loop(self.length - 1, -1, -1) as t:
@@ -122,7 +137,7 @@ class ConditionalFilter(Update):
                 changed.value += new.differs(path[t * self.size + i]).real()
                 path[t * self.size + i] = new
             chosen.value = self.ancestors[chosen.value + t * PARTICLES]
-        return {"update_rate": changed.value / path.size}
+        return changed.value / path.size
 
     def _prepare(self, frame: Frame) -> None:
         """Compute once what no particle changes, and give all else room for a particle in each lane."""
