@@ -132,8 +132,12 @@ class Batch:
         tasks = [
             (self.kernel, work, given if given is _NOTHING else given[:, span], span, self.rows, key) for span in spans
         ]
-        for span, part in zip(spans, workers.map(_part, tasks)):
-            out[:, span] = part
+        done = 0
+        try:
+            for span, part in zip(spans, workers.map(_part, tasks)):
+                out[:, span], done = part, span.stop
+        except KeyboardInterrupt:
+            raise Interrupted(out[:, :done]) from None
 
 
 def _part(kernel: Kernel, work: np.ndarray, given: np.ndarray, span: slice, rows: int, key: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
@@ -59,12 +59,12 @@ class Workers:
         for future in futures:
             future.result()
 
-    def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> list[Any]:
-        """`function(*task)` for each task, on the executor."""
+    def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """`function(*task)` for each task in order, on the executor."""
         assert self.executor is not None
         futures: list[Future[Any]] = [self.executor.submit(function, *task) for task in tasks]
         try:
-            return [future.result() for future in futures]
+            yield from (future.result() for future in futures)
         finally:
             for future in futures:
                 future.cancel()

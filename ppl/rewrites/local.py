@@ -15,6 +15,7 @@ from ppl.graph.joint import log_density
 from ppl.graph.plates import Part, Plate, Scope, Stage
 from ppl.rewrites.block import MOST_ROWS, Block, parted
 from ppl.rewrites.optimise import flattened
+from ppl.rewrites.statistics import distinct
 
 
 class Local:
@@ -43,17 +44,18 @@ class Local:
                 pairs = np.concatenate(
                     [(read.index * plate.rows + np.arange(plate.rows)[:, None]).ravel() for read in reads]
                 )
-                element, row = np.divmod(np.unique(pairs), plate.rows)
+                element, row = np.divmod(distinct(pairs), plate.rows)
                 found.append(Part(plate.take(row), element))
         return found
 
     @property
     def independent(self) -> bool:
         """Whether the elements are independent given the rest."""
-        alone = not self.shared.parts and sum(p.plate.rows for p in self.parts) <= sum(
-            p.rows for p in self.direct if p.symbols_of([self.unknown])
-        )
-        return self.unknown.size == 1 or alone
+        for plate in self.direct:
+            indices = [plate.reads[s].index for s in plate.symbols_of([self.unknown])]
+            if any((index != indices[0][:, :1]).any() for index in indices):
+                return False
+        return self.unknown.size == 1 or not self.shared.parts
 
     @property
     def own(self) -> Stage:
@@ -67,7 +69,7 @@ class Local:
             len(xs) == 1
             and plate.reads[min(xs, key=str)].plain
             and plate.rows >= 3 * size
-            and len(np.unique(part.cells)) == size
+            and np.count_nonzero(np.diff(part.cells)) == size - 1
         )
         for term in Add.make_args(plate.expr):
             coefficient, statistic = term.as_independent(*xs, as_Add=False)

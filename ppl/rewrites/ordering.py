@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl.errors import Declined
+from ppl.rewrites.statistics import distinct
 
 
 class Elimination(NamedTuple):
@@ -30,7 +31,7 @@ def minimum_degree(
     if not apart.any():
         return Elimination(np.arange(size), np.zeros(size + 1, np.int64), np.zeros(0, np.int64))
     around: list[set[int]] = [set() for _ in range(size)]
-    for i, j in zip(*map(np.ndarray.tolist, np.divmod(np.unique(a[apart] * size + b[apart]), size))):
+    for i, j in zip(*map(np.ndarray.tolist, np.divmod(distinct(a[apart] * size + b[apart]), size))):
         around[i].add(j)
         around[j].add(i)
     least, depth = 2 * shallow, [0] * size

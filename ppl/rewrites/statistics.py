@@ -24,9 +24,15 @@ class Groups(NamedTuple):
         """For each size that a group has: a matrix with the rows of each such group, and the numbers of those groups."""
         order, counts = np.argsort(self.of_row, kind="stable"), np.bincount(self.of_row)
         starts = np.cumsum(counts) - counts
-        for count in np.unique(counts):
+        for count in distinct(counts):
             chosen = np.flatnonzero(counts == count)
             yield order[starts[chosen, None] + np.arange(count)], chosen
+
+
+def distinct(values: np.ndarray) -> np.ndarray:
+    """`np.unique` by sorting, which for many integers is far quicker than its hashing."""
+    values = np.sort(values)
+    return values[np.append(True, values[1:] != values[:-1])]
 
 
 def grouped(columns: Iterable[np.ndarray], rows: int, most: float) -> Groups | None:
@@ -36,7 +42,7 @@ def grouped(columns: Iterable[np.ndarray], rows: int, most: float) -> Groups | N
         return Groups(np.zeros(1, np.int64), np.zeros(rows, np.int64)) if most >= 1 else None
     if rows > 8 * _SAMPLE and most < rows:  # many repeats would show in a sample, which spares the sort
         sample = np.random.default_rng(0).choice(rows, _SAMPLE, replace=False, shuffle=False)
-        if len(np.unique(fingerprint([column[sample] for column in columns], _SAMPLE))) == _SAMPLE:
+        if len(distinct(fingerprint([column[sample] for column in columns], _SAMPLE))) == _SAMPLE:
             return None
     _, first, of_row = np.unique(fingerprint(columns, rows), return_index=True, return_inverse=True)
     if len(first) > most:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppl.graph.joint import Unknown
+from ppl.native.batch import Interrupted
 from ppl.rewrites.block import Block
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.proposals import Proposals, from_law
@@ -61,7 +62,13 @@ class Importance(Strategy):
         """Each chain resamples a pool of its own, so that the chains are independent and can check each other."""
         chains = request.chains
         each = math.ceil(max(self.surplus * request.draws, LEAST_POOL / chains) / max(efficiency, 0.05))
-        out = propose(chains * each)
+        try:
+            out = propose(chains * each)
+        except Interrupted as stop:  # Ctrl-C: resample what there is
+            if (done := stop.finished.shape[1] // chains) < LEAST_POOL / chains:
+                raise
+            request = request._replace(draws=max(request.draws * done // each, 1))
+            each, out = done, stop.finished[:, : chains * done]
         judged = assess(out[0])
         pools = judged.weights.reshape(chains, each)
         if pools.any(axis=1).all():

@@ -15,7 +15,7 @@ from ppl.graph.joint import Joint, Unknown
 from ppl.graph.plates import Source, Stage, stages_under
 from ppl.graph.reference import Point
 from ppl.graph.trials import somewhere
-from ppl.native.batch import Batch, Lanes
+from ppl.native.batch import Batch, Interrupted, Lanes
 from ppl.rewrites.block import Block, Walk
 from ppl.rewrites.optimise import optimised
 from ppl.rewrites.space import Space
@@ -105,7 +105,11 @@ class Target:
             self.proposing(work)[0] = 1
             self.mixture.load(work, mixture)
 
-        out = self.batch(count, request.key(), workers=request.workers.local() if here else request.workers, load=load)
+        try:
+            out = self.batch(count, request.key(), None, request.workers.local() if here else request.workers, load)
+        except Interrupted as stop:
+            self.in_order(stop.finished, request)
+            raise
         return self.in_order(out, request)
 
     def symmetry(self, request: Request) -> Symmetry | None:
