@@ -6,7 +6,7 @@ import numpy as np
 from sympy import Add, Expr, Float, Function, S, Symbol
 from sympy.printing.str import StrPrinter
 
-from ppl.algebra.functions import number
+from ppl.algebra.functions import Condition, Less, LessEqual, Where, number
 from ppl.graph.plates import Column, Plate, Slot, Source, Stage, Table, is_uniform
 from ppl.graph.reference import Point
 
@@ -17,6 +17,17 @@ class _Printer(StrPrinter):
     def _print_Float(self, e: Float) -> str:
         return f"{float(e):.6g}"
 
+    def _print_Function(self, e: Expr) -> str:
+        """Numbers as decimals: `Normal(2, 0.57735)`, not `Normal(2, sqrt(3)/3)`."""
+        args = (arg.evalf() if arg.is_number and not arg.is_Integer else arg for arg in e.args)
+        return f"{e.func.__name__}({', '.join(map(self._print, args))})"
+
+    def _print_Mul(self, e: Expr) -> str:
+        if any(arg.is_Pow and arg.is_number for arg in e.args) and e.free_symbols:
+            constant, rest = e.as_independent(*e.free_symbols)
+            return self._print(constant.evalf() * rest)
+        return super()._print_Mul(e)
+
     def _print_Add(self, e: Expr, order: str | None = None) -> str:
         """Positive terms first, numbers before names: `0.1 + 10*alpha`, `1 - u`."""
         terms = sorted(
@@ -26,8 +37,16 @@ class _Printer(StrPrinter):
 
 
 def text(expr: Expr, longest: int = 160) -> str:
-    written = _Printer().doprint(expr)
+    written = _Printer().doprint(expr.replace(lambda e: isinstance(e, Where), _indicator))
     return written if len(written) <= longest else written[: longest - 3] + "..."
+
+
+def _indicator(choice: Expr) -> Expr:
+    """`where(a <= b, 1, 0)` is `(a <= b)`, and `where(a <= b, 0, 1)` is `(b < a)`."""
+    condition, *branches = choice.args
+    if isinstance(condition, Less | LessEqual) and branches == [0, 1]:
+        return (LessEqual if isinstance(condition, Less) else Less)(*condition.args[::-1])
+    return condition if isinstance(condition, Condition) and branches == [1, 0] else choice
 
 
 def named(plate: Plate, expr: Expr | None = None) -> Expr:

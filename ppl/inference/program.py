@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Error
+from ppl.graph.constraints import tied
 from ppl.graph.joint import Joint, Unknown
 from ppl.inference.auction import Attempt, Choice, auction
 from ppl.inference.completion import Completion
@@ -116,6 +117,21 @@ class Program:
         return [
             f"Some draws of {name} are NaN: look for a division by zero, or a log or root of a negative number."
             for name in names
+        ]
+
+    @cached_property
+    def _tied(self) -> list[list[Unknown]]:
+        """The groups under a hard constraint that no one exact update draws together."""
+        groups = tied(self.joint, self.sweep.unknowns, self.dispatch.rest.factors)
+        return [g for g in groups if not any(c.bid.draw and set(g) <= set(c.block.unknowns) for c in self.markov)]
+
+    def trapped(self, values: Mapping[Unknown, np.ndarray]) -> list[str]:
+        """A warning for each such group with an element that stood still, since the chains may all share one trap."""
+        return [
+            f"A hard constraint ties {abbreviate([u.name for u in group])}, and part of it never moved, so the chains "
+            'may be trapped: try method="auto", or write what is determined as an expression, not as a variable.'
+            for group in self._tied
+            if any((values[u].min(axis=1) == values[u].max(axis=1)).any() for u in group)
         ]
 
     def has_successor(self, choice: Choice) -> bool:

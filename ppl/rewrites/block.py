@@ -40,7 +40,8 @@ class Block:
     separated: bool = False  # whether an earlier attempt met separated modes
 
     def __str__(self) -> str:
-        return ", ".join(unknown.name for unknown in self.unknowns)
+        names = [unknown.name for unknown in self.unknowns]
+        return ", ".join(names if len(names) <= 8 else [*names[:4], "...", names[-1]])
 
     @property
     def names(self) -> tuple[str, ...]:

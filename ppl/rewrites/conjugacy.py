@@ -39,6 +39,8 @@ class Conditional:
             self._expand(factor)
         # A family's parameter is one more than these coefficients, and adding it here spares a cancellation.
         self.shifted = [t for t in (log(self.x), Log1p(-self.x)) if t in self.parts]
+        if self.x**2 in self.parts:  # and this one is kept as a precision, which is how a plan should show it
+            self.parts[self.x**2] = [Part(p.having(-2 * p.expr), cells) for p, cells in self.parts[self.x**2]]
         self.coefficients = {
             t: Stage.summing(unknown.size, self._plus_one(p) if t in self.shifted else p) for t, p in self.parts.items()
         }
@@ -74,7 +76,8 @@ class Conditional:
         return [*parts[:k], Part(parts[k].plate.having(parts[k].plate.expr + 1), parts[k].cells), *parts[k + 1 :]]
 
     def terms(self, scope: Scope) -> dict[Expr, Expr]:
-        return {t: scope.read(stage) - int(t in self.shifted) for t, stage in self.coefficients.items()}
+        terms = {t: scope.read(stage) - int(t in self.shifted) for t, stage in self.coefficients.items()}
+        return {t: -c / 2 if t == self.x**2 else c for t, c in terms.items()}
 
     def check(self, block: Block) -> None:
         scope = Scope(self.unknown.size)
@@ -110,18 +113,24 @@ def conjugate(block: Block) -> Draw:
             f"no closed form ({display.text(term, 70)})" if term != 1 else "its density does not decay"
         ) from None
     conditional.check(block)
-    sizes = np.max([np.abs(block.trial.rows(plate)).max(axis=-1) for plate in normalisers], axis=0)
+    extents = [_extent(plate) for plate in normalisers]
+    sizes = np.max([block.trial.rows(plate).max(axis=-1) for plate in extents], axis=0)
     if not np.isfinite(sizes).any() and (not any(conditional.ends) or not any(p.roots for p in normalisers)):
         raise Declined("the conditional has no finite integral")
     formula = display.named(scope.plate(Add(*formula.args, evaluate=False) if formula.args else 0), formula)
     draw = Draw({unknown: drawn}, f"{unknown} | rest ~ {display.text(formula)}", formula)
     if not (sizes > SAFE).all():
-        varying = [p for p in normalisers if any(isinstance(root, Unknown) for root in p.roots)]
-        guarded = [p.having(p.expr + Require(Less(abs(p.expr), TRUSTED))) if p in varying else p for p in normalisers]
+        varying = {p: e.expr for p, e in zip(normalisers, extents) if any(isinstance(r, Unknown) for r in p.roots)}
+        guarded = [p.having(p.expr + Require(Less(varying[p], TRUSTED))) if p in varying else p for p in normalisers]
         draw.marginal = [*conditional.free, *derived([*conditional.remainder, *guarded], block.factors)]
         complaint = f"the integral over {unknown} is so large that rounding spoils it"
-        draw.doubts = [Doubt(Stage.of(p.having(Less(abs(p.expr), SAFE))), complaint) for p in varying]
+        draw.doubts = [Doubt(Stage.of(p.having(Less(size, SAFE))), complaint) for p, size in varying.items()]
     return draw
+
+
+def _extent(plate: Plate) -> Plate:
+    """The size of a formula's terms, which sets its rounding error however small their sum is."""
+    return plate.having(Add(*map(abs, Add.make_args(plate.expr))))
 
 
 def _dirichlet(unknown: Unknown, x: Expr, terms: dict[Expr, Expr], scope: Scope) -> tuple[Expr, Stage, list[Plate]]:

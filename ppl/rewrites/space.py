@@ -17,8 +17,9 @@ from ppl.algebra.intervals import POSITIVE, UNIT, Interval
 from ppl.algebra.logs import tidy
 from ppl.errors import Declined
 from ppl.graph import recurrences
+from ppl.graph.constraints import predecessors
 from ppl.graph.joint import Unknown, log_density
-from ppl.graph.plates import Input, Part, Plate, Scope, Source, Stage, Table, ranges, rebuilt
+from ppl.graph.plates import SELF, Input, Part, Plate, Scope, Source, Stage, Table, ranges, rebuilt
 from ppl.graph.reference import Point
 from ppl.graph.trials import packed_diagonal
 from ppl.language.tensor import Placeholder, Triangular
@@ -111,6 +112,8 @@ class Space:
         hierarchical = self.uncentre and not unknown.discrete and (lower, upper) == (-oo, oo)
         if unknown.discrete:
             value, jacobian, back = u, Require(LessEqual(lower, u)) + Require(LessEqual(u, upper)), x
+        elif (lower, upper) == (-oo, oo) and (before := predecessors(unknown, self.block.factors)) is not None:
+            return self._rising(unknown, at, before)
         elif hierarchical and (found := self._factored(unknown, at)):
             return found
         elif (
@@ -130,6 +133,19 @@ class Space:
             value, jacobian, back = _bounded(scope, u, x, (lower, upper), ends)
         self._jacobians.append(scope.plate(jacobian))
         return Stage.of(scope.plate(value)), Stage.of(scope.plate(back))
+
+    def _rising(self, unknown: Unknown, at: np.ndarray, before: np.ndarray) -> tuple[Stage, Source]:
+        """Elements that must be in order, as cutpoints must, by the logarithms of their gaps."""
+        later = np.flatnonzero(before >= 0)
+        scope, earlier = Scope(unknown.size), Scope(len(later))
+        follows, u, x = scope.column(before >= 0), scope.read(self.position, at), scope.read(unknown)
+        self._jacobians.append(scope.plate(follows * u))
+        parts = (
+            Part(scope.plate(Where(follows, exp(u), u)), np.arange(unknown.size)),
+            Part(earlier.plate(earlier.read(SELF, before[later])), later),
+        )
+        back = Where(follows, log(x - scope.read(unknown, before.clip(0))), x)
+        return Stage(unknown.name, unknown.size, parts=parts), Stage.of(scope.plate(back))
 
     def _factored(self, unknown: Unknown, at: np.ndarray) -> tuple[Stage, Source] | None:
         """A multivariate normal with a random covariance, as its mean plus its factor times a standard normal."""
