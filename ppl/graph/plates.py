@@ -165,7 +165,7 @@ class Read:
 def _same(a: Any, b: Any) -> bool:
     if a is b or a is None or b is None:
         return a is b
-    return a.shape == b.shape and bool(a.flat[-1] == b.flat[-1] and (a == b).all())
+    return a.shape == b.shape and bool(not a.size or (a.flat[-1] == b.flat[-1] and (a == b).all()))
 
 
 Slot = Column | Read
