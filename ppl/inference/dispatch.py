@@ -152,7 +152,7 @@ class Dispatch:
     def _choose(self, part: list[Unknown]) -> None:
         rest, bidders, refused = self.rest, self.bidders[part[0]], dict[str, str]()
         factors = rest.touching(part)
-        names = {factor.names[0] for factor in factors}
+        names = {factor.names[0] for factor in factors} | {name for unknown in part for name in unknown.names}
         factors += [f for f in rest.factors if f.names[0] in names and not f.plate.roots.intersection(rest.unknowns)]
         if bidders != "gibbs" and all(self.bidders[unknown] == bidders for unknown in part):
             choice = self._auction(rest, part, factors, "posterior", refused)
