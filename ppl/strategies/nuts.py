@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ppl.algebra.functions import Step
+from ppl.graph.joint import log_density
 from ppl.graph.plates import SELF, TOTAL, Source, Stage, stages_under
 from ppl.graph.reference import Point
 from ppl.native.builder import Value
@@ -17,6 +19,8 @@ from ppl.rewrites.space import Space
 from ppl.strategies.base import Bid, Rank, Refusal, Strategy, Turn
 from ppl.strategies.transitions.nuts import Nuts
 from ppl.strategies.unconstrained import Unconstrained
+
+SLICED = 10  # up to this many dimensions, slices serve well where gradients cannot
 
 
 class NoUTurn(Strategy):
@@ -35,6 +39,8 @@ class NoUTurn(Strategy):
             return Refusal(f"the step of {jumping[0]} jumps with the state, which a gradient cannot see")
         if block.role == "sweep" and block.dimension == 1 and not block.asked:
             return Refusal("in one dimension a slice is cheaper")
+        if self.target_accept > 0.8 and not block.asked and block.dimension <= SLICED and _jumps(block):
+            return Refusal("its density has jumps or walls, where smaller steps diverge too")
         space = Space(block)
         for plate in (plate for stage in stages_under([space.density]) for plate in stage.plates):
             moving = {
@@ -48,6 +54,17 @@ class NoUTurn(Strategy):
         )
         reason += f"; small steps (target_accept {self.target_accept})" if self.target_accept > 0.8 else ""
         return Bid(self.best, reason, update=lambda: NutsUpdate(space, self.target_accept))
+
+
+def _jumps(block: Block) -> bool:
+    """Whether the model, as it was written, compares any of the block's unknowns with anything but their bounds."""
+    factors = [f for f in block.joint.factors if not (f.is_support and f.prior_of in block.unknowns)]
+    return any(
+        not plate.having(step).roots.isdisjoint(block.unknowns)
+        for stage in stages_under([log_density(factors)])
+        for plate in stage.plates
+        for step in plate.expr.atoms(Step)
+    )
 
 
 class NutsUpdate(Unconstrained):
