@@ -1,5 +1,7 @@
 """Tests of samplers and distributions. Each is one call, which raises an AssertionError that says what is wrong."""
 
 from ppl.testing.calibration import geweke, sbc
+from ppl.testing.distribution import check_distribution
+from ppl.testing.strategy import check_strategy
 
-__all__ = ["geweke", "sbc"]
+__all__ = ["check_distribution", "check_strategy", "geweke", "sbc"]

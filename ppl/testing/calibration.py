@@ -97,7 +97,7 @@ def judge(heading: str, scores: Mapping[str, float]) -> float:
     if failed := sorted((words for words, p in p_values.items() if p < LEVEL), key=lambda words: -abs(scores[words])):
         listed = "; ".join(f"{words} ({abs(scores[words]):.1f} standard errors)" for words in failed[:3])
         raise AssertionError(f"{heading}: {listed}.")
-    return min(1.0, *p_values.values())
+    return min([1.0, *p_values.values()])
 
 
 def scalars(arrays: Values) -> Values:
