@@ -144,7 +144,9 @@ class Dispatch:
         rest, graph = self.rest, nx.Graph()
         graph.add_nodes_from(rest.unknowns)
         for factor in rest.factors:  # through the names too, so that the factors of one variable stay together
-            nx.add_star(graph, [factor.names[0], *(u for u in rest.unknowns if u in factor.plate.roots)])
+            nx.add_star(
+                graph, [factor.names[0], *(u for u in rest.unknowns if u in {*factor.plate.roots, factor.prior_of})]
+            )
         parts = [[u for u in rest.unknowns if u in part] for part in nx.connected_components(graph)]
         parts = [part for part in parts if part]
         return [rest.unknowns] if len(parts) > MOST_PARTS else parts
