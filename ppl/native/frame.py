@@ -163,7 +163,10 @@ class Frame:
         """What the rows of one cell reduce to."""
         code = self.code
         if stage.reduce == "sum":
-            sums = [self._sum(stage, part, cell, self._row(part.plate)) for part in (stage.parts if parts is None else parts)]
+            sums = [
+                self._sum(stage, part, cell, self._row(part.plate))
+                for part in (stage.parts if parts is None else parts)
+            ]
             return code.value(sum(sums[1:], sums[0]) if sums else 0.0)
         top, kept = code.local(-inf), code.buffer(max(int(np.bincount(part.cells).max()) for part in stage.parts))
         for part in stage.parts:
@@ -219,7 +222,12 @@ class Frame:
     def _finished(self, finish: Plate, cell: Operand, total: Value) -> Value:
         """Where data choose between the total and something dear, as for a pivot, that is a branch."""
         code, expr = self.code, finish.expr
-        if code.mask is None and isinstance(expr, Where) and expr.args[2] == TOTAL and isinstance(finish.slots.get(expr.args[0]), Column):
+        if (
+            code.mask is None
+            and isinstance(expr, Where)
+            and expr.args[2] == TOTAL
+            and isinstance(finish.slots.get(expr.args[0]), Column)
+        ):
             result = code.local(total)
             with code.when(self.formula(finish, cell).holds(expr.args[0])):
                 result.value = self.formula(finish, cell, {TOTAL: total}).value(expr.args[1])

@@ -7,6 +7,8 @@ the others multiply to the determinant. The factorisation is a recurrence like a
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from sympy import Expr, S, log, sqrt
@@ -16,14 +18,15 @@ from ppl.algebra.functions import LOG_2PI, Less, Require, Where
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown
-from ppl.graph.plates import SELF, TOTAL, Part, Plate, Scope, Stage, ranges
+from ppl.graph.plates import SELF, TOTAL, Part, Plate, Read, Scope, Stage, ranges
 from ppl.graph.reference import Point
 from ppl.rewrites.block import MOST_ROWS, Block, Doubt, Draw, derived, parted, verify
 from ppl.rewrites.ordering import minimum_degree
-from ppl.rewrites.quadratic import Entries, Quadratic, products
+from ppl.rewrites.quadratic import Basis, Entries, Quadratic, products
 
 # How many times a pivot may be smaller than its diagonal entry. Past the first it is rounding, and counts as no density.
 TRUSTED, SAFE = 1e13, 1e11
+FEW = 32  # elements; an unknown no larger is a set of coefficients, whose basis may be turned
 
 
 def is_unbounded(unknown: Unknown) -> bool:
@@ -47,9 +50,9 @@ def largest_block(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> tup
 class Pattern:
     """The cells of the factor, column by column: the pivot, then what lies below it, ending with the last row."""
 
-    def __init__(self, size: int, entries: Entries) -> None:
+    def __init__(self, size: int, entries: Entries, budget: float) -> None:
         inner = entries.i < size
-        order = minimum_degree(size, entries.i[inner], entries.j[inner], lambda n: (n + 2) ** 2 / 2, MOST_ROWS, True)
+        order = minimum_degree(size, entries.i[inner], entries.j[inner], lambda n: (n + 2) ** 2 / 2, budget, True)
         self.size, self.place = size, np.append(order.place, size)
         self.below = np.diff(order.starts) + 1
         self.pivots = np.append(0, np.cumsum(self.below + 1))
@@ -112,6 +115,63 @@ class Pattern:
         return self.size - 1 - self.place[index]
 
 
+class Factorisation:
+    """The stages for a quadratic in one basis, and how many digits they keep at the trial points."""
+
+    def __init__(self, block: Block, form: Quadratic, basis: Basis, pattern: Pattern | None = None) -> None:
+        self.basis, self.entries = basis, form.entries(basis)
+        budget = MOST_ROWS if not block.others or block.role == "sweep" else 1e6 + 100 * form.size
+        self.pattern = pattern = pattern or Pattern(form.size, self.entries, budget)
+        self.matrix = pattern.matrix(self.entries)
+        self.factor, self._point = pattern.factorised(self.matrix), block.trial
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The part of its diagonal entry that each element's pivot keeps, at each trial point."""
+        pivots = self.pattern.pivots[self.pattern.place[:-1]]
+        shares = 1 / (self._point[self.factor][..., pivots] * np.abs(self._point[self.matrix][..., pivots]))
+        return np.nan_to_num(shares)
+
+    @property
+    def best(self) -> int:
+        return int(self.shares.min(axis=1).argmax())
+
+    def mean(self) -> np.ndarray:
+        solution = self._point[self.pattern.solved(self.factor, S.Zero)]
+        return self.basis.to_x(solution[self.best][self.pattern.at(np.arange(self.pattern.size))])
+
+    def dense(self, at: np.ndarray) -> np.ndarray:
+        """Q among a few elements, at the best trial point."""
+        i, j, which, weight, multipliers = self.entries
+        values = (
+            np.broadcast_to(self._point[multipliers], (*self._point.batch, multipliers.size))[self.best, which] * weight
+        )
+        inside, lower = np.isin(i, at) & np.isin(j, at), np.zeros((len(at), len(at)))
+        np.add.at(lower, (at.searchsorted(i[inside]), at.searchsorted(j[inside])), values[inside])
+        return lower + np.tril(lower, -1).T
+
+
+def _conditioned(block: Block, form: Quadratic) -> Factorisation:
+    """Centred on the mean; and with nearly collinear coefficients, as of an intercept and a date, made orthogonal."""
+    found = Factorisation(block, form, Basis(np.zeros(form.size)))
+    at = np.flatnonzero(np.repeat([u.size <= FEW for u in form.starts], [u.size for u in form.starts]))
+    if found.shares[found.best].min() < 1e-7 and 1 < len(at) <= 2 * FEW:
+        gram = found.dense(at)
+        scale = np.abs(gram.diagonal()) ** -0.5
+        with suppress(
+            np.linalg.LinAlgError
+        ):  # the shift keeps it definite (Fukaya and others 2020, shifted Cholesky QR)
+            root = np.linalg.cholesky(gram * np.outer(scale, scale) + 1e-14 * np.eye(len(at)))
+            if np.isfinite(root).all():
+                turned = Factorisation(
+                    block, form, Basis(np.zeros(form.size), at, scale[:, None] * np.linalg.inv(root).T)
+                )
+                found = turned if turned.dense(at).diagonal().min() > 1e-10 else found  # else only rounding is left
+    if not found.shares[found.best].min() > 1 / SAFE:
+        _refuse(block, form, found.shares[found.best])
+    return Factorisation(block, form, found.basis._replace(centre=found.mean()), found.pattern)
+
+
 def gaussian(block: Block) -> Draw:
     """The exact joint conditional of a block in which the log density is quadratic, or `Declined`."""
     for unknown in block.unknowns:
@@ -121,47 +181,37 @@ def gaussian(block: Block) -> Draw:
     if not bound:
         raise Declined("its density does not decay")
     form = Quadratic(bound, block.unknowns)
-    size, point, every = form.size, block.trial, np.arange(form.size)
-    pattern = Pattern(size, entries := form.entries(np.zeros(size)))
-    factor = pattern.factorised(matrix := pattern.matrix(entries))
-    shares = point.rows(_shares(pattern, matrix, factor))
-    usable = (shares > 1 / SAFE).all(axis=-1)
-    if not usable.any():
-        _refuse(block, form, np.nan_to_num(shares).max(axis=0)[pattern.place[:-1]])
-    centre = point[pattern.solved(factor, S.Zero)][usable.argmax()][pattern.at(every)]
-    factor = pattern.factorised(matrix := pattern.matrix(entries := form.entries(centre)))
+    found = _conditioned(block, form)
 
     def claimed(point: Point) -> tuple[np.ndarray, np.ndarray]:
-        v = np.concatenate(
-            [*(point[unknown] for unknown in block.unknowns), np.ones((*point.batch, 1))], axis=-1
-        ) - np.append(centre, 0)
-        terms = point[entries.multipliers][..., entries.which] * entries.weight * v[..., entries.i] * v[..., entries.j]
-        terms = terms * np.where(entries.i == entries.j, -0.5, -1)
+        i, j, which, weight, multipliers = found.entries
+        z = found.basis.to_z(np.concatenate([point[unknown] for unknown in block.unknowns], axis=-1))
+        v = np.concatenate([z, np.ones((*point.batch, 1))], axis=-1)
+        terms = point[multipliers][..., which] * weight * v[..., i] * v[..., j] * np.where(i == j, -0.5, -1)
         return terms.sum(axis=-1) + sum(point.rows(p).sum(axis=-1) for p in form.remainder), np.abs(terms).sum(axis=-1)
 
     verify(block, [f.plate for f in bound], claimed)
-    solution, values = pattern.solved(factor, noise.Normal(0)), {}
-    for unknown, start in form.starts.items():
-        scope, own = Scope(unknown.size), every[start : start + unknown.size]
-        values[unknown] = Stage.of(
-            scope.plate(scope.column(centre[own]) + scope.read(solution, pattern.at(own))), unknown.name
-        )
-    sparse = pattern.cells < (size + 1) * (size + 2) / 4
-    words = f"{block} | rest ~ one normal in {size:,} dimension{'s' * (size > 1)}, by a {'sparse ' * sparse}Cholesky factorisation"
-    plates, doubts = _marginal(
-        pattern, matrix, factor, f"the Gaussian integral over {block} is so ill-conditioned that rounding spoils it"
-    )
-    return Draw(
-        dict(values), words, marginal=[*free, *derived([*form.remainder, *plates], block.factors)], doubts=doubts
-    )
+    solution = found.pattern.solved(found.factor, noise.Normal(0))
+    values = {u: _drawn(u, np.arange(start, start + u.size), solution, found) for u, start in form.starts.items()}
+    sparse = "sparse " * int(form.size > 12 and found.pattern.cells < form.size**2 / 4)
+    words = f"{block} | rest ~ Normal, in {form.size:,} dimension{'s' * (form.size > 1)} by a {sparse}Cholesky factor"
+    plates, doubts = _marginal(found, f"the integral over {block} is so ill-conditioned that rounding spoils it")
+    marginal = [*free, *derived([*form.remainder, *plates], block.factors)]
+    return Draw(dict(values), words, marginal=marginal, doubts=doubts)
 
 
-def _shares(pattern: Pattern, matrix: Stage, factor: Stage) -> Plate:
-    scope = Scope(pattern.size)
-    return scope.plate(1 / (scope.read(factor, pattern.pivots[:-1]) * abs(scope.read(matrix, pattern.pivots[:-1]))))
+def _drawn(unknown: Unknown, own: np.ndarray, solution: Stage, found: Factorisation) -> Stage:
+    (centre, at, matrix), scope = found.basis, Scope(unknown.size)
+    if own[0] in at:
+        z = scope.bind(Read(solution, found.pattern.at(at)[None], matrix[at.searchsorted(own)]))
+    else:
+        z = scope.read(solution, found.pattern.at(own))
+    return Stage.of(scope.plate(scope.column(centre[own]) + z), unknown.name)
 
 
-def _marginal(pattern: Pattern, matrix: Stage, factor: Stage, complaint: str) -> tuple[list[Plate], list[Doubt]]:
+def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[Doubt]]:
+    pattern, matrix, factor = found.pattern, found.matrix, found.factor
+    constant = pattern.size * LOG_2PI / 2 + np.linalg.slogdet(found.basis.matrix)[1]
     each, last = Scope(pattern.size), Scope(1)
     variance, diagonal = (each.read(stage, pattern.pivots[:-1]) for stage in (factor, matrix))
     least, uncancelled = (last.read(stage, pattern.pivots[-1:]) for stage in (factor, matrix))
@@ -170,7 +220,7 @@ def _marginal(pattern: Pattern, matrix: Stage, factor: Stage, complaint: str) ->
     losses = variance * diagonal, uncancelled / (1 + 1e-7 * abs(least))
     # The density fades out before it is cut off, since rounding would make a sharp edge flicker.
     guards = [Require(Less(loss, 10 * TRUSTED)) - (loss / TRUSTED) ** 4 for loss in losses]
-    plates = [each.plate(log(variance) / 2 + guards[0]), last.plate(pattern.size * LOG_2PI / 2 - least / 2 + guards[1])]
+    plates = [each.plate(log(variance) / 2 + guards[0]), last.plate(constant - least / 2 + guards[1])]
     return plates, [Doubt(Stage.of(at.plate(Less(loss, SAFE))), complaint) for at, loss in zip((each, last), losses)]
 
 

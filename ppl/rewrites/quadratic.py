@@ -4,6 +4,7 @@ a constant and a formula of the other variables. The constants are sums over the
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -35,6 +36,24 @@ class Entries(NamedTuple):
     which: np.ndarray
     weight: np.ndarray
     multipliers: Stage
+
+
+class Basis(NamedTuple):
+    """x = centre + z, except that the few elements `at` are centre + matrix @ z[at]."""
+
+    centre: np.ndarray
+    at: np.ndarray = np.zeros(0, np.int64)
+    matrix: np.ndarray = np.zeros((0, 0))
+
+    def to_x(self, z: np.ndarray) -> np.ndarray:
+        x = z.copy()
+        x[..., self.at] = z[..., self.at] @ self.matrix.T
+        return self.centre + x
+
+    def to_z(self, x: np.ndarray) -> np.ndarray:
+        z = x - self.centre
+        z[..., self.at] = z[..., self.at] @ np.linalg.inv(self.matrix).T
+        return z
 
 
 def products(factor: Factor, unknowns: Sequence[Unknown]) -> tuple[Plate, tuple[tuple[Expr, ...], ...]]:
@@ -98,11 +117,11 @@ class Quadratic:
             self._count += len(first)
         return self._known[plate, expr]
 
-    def entries(self, centre: np.ndarray) -> Entries:
-        """Q for the unknowns less `centre`. A centre near the mode keeps the squares of the data small."""
+    def entries(self, basis: Basis) -> Entries:
+        """Q for z. A centre near the mode keeps the squares of the data small, and so keeps their digits."""
         keys, weights, n = [], [], self.size + 1
         for start, which, scale, a, b, times in self._terms:
-            a, b = self._centred(a, centre), self._centred(b, centre)
+            a, b = self._in_basis(a, basis), self._in_basis(b, basis)
             for rows, gram in _grams(which, scale, a, b):
                 i, j = (m.index[rows % len(m.index)] for m in (a, b))
                 low, high = np.minimum(i[:, :, None], j[:, None, :]), np.maximum(i[:, :, None], j[:, None, :])
@@ -117,12 +136,18 @@ class Quadratic:
         kept = (weight != 0) | (i == self.size)
         return Entries(i[kept], j[kept], which[kept], weight[kept], self.multipliers)
 
-    def _centred(self, rows: Rows, centre: np.ndarray) -> Rows:
-        offset = (rows.weight * np.append(centre, 1.0)[rows.index]).sum(axis=1, keepdims=True)
-        varying = rows.index[0] != self.size
-        return Rows(
-            _beside([rows.index[:, varying], np.array([[self.size]])]), _beside([rows.weight[:, varying], offset])
-        )
+    def _in_basis(self, rows: Rows, basis: Basis) -> Rows:
+        offset = (rows.weight * np.append(basis.centre, 1.0)[rows.index]).sum(axis=1, keepdims=True)
+        mixed = np.isin(rows.index[0], basis.at)
+        kept = ~mixed & (rows.index[0] != self.size)
+        pieces = [(rows.index[:, kept], rows.weight[:, kept]), (np.array([[self.size]]), offset)]
+        if mixed.any():
+            columns = (
+                rows.weight[:, k, None] * basis.matrix[basis.at.searchsorted(rows.index[:, k])]
+                for k in np.flatnonzero(mixed)
+            )
+            pieces.append((basis.at[None], reduce(np.add, columns)))
+        return Rows(*map(_beside, zip(*pieces)))
 
 
 def _beside(arrays: Sequence[np.ndarray]) -> np.ndarray:
