@@ -14,8 +14,11 @@ TRIALS = 3
 
 
 def somewhere(unknown: Unknown, point: Point, rng: np.random.Generator, spread: float = 2.0) -> np.ndarray:
-    """Values that are uniform within `spread` of the middle, on a scale on which the support has no ends."""
-    u = rng.uniform(-spread, spread, (*point.batch, unknown.size))
+    """Values that are uniform within `spread` of the middle, on a scale on which the support has no ends.
+
+    A negative spread gives their mirror image.
+    """
+    u = spread * rng.uniform(-1, 1, (*point.batch, unknown.size))
     n = unknown.shape[-1] if unknown.shape else 1
     with np.errstate(all="ignore"):
         if unknown.geometry == "simplex":
@@ -32,7 +35,7 @@ def somewhere(unknown: Unknown, point: Point, rng: np.random.Generator, spread: 
         )
         if unknown.discrete:
             inside, gap = (
-                np.floor(lower + (upper - lower + 1) * rng.random(u.shape)),
+                np.floor(lower + (upper - lower + 1) * (1 + u / abs(spread)) / 2),
                 np.floor(np.exp(np.minimum(u, 30))),
             )
         else:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ppl.algebra.families import SMALLEST
+from ppl.algebra.families import BELOW_ONE, SMALLEST
 from ppl.graph.joint import Unknown
 from ppl.inference.auction import Unfit, warn_broken
 from ppl.inference.checkpoint import Checkpoint
 from ppl.inference.interpreted import BrokenStep
 from ppl.inference.program import Program
+from ppl.inference.propriety import suspicions
 from ppl.inference.settings import MOST_BYTES, Settings
 from ppl.inference.starts import start
 from ppl.inference.sweep import Chain
@@ -38,9 +39,10 @@ class Chains:
         program, sweep = self.program, self.program.sweep
         self.sweep, self.tune = sweep, sweep.default_tune if self.settings.tune is None else self.settings.tune
         self.chains = [sweep.chain(self.request.key()) for _ in range(self.request.chains)]
-        for chain in self.chains:
+        for k, chain in enumerate(self.chains):
             factors = program.dispatch.rest.touching(sweep.unknowns)
-            start(sweep, chain, program.joint, factors, self.settings.given, np.random.default_rng(chain.key))
+            rng = np.random.default_rng(self.chains[k - k % 2].key)
+            start(sweep, chain, program.joint, factors, self.settings.given, rng, mirrored=k % 2 == 1)
             for update in sweep.updates:
                 update.begin(chain.work, self.tune)
         if self.checkpoint:
@@ -66,10 +68,8 @@ class Chains:
             except KeyboardInterrupt:
                 self.interrupted = True
                 continue
-            if failed and draws >= 4000:
-                self._suspect_modes(watched)
-            if not failed or 2 * draws > most:
-                return sample, lambda: problems + failed
+            if not failed or (draws >= 4000 and self._hopeless(watched, most / draws)) or 2 * draws > most:
+                return sample, lambda: problems + failed + (suspicions(self.program.dispatch) if failed else [])
             draws *= 2
 
     def _advance(self, goal: int) -> None:
@@ -160,25 +160,27 @@ class Chains:
                 found.append(
                     f"{unknown} never moved from its start: try another method, or remove constraints that pin it."
                 )
-            elif (
-                unknown.interval.low == 0
-                and not unknown.discrete
-                and (values <= float(SMALLEST)).mean() > 0.01
-                and len(self.program.markov) > 1
-            ):
+            elif not unknown.discrete and len(self.program.markov) > 1 and (edge := _edge(unknown, values)):
                 found.append(
-                    f"Draws of {unknown} underflow to zero, which can mislead the other updates: give it a less extreme prior."
+                    f"Draws of {unknown} {edge}, which can mislead the other updates: "
+                    'try method="auto", or give it a less extreme prior.'
                 )
-        return found
+        return found + self.program.trapped(sample.values)
 
-    def _suspect_modes(self, watched: dict[str, np.ndarray]) -> None:
-        """Chains that each look settled, yet disagree, have found different modes."""
-        (choice, *others), rhat = (
-            self.program.markov,
-            max(np.nanmax(diagnose(x).rhat, initial=1) for x in watched.values()),
-        )
+    def _hopeless(self, watched: dict[str, np.ndarray], growth: float) -> bool:
+        """Whether so many times the draws would still be far too few. Chains that disagree may have found modes."""
+        (choice, *others), figures = self.program.markov, [diagnose(x) for x in watched.values()]
+        rhat = max(np.nanmax(f.rhat, initial=1) for f in figures)
         if rhat > 1.2 and not others and choice.block.role == "posterior" and self.program.could_temper(choice):
             raise Unfit(choice, "its chains disagreed, as they do between separated modes", separated=True)
+        return rhat > 1.2 and min(np.nanmin(f.ess_bulk, initial=np.inf) for f in figures) * growth < ENOUGH / 4
+
+
+def _edge(unknown: Unknown, values: np.ndarray) -> str | None:
+    """How the draws pile up at an end of the support that floats cannot come near enough to, if they do."""
+    if unknown.interval.low == 0 and (values <= float(SMALLEST)).mean() > 0.01:
+        return "underflow to zero"
+    return "round to one" if unknown.interval.high == 1 and (values >= float(BELOW_ONE)).mean() > 0.01 else None
 
 
 def watched(program: Program, values: dict[Unknown, np.ndarray], chains: int) -> dict[str, np.ndarray]:

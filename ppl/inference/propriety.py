@@ -13,45 +13,58 @@ from ppl.graph.faults import improper
 from ppl.graph.joint import Joint
 from ppl.graph.reference import Point
 from ppl.inference.dispatch import Dispatch
+from ppl.rewrites.block import Block
 from ppl.rewrites.optimise import work
 from ppl.rewrites.space import Space
+from ppl.strategies.weighting.climbing import UNBOUNDED
 
 MOST_WORK = 3e8
 
 
 def require_proper(joint: Joint, dispatch: Dispatch) -> None:
     """Proper priors need no test. Passing it proves nothing, and the diagnostics must catch what it misses."""
-    if all(unknown.law.proper for unknown in dispatch.core.unknowns):
+    core = dispatch.core
+    if not (vague := [unknown for unknown in core.unknowns if not unknown.law.proper]):
         return
-    for choice in dispatch.sampled:
-        block = choice.block
-        continuous = tuple(unknown for unknown in block.unknowns if not unknown.discrete)
-        if continuous and not choice.bid.draw:
+    for (_, _, names), reason in dispatch.failed.items():
+        if reason == UNBOUNDED and (culprits := [unknown for unknown in vague if unknown.names[0] in names]):
+            raise improper(joint, culprits[-1], "the density keeps rising, or never falls, along some direction")
+    # What is left after integrating shows ridges; the whole, non-centred, shows a scale that can shrink for ever.
+    blocks = [(choice.block, False) for choice in dispatch.sampled if not choice.bid.draw]
+    for block, uncentre in [*blocks, (Block(joint, tuple(core.unknowns), core.factors, "posterior"), True)]:
+        if continuous := tuple(unknown for unknown in block.unknowns if not unknown.discrete):
             others = block.others + tuple(unknown for unknown in block.unknowns if unknown.discrete)
             with suppress(Declined):
-                _probe(joint, Space(replace(block, unknowns=continuous, others=others), uncentre=False))
+                _probe(joint, Space(replace(block, unknowns=continuous, others=others), uncentre))
+
+
+def suspicions(dispatch: Dispatch) -> list[str]:
+    """What to add to the warning of a run that did not converge."""
+    vague = ", ".join([unknown.name for unknown in dispatch.core.unknowns if not unknown.law.proper][:5])
+    return [f"The prior of {vague} is improper, so the posterior may be too: try a proper one."] if vague else []
 
 
 def _probe(joint: Joint, space: Space) -> None:
-    trial = space.block.trial
-    given = {unknown: trial[unknown][0] for unknown in space.block.others}
-    most = int(np.clip(MOST_WORK / (4 * work([space.density]) + 1), 1, 50))
+    given = {unknown: space.block.trial[unknown][0] for unknown in space.block.others}
+    most = int(np.clip(MOST_WORK / (8 * work([space.density]) + 1), 1, 50))
+    base = np.random.default_rng(0).uniform(-1, 1, space.position.size)  # at zero, any hierarchy has a spike
+
+    def densities(coordinates: np.ndarray, far: float) -> np.ndarray:
+        points = np.tile(base, (len(coordinates), 2, 1))
+        points[np.arange(len(coordinates)), :, coordinates] = [far, -far]
+        point = Point({space.position: points.reshape(-1, len(base)), **given}, batch=(2 * len(coordinates),))
+        return np.broadcast_to(point[space.density], (*point.batch, 1))[:, 0]
+
     for unknown, at in space.slices.items():
-        coordinates = np.arange(at.start, at.stop)[:most]
         if unknown.law.proper and all(u.law.proper or u in space.slices for u in joint.unknowns):
             continue
-        # On the line the density must fall faster than 1 / x; on a logarithmic scale it need only fall.
-        near, far, fall = (
-            (1e30, 1e60, math.log(1e30)) if unknown.interval[:2] == (-math.inf, math.inf) else (60.0, 120.0, 0.0)
-        )
-        points = np.zeros((len(coordinates), 2, 2, space.position.size))
-        points[np.arange(len(coordinates)), :, :, coordinates] = [[near, far], [-near, -far]]
-        flat = points.reshape(-1, space.position.size)
-        density = np.broadcast_to(
-            Point({space.position: flat, **given}, batch=(len(flat),))[space.density], (len(flat), 1)
-        )
-        first, second = density.reshape(-1, 2).T
-        if (stuck := np.isfinite(first) & (second > first - fall - 1e-6) & (np.abs(first) < 1e9)).any():
+        coordinates = np.arange(at.start, at.stop)[:most]
+        first, second = densities(coordinates, 60.0), densities(coordinates, 120.0)
+        if unknown.interval[:2] == (-math.inf, math.inf):
+            # On the line the density must fall faster than 1 / x; on a logarithmic scale, which overflows, just fall.
+            near, far = densities(coordinates, 1e30), densities(coordinates, 1e60) + math.log(1e30)
+            first, second = np.where(np.isnan(near), [first, second], [near, far])
+        if (stuck := (np.abs(first) < 1e9) & (second > first - 1e-6)).any():
             k, side = divmod(int(stuck.argmax()), 2)
             element = f" of element {k}" * (unknown.size > 1)
             raise improper(

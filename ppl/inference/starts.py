@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Error
+from ppl.graph.constraints import predecessors
 from ppl.graph.faults import no_mass
 from ppl.graph.joint import Factor, Joint, Unknown
 from ppl.graph.plates import Plate, Source, Stage, stages_under
@@ -54,9 +55,16 @@ def given_starts(joint: Joint, init: Mapping[str, Any] | None) -> Given:
 
 
 def start(
-    sweep: Sweep, chain: Chain, joint: Joint, factors: Sequence[Factor], given: Given, rng: np.random.Generator
+    sweep: Sweep,
+    chain: Chain,
+    joint: Joint,
+    factors: Sequence[Factor],
+    given: Given,
+    rng: np.random.Generator,
+    mirrored: bool,
 ) -> None:
-    for point in _candidates(joint, sweep.unknowns, factors, given, rng):
+    """Chains start in mirrored pairs, so that they cannot all begin on one side of any variable by chance."""
+    for point in _candidates(joint, sweep.unknowns, factors, given, rng, -2.0 if mirrored else 2.0):
         for unknown, array in sweep.arrays.items():
             array(chain.work)[:] = point[unknown]
         if np.isfinite(sweep.log_density(chain)) or sweep.seek_start(chain, given):
@@ -69,7 +77,12 @@ def start(
 
 
 def _candidates(
-    joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[Factor], given: Given, rng: np.random.Generator
+    joint: Joint,
+    unknowns: Sequence[Unknown],
+    factors: Sequence[Factor],
+    given: Given,
+    rng: np.random.Generator,
+    reach: float,
 ) -> Iterator[Point]:
     """Points near the middle of each support; then from the prior; then with the offending elements drawn again."""
 
@@ -81,8 +94,14 @@ def _candidates(
                 point.values[unknown] = np.where(np.isnan(fixed), value, fixed)
         return point
 
+    ordered = {unknown for unknown in unknowns if predecessors(unknown, factors) is not None}
+
+    def near_middle(unknown: Unknown, point: Point) -> np.ndarray:
+        values = somewhere(unknown, point, rng, reach)
+        return np.sort(values) if unknown in ordered else values
+
     for _ in range(10):
-        yield filled(lambda unknown, point: somewhere(unknown, point, rng))
+        yield filled(near_middle)
     drawn = Priors(joint, unknowns)(20, rng)
     for k in range(20):
         yield filled(lambda unknown, point, k=k: _kept_inside(unknown, drawn[unknown][k], point, rng))
