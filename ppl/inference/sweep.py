@@ -149,7 +149,9 @@ class Sweep:
                 for k, step in enumerate(self.order):
                     if isinstance(step, Interpreted):
                         step.run(
+                            chain.work,
                             {u: array(chain.work) for u, array in self.arrays.items()},
+                            partial(self._task, chain, DENSITY - 1 - self.updates.index(step)),
                             np.random.default_rng([chain.key, span[0], k]),
                         )
                     else:

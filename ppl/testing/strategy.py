@@ -52,7 +52,15 @@ def finite_count() -> Law:
     return d.Binomial.dist(8, 1 / 3)
 
 
-TARGETS = (normal_mean, normal_vector, normal_hierarchy, positive_rate, bounded_probability, unbounded_count, finite_count)  # fmt: skip
+TARGETS = (
+    normal_mean,
+    normal_vector,
+    normal_hierarchy,
+    positive_rate,
+    bounded_probability,
+    unbounded_count,
+    finite_count,
+)
 
 
 def check_strategy(strategy: Any, *, draws: int = 2000, replicates: int = 50, seed: int = 0) -> list[str]:
