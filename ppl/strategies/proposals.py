@@ -70,6 +70,9 @@ def require_fit(law: object, unknown: Unknown) -> Law:
         raise Declined(f"the proposal has shape {law.shape}, and {unknown} has {unknown.shape}")
     if law.draws(unknown.shape) is None:
         raise Declined(f"the proposal {law} has no generator and no quantile formula")
+    for end, needed, falls_short in zip(law.limits(), unknown.hull(), (np.greater, np.less)):
+        if not end.unknown and falls_short(value_of(end), needed.reshape(unknown.shape)).any():
+            raise Declined(f"the proposal {law} does not cover the support of {unknown}, {unknown.interval}")
     return law
 
 
@@ -85,9 +88,6 @@ def from_law(block: Block, law: object, as_written: bool = False) -> Proposals:
     law = require_fit(law, unknown)
     if any(param.unknown for param in law.params):
         raise Declined(f"the proposal {law} has random parameters")
-    reached, needed = [value_of(end) for end in law.limits()], [end.reshape(unknown.shape) for end in unknown.hull()]
-    if (reached[0] > needed[0]).any() or (reached[1] < needed[1]).any():
-        raise Declined(f"the proposal {law} does not cover the support of {unknown}, {unknown.interval}")
     x = Placeholder(unknown.shape)
     lowering = Lowering({**block.joint.lowering.places, x: (unknown, np.arange(unknown.size))})
     density = as_tensor(law.density(x))

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ppl.algebra.functions import scipy_special
 from ppl.rewrites.block import Block
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.importance import MOST_DIMENSIONS
@@ -51,6 +52,8 @@ def _tempered(target: Target, request: Request) -> Sample:
     error = float(np.std(logs, ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf
     log_evidence = float(np.logaddexp.reduce(logs) - math.log(len(logs)))
     problem = f"the runs disagree on the log evidence, by {np.ptp(logs):.2g}" if error > LARGEST_ERROR else None
+    if len(logs) > 1:  # a scatter of so few runs is itself uncertain: widen it, so that 1.96 errors cover 95%
+        error *= float(scipy_special("stdtrit")(len(logs) - 1, 0.975)) / 1.96
     return Sample(
         {unknown: out[rows] for unknown, rows in target.rows.items()}, {}, log_evidence, error, problem, correlated=True
     )
