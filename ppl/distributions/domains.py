@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from ppl.algebra.intervals import Interval
-from ppl.language.tensor import EQUAL, FLOOR, LESS, LESS_EQUAL, Tensor
+from ppl.language.tensor import EQUAL, FLOOR, LESS, LESS_EQUAL, Constant, Tensor
 
 
 class Condition(NamedTuple):
@@ -41,6 +41,9 @@ class Domain(NamedTuple):
 
     def conditions(self, x: Tensor, label: str, rule: str) -> list[Condition]:
         """`rule` has a slot for the words of the domain."""
+        fixed = x.value.item() if isinstance(x, Constant) and not x.ndim else math.nan
+        if self.low < fixed < self.high and (fixed.is_integer() or not self.whole):
+            return []  # which saves most of the time of declaring scalars in a loop
         less, rule = LESS if self.open else LESS_EQUAL, rule.format(self.words)
         found = [] if self.infinite else [Condition(abs(x) < math.inf, x, label, rule, of_data=True)]
         found += [Condition(less(self.low, x), x, label, rule)] if self.low > -math.inf else []

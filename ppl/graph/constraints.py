@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -27,17 +28,31 @@ def predecessors(unknown: Unknown, factors: Sequence[Factor]) -> np.ndarray | No
     return before if (before >= 0).any() else None
 
 
+def conditions_on_parents(joint: Joint, unknown: Unknown, prior: Sequence[Factor]) -> list[Factor]:
+    """What a prior demands of its parents that they can fail to meet, such as a positive scale from a normal."""
+    demands = [f for f in prior if isinstance(f.plate.expr, Require) and unknown not in f.plate.roots]
+    if not demands:
+        return []
+    point = scattered(joint.unknowns, _affordable(joint, demands), np.random.default_rng(0), spread=4.0)
+    return [replace(f, prior_of=None) for f in demands if (point.rows(f.plate) < 0).any()]
+
+
+def _affordable(joint: Joint, factors: Sequence[Factor]) -> int:
+    numbers = sum(unknown.size for unknown in joint.unknowns) + sum(factor.plate.rows for factor in factors)
+    return int(np.clip(2e6 // numbers, 4, 64))
+
+
 def tied(joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> list[list[Unknown]]:
     """Groups of unknowns, some discrete, whose elements together decide whether a state is possible at all.
 
     Updates of one element at a time may be unable to get from one possible state to another, as under a logical OR.
     """
     graph, rng = nx.Graph(), np.random.default_rng(0)
-    for plate in (factor.plate for factor in factors):
-        among = [unknown for unknown in unknowns if unknown in plate.roots]
+    for factor in factors:
+        plate, among = factor.plate, [unknown for unknown in unknowns if unknown in factor.plate.roots]
         if not any(unknown.discrete for unknown in among):
             continue
-        count = int(np.clip(2e6 // max(plate.rows, sum(u.size for u in joint.unknowns)), 4, 64))
+        count = _affordable(joint, [factor])
         first, second = (scattered(joint.unknowns, count, rng) for _ in range(2))
         possible, deciding = first.rows(plate) > -np.inf, []
         for unknown in among:

@@ -10,7 +10,7 @@ from ppl.algebra.functions import Condition, Less, LessEqual, Where, number
 from ppl.graph.plates import Column, Plate, Slot, Source, Stage, Table, is_uniform
 from ppl.graph.reference import Point
 
-SUM = Function("sum")
+SUM, MAX, MIN = map(Function, ("sum", "max", "min"))
 
 
 class _Printer(StrPrinter):
@@ -76,8 +76,13 @@ def source(array: Source) -> Expr:
     """A typical element of a source."""
     if isinstance(array, Table):
         return _slot(Column(np.unique(array.values)[:2]))
+    if isinstance(array, Stage) and array.reduce == "max" and not array.recursive:
+        ((plate, _),) = array.parts
+        if plate.rows == array.size or all(map(is_uniform, plate.slots.values())):
+            return named(plate)
+        return -MIN(named(plate, -plate.expr)) if plate.expr.could_extract_minus_sign() else MAX(named(plate))
     if not isinstance(array, Stage) or array.reduce != "sum" or array.recursive:
-        return Symbol(array.name)
+        return Symbol(array.name.replace("stage", "..."))
     return Add(*(_summed(plate, cells) for plate, cells in array.parts))
 
 

@@ -16,7 +16,8 @@ from ppl.algebra.intervals import Interval, interval, may_be_infinite
 from ppl.errors import Error
 from ppl.graph import recurrences
 from ppl.graph.cuts import Measure, cuts, is_sum
-from ppl.graph.plates import SELF, Column, Part, Read, Source, Stage, Table, compact, redirected
+from ppl.graph.plates import SELF, Column, Input, Part, Plate, Read, Source, Stage, Table, compact, redirected
+from ppl.graph.reference import Point
 from ppl.graph.terms import PICK, Call, Term, alike, joined, literal, plate_of, sources_of, steady, summed_along, total
 from ppl.language import tensor as t
 from ppl.language.model import Deterministic
@@ -337,6 +338,7 @@ class Lowering:
                 t.FLOOR.expr.func, t.LESS.expr.func, t.LESS_EQUAL.expr.func
             ):
                 raise Error(f"{array} is indexed by {key}, which is continuous. An index must be a discrete variable.")
+            _require_whole(plate, f"The index of {array}")
             term = term if interval(plate.expr).low >= 0 else Call(_WRAP, (term, literal(n)))
             candidates = (candidates[:, :, None] + stride * np.arange(n)).reshape(len(candidates), -1)
             choice = term if choice is None else Call(t.ADD, (Call(t.MULTIPLY, (choice, literal(n))), term))
@@ -381,6 +383,19 @@ def _discrete(term: Term, every: bool = False) -> bool:
         if isinstance(term, Column)
         else (all if every else any)(getattr(r, "discrete", every) for r in term.source.roots)
     )
+
+
+def _require_whole(index: Plate, name: str) -> None:
+    """Try a random index at some values of its variables, since native code would round a fraction down."""
+    if index.expr.is_Symbol or not all(getattr(root, "discrete", isinstance(root, Input)) for root in index.roots):
+        return
+    rng, given = np.random.default_rng(0), {}
+    for root in sorted(index.roots, key=str):
+        if not isinstance(root, Input):
+            low = max(root.interval.low, min(root.interval.high, 0) - 8)
+            given[root] = low + rng.integers(min(root.interval.high - low, 16) + 1, size=(4, root.size))
+    values = Point(given, rng, (4,)).rows(index)
+    t._whole(values[np.abs(values) < 2**53], name)
 
 
 def _reduced(node: t.Reduce) -> np.ndarray:

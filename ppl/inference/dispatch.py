@@ -10,7 +10,7 @@ from typing import Any
 import networkx as nx
 
 from ppl.errors import Error
-from ppl.graph.constraints import tied
+from ppl.graph.constraints import conditions_on_parents, tied
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.inference.auction import Attempt, Choice, auction
 from ppl.language.variable import Variable
@@ -90,7 +90,8 @@ class Dispatch:
                 choice = self._auction(rest, [unknown], own, "prior", refused, "auto")
             if choice:
                 self.ancestral.insert(0, choice)
-                rest = Rest([u for u in rest.unknowns if u is not unknown], [f for f in rest.factors if f not in own])
+                left = [f for f in rest.factors if f not in own] + conditions_on_parents(self.joint, unknown, own)
+                rest = Rest([u for u in rest.unknowns if u is not unknown], left)
         return rest
 
     def _collapsed(self, rest: Rest) -> Rest:

@@ -137,7 +137,7 @@ def derived(plates: Iterable[Plate], factors: Iterable[Factor]) -> list[Factor]:
 
 def require_direct(factor: Factor, unknowns: Sequence[Unknown]) -> None:
     if stage := factor.plate.stage_using(unknowns):
-        through = "what was integrated out" if factor.derived else stage.name
+        through = "what was integrated out" if factor.derived else stage.name.replace("stage", "an array")
         raise Declined(f"enters {factor.names[0]} through {through}")
 
 

@@ -58,7 +58,7 @@ class Conditional:
                     raise Declined(f"its elements are coupled in {factor.names[0]}")
                 if coefficient == 1 and (end := as_bound(statistic, s)):
                     part = Part.of(plate.having(-end[1] if end[0] else end[1]), plate.index(s))
-                    self.ends[end[0]].append(Stage("bound", self.unknown.size, parts=(part,), reduce="max"))
+                    self.ends[end[0]].append(Stage("stage", self.unknown.size, parts=(part,), reduce="max"))
                 elif statistic.free_symbols != {s} or statistic.has(Require):
                     raise Misfit(statistic)
                 else:
@@ -100,8 +100,8 @@ def conjugate(block: Block) -> Draw:
         if unknown.geometry == "simplex":
             formula, drawn, normalisers = _dirichlet(unknown, conditional.x, terms, scope)
         else:
-            lower = reduce(Maximum, map(scope.read, conditional.ends[0]), scope.read(unknown.lower))
-            upper = reduce(Minimum, (-scope.read(end) for end in conditional.ends[1]), scope.read(unknown.upper))
+            lower = _tightest(Maximum, scope.read(unknown.lower), [scope.read(e) for e in conditional.ends[0]])
+            upper = _tightest(Minimum, scope.read(unknown.upper), [-scope.read(e) for e in conditional.ends[1]])
             family = recognise(conditional.x, terms, lower, upper)
             formula, drawn = family.formula, Stage.of(scope.plate(family.variate), unknown.name)
             normalisers = [
@@ -126,6 +126,10 @@ def conjugate(block: Block) -> Draw:
         complaint = f"the integral over {unknown} is so large that rounding spoils it"
         draw.doubts = [Doubt(Stage.of(p.having(Less(size, SAFE))), complaint) for p, size in varying.items()]
     return draw
+
+
+def _tightest(choose: type, own: Expr, others: list[Expr]) -> Expr:
+    return reduce(choose, others if others and own.is_infinite else [own, *others])
 
 
 def _extent(plate: Plate) -> Plate:
