@@ -6,71 +6,61 @@ from typing import TYPE_CHECKING, Any
 from ppl import distributions, domains, math
 from ppl.distributions import *  # noqa: F403
 from ppl.errors import ConvergenceWarning, Error
-from ppl.inference.data import set_data
-from ppl.inference.driver import explain, infer
 from ppl.language.model import Data, Deterministic, Model, Potential
-from ppl.results import Plan, Result, load
-from ppl.strategies import registry as _registry
-from ppl.strategies.base import Bid, Rank, Refusal, Strategy
-from ppl.strategies.importance import Importance
-from ppl.strategies.mh import MH
-from ppl.strategies.registry import register
-from ppl.strategies.rejection import Rejection
 
 if TYPE_CHECKING:
-    from ppl import testing as testing
+    from ppl import testing  # noqa: F401
+    from ppl.inference.data import set_data
+    from ppl.inference.driver import explain, infer
     from ppl.inference.expectation import expect
     from ppl.inference.prediction import predict
+    from ppl.results import Plan, Result, load
     from ppl.sequences.chain import MarkovChain
     from ppl.sequences.filter import ParticleFilter
-
-_ON_FIRST_USE = {
-    "expect": "ppl.inference.expectation",
-    "predict": "ppl.inference.prediction",
-    "MarkovChain": "ppl.sequences.chain",
-    "ParticleFilter": "ppl.sequences.filter",
-}
+    from ppl.strategies.base import Bid, Rank, Refusal, Strategy
+    from ppl.strategies.importance import Importance
+    from ppl.strategies.mh import MH
+    from ppl.strategies.registry import register
+    from ppl.strategies.rejection import Rejection
 
 __version__ = "0.1.0"
 __all__ = [
-    "MH",
-    "Bid",
-    "ConvergenceWarning",
-    "Data",
-    "Deterministic",
-    "Error",
-    "Importance",
-    "MarkovChain",
-    "Model",
-    "ParticleFilter",
-    "Plan",
-    "Potential",
-    "Rank",
-    "Refusal",
-    "Rejection",
-    "Result",
-    "Strategy",
-    "domains",
-    "expect",
-    "explain",
-    "infer",
-    "load",
-    "math",
-    "predict",
-    "register",
-    "set_data",
+    "MH", "Bid", "ConvergenceWarning", "Data", "Deterministic", "Error", "Importance", "MarkovChain", "Model",
+    "ParticleFilter", "Plan", "Potential", "Rank", "Refusal", "Rejection", "Result", "Strategy", "domains", "expect",
+    "explain", "infer", "load", "math", "predict", "register", "set_data",
 ]  # fmt: skip
 __all__ += distributions.__all__
 
+_ON_FIRST_USE = {
+    "inference.data": ["set_data"],
+    "inference.driver": ["explain", "infer"],
+    "inference.expectation": ["expect"],
+    "inference.prediction": ["predict"],
+    "results": ["Plan", "Result", "load"],
+    "sequences.chain": ["MarkovChain"],
+    "sequences.filter": ["ParticleFilter"],
+    "strategies.base": ["Bid", "Rank", "Refusal", "Strategy"],
+    "strategies.importance": ["Importance"],
+    "strategies.mh": ["MH"],
+    "strategies.registry": ["register"],
+    "strategies.rejection": ["Rejection"],
+}
+
 
 def __getattr__(name: str) -> Any:
-    """What few runs need, and the distributions of plug-ins."""
-    if name in _ON_FIRST_USE:
-        return getattr(_import(_ON_FIRST_USE[name]), name)
+    """Declaring a model needs none of the samplers, so they are imported on first use; and so are plug-ins."""
     if name == "testing":
         return _import("ppl.testing")
+    for module, names in _ON_FIRST_USE.items():
+        if name in names:
+            return globals().setdefault(name, getattr(_import(f"ppl.{module}"), name))
     if name[:1].isupper():
-        _registry.load_entry_points()
-    if name not in _registry.distributions:
-        raise AttributeError(f"module 'ppl' has no attribute {name!r}")
-    return _registry.distributions[name]
+        registry = _import("ppl.strategies.registry")
+        registry.load_entry_points()
+        if name in registry.distributions:
+            return registry.distributions[name]
+    raise AttributeError(f"module 'ppl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "testing"]
