@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import partial
+from pickle import PicklingError
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,13 @@ def infer(
                 except Unfit as unfit:
                     failed[unfit.choice.attempt], separated = unfit.reason, separated or unfit.separated
                     program = program_of(model, method, failed, separated)
+        except (PicklingError, AttributeError, TypeError) as error:  # pickle raises all three
+            if executor is None or "pickle" not in str(error):
+                raise
+            raise Error(
+                f"The model cannot be sent to the executor ({error}). Define its Python functions at the top level of "
+                "a module, or leave executor= out."
+            ) from error
         finally:
             if bar:
                 bar.close()
