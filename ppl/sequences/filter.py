@@ -118,11 +118,10 @@ class ParticleFilter:
                 "was. Check that its parameters are in range, such as a scale that must be positive."
             )
         if not math.isfinite(top):
-            shown = np.array2string(y, threshold=8)
+            fault = "infinite density" if top > 0 else "probability zero for every particle"
             raise Error(
-                f"At t = {t}, y = {shown} has {'infinite density' if top > 0 else 'probability zero for every particle'}"
-                ", so the filter is as it was. Skip it with update(None), give observe heavier tails and valid "
-                "parameters, or use more particles."
+                f"At t = {t}, y = {np.array2string(y, threshold=8)} has {fault}, so the filter is as it was. Skip it "
+                "with update(None), give observe heavier tails and valid parameters, or use more particles."
             )
         self._log_evidence += top + math.log(total / (self._count if resample else self._total))
         self._cloud, self._spare = self._spare, self._cloud

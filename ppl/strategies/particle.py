@@ -6,23 +6,22 @@ of a particle drawn at the end. At each step the held particle draws a new ances
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import reduce
 from math import inf
 
 import numpy as np
 
 from ppl.distributions.sequence import Markov, invalid
 from ppl.errors import Declined
-from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.graph.joint import Unknown
 from ppl.graph.lowering import Lowering
-from ppl.graph.plates import Part, Plate, Read, Source, Stage, compact, stages_under
+from ppl.graph.plates import Source, stages_under
 from ppl.language.tensor import Placeholder, Tensor
 from ppl.native import special, variates
 from ppl.native.builder import WIDTH, Array, Code, Operand, Run, Value
 from ppl.native.frame import Frame, scrubbed
-from ppl.rewrites.block import Block, parted
-from ppl.rewrites.optimise import flattened, optimised, work
+from ppl.rewrites.block import Block
+from ppl.rewrites.optimise import optimised, work
+from ppl.rewrites.timeline import Timeline
 from ppl.strategies.base import Bid, Rank, Strategy, Turn, Update
 
 PARTICLES = 32
@@ -55,7 +54,8 @@ class StateSpace:
         law: Markov = unknown.law
         self.size = size = law.previous.size
         self.length = unknown.size // size
-        self.window, self.time = Source("window", 2 * size, unknown.interval), Source("t", 1, law.time.within)
+        self.timeline = Timeline(unknown, size, [factor for factor in block.factors if factor.prior_of is not unknown])
+        self.window, self.time = self.timeline.window, Source("t", 1, law.time.within)
         first, step = (part.draws(law.state_shape) for part in (law.init, law.step))
         if first is None or step is None:
             raise Declined("its states have no generator")
@@ -69,30 +69,6 @@ class StateSpace:
         self.first, self.step, self.invalid, self.transition = (
             lowering.array([tensor]) for tensor in (first, step, invalid(law.step), law.step.guarded(current).sum())
         )
-        observations, _ = parted([factor for factor in block.factors if factor.prior_of is not unknown], [unknown])
-        self.evidence = Stage.summing(self.length, [part for factor in observations for part in self._timed(factor)])
-
-    def _timed(self, factor: Factor) -> list[Part]:
-        """The rows of a factor, each at the time of the latest state that it reads."""
-        (whole,) = flattened([log_density([factor])])
-        plates = [part.plate for part in getattr(whole, "parts", ()) if self.unknown in part.plate.roots]
-        for plate in plates:
-            if stage := plate.stage_using([self.unknown]):
-                raise Declined(f"it enters {factor.names[0]} through {stage.name}, and not a step at a time")
-        return [self._windowed(plate, factor.names[0]) for plate in plates]
-
-    def _windowed(self, plate: Plate, name: str) -> Part:
-        reads = {s: read for s, read in plate.reads.items() if read.source is self.unknown}
-        used = {s: True if read.weight is None else read.weight != 0 for s, read in reads.items()}
-        latest = reduce(np.maximum, [np.where(used[s], r.index, 0).max(axis=1) for s, r in reads.items()]) // self.size
-        slots: dict[object, Read] = {}
-        for s, read in reads.items():
-            index = np.where(used[s], read.index - (latest[:, None] - 1) * self.size, self.size)
-            if index.min() < 0:
-                apart = 1 - index.min() // self.size
-                raise Declined(f"{name} reads states that are {apart:,} steps apart, and a particle holds only two")
-            slots[s] = replace(read, source=self.window, index=compact(index))
-        return Part.of(Plate(plate.expr, {**plate.slots, **slots}, plate.rows), latest)
 
 
 class ConditionalFilter(Update):
@@ -141,18 +117,17 @@ class ConditionalFilter(Update):
 
     def _prepare(self, frame: Frame) -> None:
         """Compute once what no particle changes, and give all else room for a particle in each lane."""
-        s = self.sequence
-        sources = optimised([s.first, s.step, s.invalid, s.transition, s.evidence], s.window)
-        self.first, self.step, self.invalid, self.transition, self.evidence = sources
-        self.work = PARTICLES * (self.length * (work(sources[1:4]) + 30) + 2 * work([self.evidence]))
-        self._settled = frame.settle(sources, [s.window, s.time])
-        for source in [s.window, *stages_under(sources)]:
-            moving = source is s.window or source.random or not source.roots.isdisjoint([s.window, s.time])  # type: ignore[attr-defined]
-            if moving and source is not self.evidence:
-                frame.arrays[source] = frame.code.buffer(source.size, laned=True)
+        s, moving = self.sequence, {self.sequence.window, self.sequence.time}
+        sources, evidence = optimised([s.first, s.step, s.invalid, s.transition], s.window), s.timeline.evidence
+        self.first, self.step, self.invalid, self.transition = sources
+        self.work = PARTICLES * (self.length * (work(sources[1:]) + 30) + 2 * work([evidence]))
+        self._settled = frame.settle([*sources, *evidence.inputs], moving)
+        stages = [stage for stage in stages_under(sources) if stage.random or stage.roots & moving]
+        for source in (s.window, *stages, *s.timeline.starts):
+            frame.arrays[source] = frame.code.buffer(source.size, laned=True)
 
     def _resample(self, code: Code, t: Operand) -> None:
-        """Independent ancestors, since holding one particle is valid only if the others are drawn without regard to it."""
+        """Multinomial resampling, so that the other ancestors are independent of the held particle's."""
         _accumulate(code, self.log_weights, self.odds)
         with code.using(lanes=True), code.loop(0, PARTICLES, WIDTH) as group:
             self.ancestors[Run(group) + t * PARTICLES] = _picked(code, self.odds)
@@ -166,7 +141,7 @@ class ConditionalFilter(Update):
                 window[i] = self.states[here + ((t - 1) * self.size + i) * PARTICLES]
                 window[self.size + i] = path[t * self.size + i]
             onward = frame.log_density(self.transition, self._settled)
-            onward += self._log_likelihood(frame, t) if self._looks_back() else 0.0
+            onward += self._log_likelihood(frame, t) if self.sequence.timeline.looks_back else 0.0
             self.odds[here] = scrubbed(self.log_weights[here] + onward)
         self.ancestors[t * PARTICLES] = _drawn(code, self.odds, self.odds)
 
@@ -190,20 +165,16 @@ class ConditionalFilter(Update):
             self.log_weights[here] = code.where(valid.value, self._log_likelihood(frame, t), -inf)
 
     def _log_likelihood(self, frame: Frame, t: Operand) -> Value:
-        evidence = self.evidence
+        code, timeline = frame.code, self.sequence.timeline
 
         def evaluate(t: Value) -> Value:
-            if not isinstance(evidence, Stage):
-                return frame[evidence][t]
-            frame.compute(evidence.inputs, set(self._settled))
-            return scrubbed(frame.cell(evidence, t))
+            for stage, first_cells in timeline.starts.items():
+                starts = code.array(first_cells)
+                with code.loop(starts[t], starts[t + 1]) as cell:
+                    frame[stage][cell] = frame.cell(stage, cell)
+            return scrubbed(frame.cell(timeline.evidence, t))
 
-        return frame.code.function(evaluate, t, key=evidence)
-
-    def _looks_back(self) -> bool:
-        """Whether an observation reads the state before its own. If none does, they say nothing of the ancestor."""
-        reads = [read for plate in self.sequence.evidence.plates for read in plate.reads.values()]
-        return any(read.source is self.sequence.window and read.index.min() < self.size for read in reads)
+        return code.function(evaluate, t, key=timeline)
 
 
 def _accumulate(code: Code, log_weights: Array, odds: Array) -> None:

@@ -1,0 +1,166 @@
+import logging
+import sys
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from state_spaces import assert_moments, conditioned, forward_backward, gaussian_path
+
+import ppl
+from ppl import testing
+
+normal, categorical = ppl.Normal.dist, ppl.Categorical.dist
+T = 12
+RNG = np.random.default_rng(0)
+Y, PUSH = RNG.normal(RNG.normal(size=T).cumsum()), RNG.normal(size=T)
+GAPS = np.where(np.isin(np.arange(T), [0, 4, 5, T - 1]), np.nan, Y)
+OPTIONS = {"draws": 2000, "chains": 2, "seed": 1, "check": False}
+
+
+def test_vector_states_with_inputs_and_gaps_are_smoothed_exactly_and_follow_new_data():
+    move, noise = np.array([[0.9, 0.5], [0, 0.7]]), np.array([[1, 0.3], [0.3, 0.5]])
+    with ppl.Model() as model:
+        push, first = ppl.Data("push", PUSH), ppl.MvNormal.dist(np.zeros(2), np.eye(2))
+        x = ppl.Markov("x", first, lambda x, t: ppl.MvNormal.dist(move @ x + push[t - 1] + t / 10, noise), length=T)
+        ppl.Normal("y", x[:, 0], 1, observed=GAPS)
+    for values in (PUSH, 1 - PUSH):
+        ppl.set_data({"push": values}, model=model)
+        drifts = np.outer(np.append(0, values[:-1] + np.arange(1, T) / 10), [1, 1])
+        prior = gaussian_path(np.eye(2), move, noise, drifts)
+        mean, sd, evidence = conditioned(*prior, np.kron(np.eye(T), [1, 0]), np.eye(T), GAPS)
+        result = ppl.infer(model, **OPTIONS)
+        assert result.log_evidence == pytest.approx(evidence)
+        assert_moments(result["x"], mean, sd)
+
+
+def test_an_observed_sequence_with_gaps_is_bridged_exactly():
+    with ppl.Model() as model:
+        ppl.AR("x", 0.8, 1, init_dist=normal(0, 1), observed=GAPS)
+    mean, sd, evidence = conditioned(*gaussian_path(1, 0.8, 1, np.zeros(T)), np.eye(T), np.zeros((T, T)), GAPS)
+    result, missing = ppl.infer(model, **OPTIONS), np.isnan(GAPS)
+    assert result.log_evidence == pytest.approx(evidence) and (result["x"][..., ~missing] == Y[~missing]).all()
+    assert_moments(result["x"][..., missing], mean[missing], sd[missing])
+
+
+def test_an_observed_chain_gives_its_transitions_dirichlet_beliefs():
+    z = np.random.default_rng(1).integers(3, size=40)
+    with ppl.Model() as model:
+        moves = ppl.Dirichlet("moves", np.ones((3, 3)))
+        ppl.Markov("z", categorical(np.ones(3) / 3), lambda z, t: categorical(moves[z]), observed=z)
+    a = 1 + np.bincount(3 * z[:-1] + z[1:], minlength=9).reshape(3, 3)
+    result, marginals = ppl.infer(model, **OPTIONS), stats.beta(a, a.sum(axis=1, keepdims=True) - a)
+    assert_moments(result["moves"], marginals.mean(), marginals.std())
+    assert result.log_evidence == pytest.approx(
+        special.gammaln(a).sum() - special.gammaln(a.sum(1)).sum() + np.log(8 / 3)
+    )
+
+
+def test_finite_states_with_missing_observations_have_the_exact_evidence():
+    moves = np.array([[0.8, 0.2], [0.3, 0.7]])
+    with ppl.Model() as model:
+        z = ppl.Markov("z", ppl.Bernoulli.dist(0.5), lambda z, t: ppl.Bernoulli.dist(0.2 + 0.5 * z), length=T)
+        ppl.Normal("y", z, 3, observed=GAPS)
+    exact, evidence = forward_backward(0.5, moves, np.nan_to_num(stats.norm.pdf(GAPS[:, None], [0, 1], 3), nan=1))
+    result = ppl.infer(model, **OPTIONS)
+    assert result.log_evidence == pytest.approx(evidence)
+    assert np.abs(result["z"].mean(axis=(0, 1)) - exact[:, 1]).max() < 4 * 0.5 / np.sqrt(4000)
+
+
+def hidden_markov(y):
+    with ppl.Model() as model:
+        moves, emissions = ppl.Dirichlet("moves", np.ones((2, 2))), ppl.Dirichlet("emissions", np.ones((2, 3)))
+        z = ppl.Markov("z", categorical([0.5, 0.5]), lambda z, t: categorical(moves[z]), length=len(y))
+        ppl.Categorical("y", emissions[z], observed=ppl.Data("seen", y))
+    return model
+
+
+@pytest.mark.parametrize("method", ["auto", "gibbs"])
+def test_the_labels_of_a_hidden_markov_model_are_covered_equally_and_also_put_in_order(method):
+    result = ppl.infer(hidden_markov(np.repeat([0, 2, 0, 2], 15)), method, **OPTIONS)
+    assert abs(result["z"][..., 0].mean() - 0.5) < 0.05
+    assert np.allclose(
+        result.ordered["emissions"].mean(axis=(0, 1)), np.array([[1, 1, 31], [31, 1, 1]]) / 33, atol=0.02
+    )
+
+
+def test_a_hidden_markov_model_with_unknown_parameters_is_calibrated():
+    testing.sbc(hidden_markov(np.zeros(10, int)), "gibbs", replicates=40, draws=200)
+
+
+def test_stochastic_volatility_gets_the_same_answer_from_nuts_and_from_particles():
+    with ppl.Model() as model:
+        level = ppl.Normal("level", 0, 1)
+        h = ppl.Markov("h", normal(level, 1), lambda h, t: normal(level + 0.8 * (h - level), 0.6), length=T)
+        ppl.Normal("y", 0, ppl.math.exp(h / 2), observed=Y)
+    reference = ppl.infer(model, "nuts", **OPTIONS | {"draws": 20_000})["h"]
+    drawn = ppl.infer(model, "particle", **OPTIONS)["h"]
+    assert_moments(drawn, reference.mean(axis=(0, 1)), reference.std(axis=(0, 1)))
+
+
+def test_with_nothing_observed_a_diffusion_is_simulated():
+    rates = np.linspace(0.01, 0.3, T)
+
+    def noising(x, t):
+        rate = ppl.Data("rates", rates)[t]
+        return normal(ppl.math.sqrt(1 - rate) * x, ppl.math.sqrt(rate))
+
+    with ppl.Model() as model:
+        ppl.Markov("x", ppl.Uniform.dist(2, 4, shape=2), noising, length=T)
+    kept, result = np.cumprod(np.append(1, 1 - rates[1:])).repeat(2), ppl.infer(model, **OPTIONS)
+    assert result.plan[0].method == "direct"
+    assert_moments(result["x"], 3 * np.sqrt(kept), np.sqrt(1 - kept + kept / 3))
+
+
+def test_long_autoregressions_of_higher_order_are_simulated_side_by_side():
+    with ppl.Model() as model:
+        ppl.AR("x", [1, 0.5, -0.3], [1, 2], constant=True, init_dist=normal(0, 1), shape=(2, 6000))
+    x = ppl.infer(model, draws=8, chains=1, seed=1, check=False)["x"][0]
+    noise = (x[..., 2:] - 1 - 0.5 * x[..., 1:-1] + 0.3 * x[..., :-2]).transpose(0, 2, 1)
+    assert_moments(noise, [0, 0], [1, 2])
+
+
+def test_a_step_is_not_simulated_where_its_parameters_are_invalid():
+    with ppl.Model() as model:
+        ppl.Markov("x", normal(0.5, 1), lambda x, t: normal(0, x), length=2)
+    assert ppl.infer(model, **OPTIONS)["x"][..., 0].min() > 0
+
+
+def test_known_parameters_that_change_with_time_are_checked_at_every_step():
+    with ppl.Model() as model:
+        scales = ppl.Data("scales", [1.0, 1, 1])
+        ppl.Markov("x", normal(0, 1), lambda x, t: normal(x, scales[t]), length=3)
+    with pytest.raises(ppl.Error, match=r"sigma\[1\] is -2"):
+        ppl.set_data({"scales": [1, 1, -2]}, model=model)
+
+
+def beta_beliefs():
+    ppl.Binomial("y", ppl.Data("pulls", [0, 0]), ppl.Beta("p", 1, 1, shape=2), observed=ppl.Data("wins", [0, 0]))
+    return lambda k: {"pulls": [2 * k, 3 * k], "wins": [k, 0]}, [0.5, 0]
+
+
+def dirichlet_beliefs():
+    p, counts = ppl.Dirichlet("p", np.ones((2, 3))), ppl.Data("counts", np.zeros((2, 3)))
+    ppl.Multinomial("y", counts.sum(axis=1), p, observed=counts)
+    return lambda k: {"counts": [[k, k, 2 * k], [0, k, 0]]}, [[0.25, 0.25, 0.5], [0, 1, 0]]
+
+
+@pytest.mark.parametrize("declare", [beta_beliefs, dirichlet_beliefs])
+def test_a_round_of_thompson_sampling_does_no_algebra_compilation_or_logging(declare, caplog):
+    with ppl.Model() as model:
+        data, truth = declare()
+    rng, called = np.random.default_rng(1), set()
+
+    def play(k):
+        ppl.set_data(data(k), model=model)
+        return ppl.infer(model, draws=1, chains=1, check=False, seed=rng)["p"][0, 0]
+
+    play(0)
+    with caplog.at_level(logging.DEBUG, "ppl"):
+        caplog.clear()
+        sys.setprofile(lambda frame, event, arg: called.add(frame.f_globals.get("__name__", "")))
+        try:
+            *_, last = [play(k) for k in (1, 2, 50, 10**6)]
+        finally:
+            sys.setprofile(None)
+    assert not [name for name in called if name.startswith(("sympy", "llvmlite", "ppl.native.builder"))]
+    assert not caplog.records and np.allclose(last, truth, atol=0.002)
