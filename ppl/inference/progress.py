@@ -13,6 +13,7 @@ class Progress:
     def __init__(self, at_once: bool) -> None:
         self.due = time.monotonic() + PATIENCE * (not at_once)
         self.bar: Any = None
+        self(0.0)
 
     @staticmethod
     def wanted(progress: bool | None) -> bool:
