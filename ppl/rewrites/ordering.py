@@ -47,7 +47,7 @@ def minimum_degree(
             raise Declined(f"its elements are too entangled: one of them has {len(near):,} neighbours")
         left[i] = False
         order.append(i)
-        whole = len(near) == size - len(order)  # then what is left is a clique already
+        whole = least < len(near) == size - len(order)  # no other node has fewer, so what is left is a clique already
         for j in near:
             around[j].discard(i)
             if not whole:
