@@ -27,6 +27,8 @@ from ppl.native.workers import Workers, available_cores
 from ppl.results import Envelope, Plan, Result, failures
 from ppl.strategies.base import Request, Sample
 
+AFTER_CTRL_C = 2**25  # bytes of draws that can be completed in a moment
+
 
 def explain(model: Model, method: Any = "auto") -> Plan:
     """Plan a model, and draw nothing."""
@@ -127,6 +129,8 @@ def _run(
             samples.append(sample := _independent(choice, request._replace(draws=draws)))
             if (finished := _length(sample, chains)) < draws:
                 draws, interrupted = finished, True
+                if program.exact and not program.markov:  # these draws are only begun, and finishing them takes time
+                    draws = min(draws, AFTER_CTRL_C // (chains * bytes_each) + 1)
             if sample.problem:
                 problem = f'{choice.strategy.name} on {choice.block}: {sample.problem}. Try method="auto" or "nuts".'
                 checks.append(partial(list, [problem]))
