@@ -53,6 +53,17 @@ def split(left: np.ndarray, right: np.ndarray, parts: np.ndarray) -> tuple[np.nd
     return start + k * step, np.where(k + 1 == parts[parent], right[parent], start + (k + 1) * step), parent
 
 
+def _subdivided(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Equal parts; but octaves where an interval spans many, since what is rough there usually lies at the small end."""
+    octaves = np.where(left > 0, np.log2(right / left), 0)
+    wide = (octaves > 5) & (octaves < 32)
+    start, stop, parent = split(left, right, np.where(wide, 2 * octaves, min(max(24 // left.size, 2), 8)).astype(int))
+    inner = np.flatnonzero(wide[parent] & (start > left[parent]))
+    own = parent[inner]
+    start[inner] = stop[inner - 1] = left[own] * 2 ** (octaves[own] * (start[inner] - left[own]) / (right - left)[own])
+    return start, stop
+
+
 class Panels(NamedTuple):
     """Intervals, on each of which the density is `exp(height)` times a Chebyshev series."""
 
@@ -181,8 +192,7 @@ class Integral:
                 panels.final[faint] = self._only_noise(panels.take(faint))
                 rough &= ~panels.final
             if rough.any():
-                parts = np.full(rough.sum(), min(max(24 // rough.sum(), 2), 8))
-                left, right, _ = split(panels.left[rough], panels.right[rough], parts)
+                left, right = _subdivided(panels.left[rough], panels.right[rough])
             else:
                 order = panels.left.argsort()
                 panels = panels.take(order)
