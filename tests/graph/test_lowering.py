@@ -1,0 +1,36 @@
+import numpy as np
+from hypothesis import HealthCheck, given, settings
+from random_arrays import expressions
+
+from ppl.graph.plates import Part, Stage
+from ppl.graph.reference import Point
+from ppl.graph.terms import plate_of
+from ppl.language.tensor import value_of
+from ppl.rewrites.optimise import optimised
+
+quick = settings(
+    max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+
+
+def assert_equals_numpy(expression, source, summed=False):
+    rows, points = expression.points(3)
+    expected = np.array([value_of(expression.tensor, point).ravel() for point in points])
+    expected = expected.sum(axis=1, keepdims=True) if summed else expected
+    for stage in (source, *optimised([source])):
+        actual = np.broadcast_to(Point(rows, batch=(3,))[stage], expected.shape)
+        np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-9)
+
+
+@quick
+@given(expressions)
+def test_a_lowered_array_equals_numpy_before_and_after_it_is_optimised(expression):
+    assert_equals_numpy(expression, expression.joint.lowering.array([expression.tensor]))
+
+
+@quick
+@given(expressions)
+def test_the_summands_of_an_array_add_up_to_it_before_and_after_they_are_compressed(expression):
+    summands = expression.joint.lowering.summands(expression.tensor, np.arange(expression.tensor.size))
+    total = Stage.summing(1, [Part.of(plate_of(term, rows)) for term, rows, _ in summands])
+    assert_equals_numpy(expression, total, summed=True)

@@ -1,0 +1,81 @@
+import random
+from collections import Counter
+
+import numpy as np
+import pytest
+from exact_answers import Answer, Call
+from hypothesis import HealthCheck, Phase, assume, given, settings
+from random_graphs import Graph
+from random_models import METHODS, graphs, outcome, outcomes, solved
+from scipy import stats
+
+import ppl
+from ppl.algebra import families
+from ppl.inference import chains
+from ppl.rewrites import space
+
+X = Call("x")
+GAMMA_POISSON = [Call("Gamma", "x", 2.0, 1.5), Call("Poisson", "y", X, observed=3.0)]
+
+
+def graph_of(statements):
+    graph = Graph.__new__(Graph)
+    graph.statements = statements
+    return graph
+
+
+@pytest.fixture(autouse=True)
+def give_up_early(monkeypatch):
+    monkeypatch.setattr(chains, "MOST_DRAWS", 8000)
+
+
+def test_the_exact_answer_agrees_with_a_closed_form():
+    answer = Answer(GAMMA_POISSON, 10)
+    mean, error, spread = answer.expectation(answer.values)
+    np.testing.assert_allclose([mean[0], spread[0]], [5 / 2.5, 5**0.5 / 2.5], atol=4 * error[0])
+    assert error[0] < spread[0] / 1000  # far below the error of any run that it judges
+    assert answer.log_evidence == pytest.approx(stats.nbinom.logpmf(3, 2, 1.5 / 2.5), abs=4 * answer.log_evidence_error)
+
+
+@settings(
+    max_examples=20,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+@given(graphs)
+def test_no_method_is_silently_wrong_on_a_random_model(graph):
+    assume(answer := solved(graph))
+    found = outcomes(graph, answer, turn=graph.choice(range(len(METHODS))))
+    assert all(verdict in ("right", "warned") for verdict, _ in found.values()), f"{graph}\n{found}"
+
+
+def test_auto_is_right_without_a_warning_on_nearly_all():
+    answers = [(graph, solved(graph)) for graph in (Graph(random.Random(number)) for number in range(10))]
+    counts = Counter(outcome(graph, answer, "auto").verdict for graph, answer in answers if answer)
+    assert counts["right"] >= 8 and counts.keys() <= {"right", "warned"}
+
+
+def test_a_dropped_jacobian_is_caught(monkeypatch):
+    bounded = space._bounded
+    monkeypatch.setattr(space, "_bounded", lambda *args: (bounded(*args)[0], 0, bounded(*args)[2]))
+    graph = graph_of(GAMMA_POISSON)
+    assert outcome(graph, solved(graph), "nuts").detail.startswith("the mean of x")
+
+
+def test_a_wrong_normaliser_is_caught(monkeypatch):
+    family = families.Family
+    monkeypatch.setattr(
+        families, "Family", lambda name, params, log_mass, draw: family(name, params, log_mass + 0.01, draw)
+    )
+    graph = graph_of(GAMMA_POISSON)
+    assert outcome(graph, solved(graph), "auto").detail.startswith("the log evidence")
+
+
+def test_a_prior_from_which_its_variable_cancels_counts_once_in_the_evidence():
+    with ppl.Model() as model:
+        ppl.Bernoulli("coin", 0.5, shape=2)
+        ppl.Categorical("label", ppl.math.softmax(ppl.Normal("x") * np.ones(2)))
+    assert ppl.infer(model, "rejection", seed=0).log_evidence == pytest.approx(0, abs=1e-9)
