@@ -69,7 +69,7 @@ def check_strategy(strategy: Any, *, draws: int = 2000, replicates: int = 50, se
     It must reach the exact posterior, in two chains of `draws`; pass Geweke's test; and repeat itself given a seed.
     """
     draws, seed = whole("draws", draws), whole("seed", seed, 0)
-    name, method, taken, refusals = getattr(strategy, "name", strategy), {"x": strategy}, [], []
+    name, method, taken, refusals = getattr(strategy, "name", strategy), {"x": strategy}, [], list[Error]()
     for target in TARGETS:
         words = target.__name__.replace("_", " ")
         with Model() as model:
