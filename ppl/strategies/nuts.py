@@ -113,7 +113,8 @@ class NutsUpdate(Unconstrained):
         with np.errstate(all="ignore"):
             for centring in self.space.centrings.values():
                 c, scale = given[centring.c], point[centring.scale]
-                information = np.nan_to_num(np.mean((gradients[:, centring.at] * scale ** (1 - c)) ** 2, axis=0)) - 1
+                squares = (gradients[:, centring.at] * scale ** (1 - c)) ** 2
+                information = np.nan_to_num(squares[len(squares) // 2 :].mean(axis=0)) - 1  # the rest may be on its way
                 changes.append((c, np.where(information < 1, 1, 2 / (2 + information))))
         if all(np.abs(old - new).max() < 0.15 for old, new in changes):
             return None

@@ -96,7 +96,7 @@ class WarmUp:
             array(work).reshape(self.capacity, -1)[:, : self.size] for array in (self.positions, self.gradients)
         )
         rows, changed = np.arange(count - min(count, self.capacity, 2 + 2 * done // 3), count) % self.capacity, None
-        if recentre and scheduled and early and done > 0.15 * tune and rows.size >= 10:
+        if recentre and scheduled and done > 0.15 * tune and rows.size >= 10:
             positions[rows[-1]] = self.position(work)
             changed = recentre(positions[rows], gradients[rows])
         if changed:
