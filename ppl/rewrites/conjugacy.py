@@ -98,6 +98,8 @@ def conjugate(block: Block) -> Draw:
     terms = conditional.terms(scope)
     try:
         if unknown.geometry == "simplex":
+            if any(conditional.ends):
+                raise Declined("a constraint bounds its shares, so it is not a Dirichlet")
             formula, drawn, normalisers = _dirichlet(unknown, conditional.x, terms, scope)
         else:
             lower = _tightest(Maximum, scope.read(unknown.lower), [scope.read(e) for e in conditional.ends[0]])
