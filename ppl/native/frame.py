@@ -4,44 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from math import inf, nan
 from typing import Any
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, S
 
-from ppl.algebra.functions import Where
-from ppl.graph.plates import SELF, TOTAL, Column, Input, Part, Plate, Read, Source, Stage, Table, stages_under
+from ppl.algebra.functions import LogAddExp, Softplus, Where
+from ppl.graph.plates import SELF, TOTAL, Column, Input, Part, Plate, Source, Stage, stages_under
 from ppl.native import special, variates
 from ppl.native.builder import WIDTH, Array, Code, Operand, Value
 from ppl.native.formula import Formula
+from ppl.native.slots import Slots, is_fixed
 
-UNROLLED = 32
+FACTORS = 1000  # of at most 2 each, so that their product cannot overflow
 
 
-class Frame:
-    """The buffers of one kernel, and the code that fills them."""
+class Frame(Slots):
+    """The code that fills a kernel's buffers."""
 
     def __init__(self, code: Code) -> None:
-        self.code, self.lanes = code, code.lanes
-        self.arrays: dict[Source, Array] = {}
-        self.inputs: dict[Input, Array] = {}
+        super().__init__(code)
         self.adjoints: dict[Source, Array] = {}
         self.fixed: dict[Stage, None] = {}  # stages that cannot change during a call
         self._totals: dict[Stage, Array] = {}
-        self._data: dict[Any, Any] = {}
-        self._current: Stage | None = None
-
-    def __getitem__(self, source: Source) -> Array:
-        source = self._current if source is SELF else source  # type: ignore[assignment]
-        if source not in self.arrays:
-            if isinstance(source, Table):
-                self.arrays[source] = self.code.array(source.values)
-            else:
-                self.arrays[source] = self.code.buffer(source.size, laned=self.lanes and not is_fixed(source))
-            if isinstance(source, Input):
-                self.inputs[source] = self.arrays[source]
-        return self.arrays[source]
 
     @contextmanager
     def prologue(self) -> Iterator[None]:
@@ -79,64 +66,6 @@ class Frame:
         self.compute([density], set(done))
         return scrubbed(self[density][0])
 
-    # Slots
-
-    def _column(self, values: np.ndarray, row: Operand) -> Operand:
-        """`values[row]`, with no load where the pattern of an index makes that needless."""
-        if values.dtype.kind == "i":
-            if len(values) == 1 or isinstance(row, int):
-                return int(values[row if len(values) > 1 else 0])
-            if values[-1] - values[0] == len(values) - 1 and (np.diff(values) == 1).all():
-                return row + int(values[0])
-        key = values.__array_interface__["data"][0], values.strides, len(values), values.dtype.kind
-        if key not in self._data:
-            self._data[key] = self.code.array(values), values  # kept, so that the address stays theirs
-        return self._data[key][0][row if len(values) > 1 else 0]
-
-    def _entry(self, matrix: np.ndarray, row: Operand, k: Operand) -> Operand:
-        """`matrix[row, k]`. It is stored by columns where rows share a loop's lanes, and otherwise by rows."""
-        if isinstance(k, int) and (matrix.shape[1] == 1 or len(matrix) == 1 or not self.code.lanes):
-            return self._column(matrix[:, k], row)
-        by_columns = isinstance(row, Value) and row.wide
-        if len(matrix) == 1 and matrix.dtype.kind == "i" and (np.diff(matrix[0]) == 1).all():
-            return k + int(matrix[0, 0])
-        if (key := (id(matrix), by_columns)) not in self._data:
-            self._data[key] = self.code.array(matrix.T if by_columns else matrix), matrix
-        row = row if len(matrix) > 1 else 0
-        return self._data[key][0][row + k * len(matrix) if by_columns else row * matrix.shape[1] + k]
-
-    def _over(self, read: Read, row: Operand, visit: Callable[[Operand, Operand], None]) -> None:
-        """Visit the index and weight of each entry of a wide read."""
-        width = read.index.shape[1]
-        if width <= UNROLLED:
-            for k in range(width):
-                visit(self._entry(read.index, row, k), self._entry(read.weight, row, k))  # type: ignore[arg-type]
-        else:
-            with self.code.loop(width) as j:
-                visit(self._entry(read.index, row, j), self._entry(read.weight, row, j))  # type: ignore[arg-type]
-
-    def _picked(self, read: Read, row: Operand, k: Value) -> Operand:
-        """The clip keeps a random index within bounds, whatever the variables hold."""
-        return self._entry(read.index, row, k.clip(0.0, read.index.shape[1] - 1.0).whole())
-
-    def formula(self, plate: Plate, row: Operand, given: dict[Expr, Value] | None = None) -> Formula:
-        def leaf(e: Expr, formula: Formula) -> Operand:
-            if given and e in given:
-                return given[e]
-            slot = plate.slots[e if e.is_Symbol else e.args[0]]
-            if isinstance(slot, Column):
-                return self._column(slot.values, row)
-            array = self[slot.source]
-            if slot.pick:
-                return array[self._picked(slot, row, formula.value(e.args[1]))]
-            if slot.weight is None:
-                return array[self._entry(slot.index, row, 0)]
-            total = self.code.local(0.0, wide=array.laned or (isinstance(row, Value) and row.wide))
-            self._over(slot, row, lambda index, weight: setattr(total, "value", total.value + weight * array[index]))
-            return total.value
-
-        return Formula(self.code, leaf)
-
     # Forwards
 
     def _rows(self, stage: Stage, part: Part, cell: Operand) -> tuple[Operand, Operand]:
@@ -163,10 +92,7 @@ class Frame:
         """What the rows of one cell reduce to."""
         code = self.code
         if stage.reduce == "sum":
-            sums = [
-                self._sum(stage, part, cell, self._row(part.plate))
-                for part in (stage.parts if parts is None else parts)
-            ]
+            sums = [self._total(stage, part, cell) for part in (stage.parts if parts is None else parts)]
             return code.value(sum(sums[1:], sums[0]) if sums else 0.0)
         top, kept = code.local(-inf), code.buffer(max(int(np.bincount(part.cells).max()) for part in stage.parts))
         for part in stage.parts:
@@ -187,6 +113,23 @@ class Frame:
         with code.loop(stop - start - 1) as k:
             passed.value += code.where(kept[k] < level, 1.0, 0.0)
         return code.where(total.value > 0, passed.value, nan)
+
+    def _total(self, stage: Stage, part: Part, cell: Operand) -> Operand:
+        """The sum of a cell's rows. Many terms of the form log(1 + exp(x)) take one logarithm, of their product."""
+        code, plate = self.code, part.plate
+        scale, term = plate.expr.as_coeff_Mul()
+        if not (code.lanes and isinstance(term, Softplus | LogAddExp) and plate.rows >= 16 * stage.size):
+            return self._sum(stage, part, cell, self._row(plate))
+        start, stop = self._rows(stage, part, cell)
+        total, product = code.local(0.0), code.local(1.0)
+        with code.loop(start, stop, FACTORS) as first:
+            last = code.value(first + FACTORS)
+            with code.loop(first, code.where(last < stop, last, stop)) as row:
+                a, b = map(self.formula(plate, row).value, (*term.args, S.Zero)[:2])
+                total.value += special.at_least(a, b)
+                product.value *= 1 + special.decay(code.where(a.equals(b), 0.0, a - b) if term.args[1:] else a)
+            total.value, product.value = total.value + special.log(product.value), 1.0
+        return float(scale) * total.value
 
     def _row(self, plate: Plate, given: dict[Expr, Value] | None = None) -> Callable[[Any], Value]:
         return lambda row: self.formula(plate, row, given).value(plate.expr)
@@ -250,63 +193,58 @@ class Frame:
                 self.adjoints[source] = code.buffer(source.size)
             with code.each(source.size) as i:
                 self.adjoints[source][i] = 0.0
-        total: Operand = 0.0
-        for part in density.parts:
-            total += self._sum(density, part, 0, lambda row, plate=part.plate: self._pull(plate, row, 1.0, active)[0])  # type: ignore[misc]
+        totals = [self._sum(density, part, 0, partial(self._pull, part.plate, 1.0, active)) for part in density.parts]
         for stage in reversed(below):
             self._backward(stage, active | {SELF})
-        return scrubbed(code.value(total))
+        return scrubbed(code.value(sum(totals, 0.0)))
 
-    def _pull(
-        self, plate: Plate, row: Operand, seed: Any, active: set[Source], total: Value | None = None
-    ) -> tuple[Value, Operand]:
-        """Pass a row's adjoint to what it reads. Returns the row's value, and the adjoint of `TOTAL`."""
-        formula = self.formula(plate, row, None if total is None else {TOTAL: total})
+    def _pull(self, plate: Plate, seed: Any, active: set[Source], row: Operand) -> Value:
+        """A row's value. Its adjoint, which is `seed` or a function of that value, is passed to what it reads."""
+        formula = self.formula(plate, row)
         value = formula.value(plate.expr)
+        self._pass_on(plate, row, formula, seed(value) if callable(seed) else seed, active)
+        return value
+
+    def _pass_on(self, plate: Plate, row: Operand, formula: Formula, seed: Operand, active: set[Source]) -> Operand:
+        """Returns the share of `TOTAL`, which is for the rows of a cell."""
         wanted = {TOTAL, *(s for s, read in plate.reads.items() if read.source in active)}
-        shares = formula.backward(plate.expr, seed(value) if callable(seed) else seed, wanted)
+        shares = dict(formula.backward(plate.expr, seed, wanted))
+        onward = shares.pop(TOTAL, 0.0)
         for e, share in shares.items():
-            if e is not TOTAL and e != TOTAL:
-                read = plate.reads[e if e.is_Symbol else e.args[0]]
-                adjoint = self.adjoints[self._current if read.source is SELF else read.source]  # type: ignore[index]
-                if read.weight is not None:
-                    self._over(read, row, lambda index, weight, a=adjoint, s=share: a.add(index, weight * s))  # type: ignore[misc]
-                else:
-                    index = (
-                        self._picked(read, row, formula.value(e.args[1]))
-                        if read.pick
-                        else self._entry(read.index, row, 0)
-                    )
-                    adjoint.add(index, share)
-        return value, shares.get(TOTAL, 0.0)
+            read = plate.reads[e if e.is_Symbol else e.args[0]]
+            adjoint = self.adjoints[self.resolved(read.source)]
+            if read.weight is not None:
+                for index, weight in self._entries(read, row):
+                    adjoint.add(index, weight * share)
+            elif read.pick:
+                adjoint.add(self._picked(read, row, formula.value(e.args[1])), share)
+            else:
+                adjoint.add(self._entry(read.index, row, 0), share)
+        return onward
 
     def _backward(self, stage: Stage, active: set[Source]) -> None:
         self._current, code = stage, self.code
         with code.each(stage.size) if stage.elementwise else code.loop(stage.size - 1, -1, -1) as cell:
             seed: Any = self.adjoints[stage][cell]
+            total = self._totals.get(stage, self[stage])[cell]
             if stage.finish:
-                seed = self._pull(stage.finish, cell, seed, active, self._totals[stage][cell])[1]
+                seed = self._pass_on(stage.finish, cell, self.formula(stage.finish, cell, {TOTAL: total}), seed, active)
             if stage.reduce != "sum":
-                result, adjoint = (self._totals[stage] if stage.finish else self[stage])[cell], seed
-
-                def seed(value: Value) -> Value:
-                    share = special.exp(value - result) if stage.reduce == "logsumexp" else value.equals(result).real()
-                    return code.where(value > -inf, adjoint * share, 0.0)
-
+                seed = partial(_share, stage.reduce, total, seed)
             for part in stage.parts:
                 if any(read.source in active for read in part.plate.reads.values()):
-                    self._sum(
-                        stage, part, cell, lambda row, plate=part.plate: self._pull(plate, row, seed, active) and 0.0
-                    )  # type: ignore[misc]
+                    self._sum(stage, part, cell, partial(self._pull, part.plate, seed, active))
+
+
+def _share(reduce: str, total: Value, adjoint: Operand, row: Value) -> Value:
+    """A row's part of the adjoint of a log-sum or a maximum."""
+    share = special.exp(row - total) if reduce == "logsumexp" else row.equals(total).real()
+    return row.code.where(row > -inf, adjoint * share, 0.0)
 
 
 def _is_sparse(stage: Stage, part: Part) -> bool:
     own = any(read.source is SELF for read in part.plate.reads.values())
     return stage.reduce == "sum" and not own and part.plate.rows < 4 * stage.size and not part.width(stage.size)
-
-
-def is_fixed(source: Source) -> bool:
-    return not getattr(source, "random", False) and all(isinstance(root, Input) for root in source.roots)
 
 
 def scrubbed(x: Value) -> Value:

@@ -24,7 +24,7 @@ from ppl.rewrites.block import MOST_ROWS, Block, Doubt, Draw, derived, parted, v
 from ppl.rewrites.ordering import minimum_degree
 from ppl.rewrites.quadratic import Basis, Entries, Quadratic, products
 
-# How many times a pivot may be smaller than its diagonal entry. Past the first it is rounding, and counts as no density.
+# How many times smaller than its diagonal entry a pivot may be. Past the first it is rounding, and has no density.
 TRUSTED, SAFE = 1e13, 1e11
 FEW = 32  # elements; an unknown no larger is a set of coefficients, whose basis may be turned
 
@@ -64,7 +64,10 @@ class Pattern:
 
     def cell(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         n = self.size + 1
-        return np.searchsorted(self.column * n + self.row, np.minimum(i, j) * n + np.maximum(i, j))
+        cells, wanted = self.column * n + self.row, np.minimum(i, j) * n + np.maximum(i, j)
+        found = cells.searchsorted(wanted)
+        assert (cells[found] == wanted).all(), "the elimination order left out some fill"
+        return found
 
     def matrix(self, entries: Entries) -> Stage:
         scope = Scope(len(entries.i))
@@ -232,6 +235,6 @@ def _refuse(block: Block, form: Quadratic, shares: np.ndarray) -> None:
         element = f"[{worst - form.starts[unknown]}]" * (unknown.size > 1)
         raise Error(
             f"The posterior of {unknown}{element} is improper, or too nearly so to compute: the data do not tell it "
-            f"apart from the rest of {block}. Give it a proper prior, drop a collinear predictor, or centre the predictors."
+            f"apart from the rest of {block}. Give it a proper prior, or drop or centre a collinear predictor."
         )
     raise Declined(f"the precision matrix is nearly singular at {unknown}")

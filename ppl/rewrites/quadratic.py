@@ -24,7 +24,7 @@ from ppl.rewrites.statistics import columns_of, grouped
 class Rows(NamedTuple):
     """A sparse matrix with the same number of entries in each row."""
 
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]  # shadows tuple.index
     weight: np.ndarray
 
 

@@ -22,9 +22,10 @@ from ppl.errors import Declined
 from ppl.graph.plates import TOTAL, Part, Plate, Read, Scope, Slot, Source, Stage, Table, ranges
 from ppl.graph.trials import scattered
 from ppl.rewrites.block import Block, Doubt, Draw, derived
+from ppl.rewrites.flatten import folded
 from ppl.rewrites.local import Local
-from ppl.rewrites.optimise import folded, identical_cells
 from ppl.rewrites.standard import read_inline, standardiser
+from ppl.rewrites.statistics import identical_cells
 
 REACH = 6.5  # standard deviations of the prior on each side
 STENCIL = np.arange(-2, 4)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from sympy import Add, Mul, S
 
 from ppl.algebra.expansion import Misfit, expand
 from ppl.algebra.noise import Noise
-from ppl.graph.plates import Column, Part, Plate, Read, Scope, Slot, compact, fingerprint, is_uniform
+from ppl.graph.plates import Column, Part, Plate, Read, Scope, Slot, Stage, compact, fingerprint, is_uniform, ranges
 from ppl.graph.reference import Point
 
 _SAMPLE = 8192
@@ -21,7 +22,7 @@ class Groups(NamedTuple):
     of_row: np.ndarray
 
     def by_size(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each size that a group has: a matrix with the rows of each such group, and the numbers of those groups."""
+        """For each size of group: a matrix with the rows of each such group, and the numbers of those groups."""
         order, counts = np.argsort(self.of_row, kind="stable"), np.bincount(self.of_row)
         starts = np.cumsum(counts) - counts
         for count in distinct(counts):
@@ -89,9 +90,8 @@ def _reduced(plate: Plate, cells: np.ndarray) -> Part | None:
         form = expand(mixed.base if squared else mixed, data)
     except Misfit:
         return None
-    if (not squared and mixed.has(S.NegativeInfinity)) or (
-        not squared and any(e.is_Pow and e.exp == 2 and e.base.is_Add for e in Mul.make_args(mixed))
-    ):
+    cancels = any(e.is_Pow and e.exp == 2 and e.base.is_Add for e in Mul.make_args(mixed))
+    if not squared and (cancels or mixed.has(S.NegativeInfinity)):
         return None
     pieces = []  # each statistic as a block of columns, and the wide read that they weigh, if any
     for statistic in form:
@@ -133,7 +133,28 @@ def _triangles(matrix: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarr
     """The R of each group's QR factorisation, which has the same sums of squares, with none of the cancellation."""
     triangles, owners = [], []
     for members, which in groups.by_size():
-        r = np.linalg.qr(matrix[members], mode="r")
+        r = np.asarray(np.linalg.qr(matrix[members], mode="r"))
         triangles.append(r.reshape(-1, matrix.shape[1]))
         owners.append(np.repeat(which, r.shape[1]))
     return np.concatenate(triangles), np.concatenate(owners)
+
+
+def identical_cells(stage: Stage) -> tuple[Stage, np.ndarray]:
+    """A stage with one of each set of cells that have the same rows, and the place there of each old cell."""
+    marks = []
+    for plate, cells in stage.parts:
+        mark = np.zeros(stage.size, np.uint64)
+        np.add.at(
+            mark,
+            cells,
+            fingerprint([*columns_of(plate.slots.values()), np.ones(plate.rows)], plate.rows) | np.uint64(1),
+        )
+        marks.append(mark)
+    first, of_cell = grouped(marks, stage.size, stage.size)  # type: ignore[misc]
+    parts = []
+    for part in stage.parts:
+        starts = part.starts(stage.size)
+        counts = starts[first + 1] - starts[first]
+        if counts.any():
+            parts.append(Part(part.plate.take(ranges(starts[first], counts)), np.repeat(np.arange(len(first)), counts)))
+    return replace(stage, size=len(first), parts=tuple(parts)), of_cell

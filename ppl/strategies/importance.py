@@ -36,7 +36,8 @@ class Importance(Strategy):
         limit = MOST_DIMENSIONS if block.asked else FEW_DIMENSIONS
         if block.dimension > 2 * limit or (target := Target(block)).dimension > limit:
             return Refusal(f"weights degenerate past {limit} dimensions, and there are {block.dimension:,}")
-        reason = f"{target.dimension} dimension{'s' * (target.dimension > 1)}: a mixture of t's is fitted to the modes, and its weights must pass the Pareto k test"
+        dimensions = f"{target.dimension} dimension{'s' * (target.dimension > 1)}"
+        reason = f"{dimensions}: a t mixture fitted to the modes; its weights must pass Pareto k"
         return Bid(self.best, reason, sampler=lambda request: self._fitted(target, request))
 
     def _fitted(self, target: Target, request: Request) -> Sample:
@@ -93,7 +94,7 @@ class Importance(Strategy):
 class Resampling(Importance):
     """Sampling importance resampling: a pool so much larger that hardly any draw is kept twice."""
 
-    name, best, surplus = "sir", Rank.FEW_DIMENSIONS - 1, 20
+    name, surplus = "sir", 20
 
     def bid(self, block: Block) -> Bid | Refusal:
         if not block.asked:

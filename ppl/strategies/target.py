@@ -1,4 +1,4 @@
-"""A block's posterior in unconstrained space, as the weighting methods see it: evaluated, or proposed from, in batches."""
+"""A block's posterior in unconstrained space, for the weighting methods to evaluate and propose from in batches."""
 
 from __future__ import annotations
 
@@ -75,11 +75,8 @@ class Target:
 
         def body(lanes: Lanes) -> None:
             code, frame, position = lanes.code, lanes.frame, self.space.position
-            self.proposing, self.mixture, log_proposal = (
-                code.buffer(1, laned=False),
-                NativeMixture(code, self.dimension),
-                code.local(0.0),
-            )
+            self.proposing, self.mixture = code.buffer(1, laned=False), NativeMixture(code, self.dimension)
+            log_proposal = code.local(0.0)
             with code.when(self.proposing[0].equals(0)):
                 lanes.read(position, 0)
             with code.when(self.proposing[0].equals(1)):
@@ -137,9 +134,8 @@ class Target:
         starts = request.rng.uniform(-2, 2, (self.dimension, 8 if self.concave else STARTS // 2))
         if not self.concave:
             starts = np.hstack([starts, self.space.locate(self.priors(STARTS // 2, request.rng))])
-        return find_modes(
-            lambda points: self.evaluate(points, request)[0], starts, symmetry and canonical, 1 if self.concave else 8
-        )
+        climbers, relabel = 1 if self.concave else 8, canonical if symmetry else None
+        return find_modes(lambda points: self.evaluate(points, request)[0], starts, relabel, climbers)
 
     def fitted(self, request: Request) -> tuple[Mixture, int]:
         """A proposal, and the number of modes that were found."""
