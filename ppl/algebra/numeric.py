@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from ppl.algebra.functions import Callback, Function, Log1mExp, Log1p, LogNdtr, Where, scipy_special
+from ppl.algebra.functions import Callback, Function, Log1mExp, Log1p, LogNdtr, Require, Where, scipy_special
 from ppl.algebra.noise import Noise
 from ppl.errors import Error
 
@@ -38,7 +38,9 @@ def is_logarithm(expr: Expr) -> bool:
     """Whether zero times this is zero even where it is infinite."""
     if expr.is_Add or expr.is_Mul or isinstance(expr, Where):
         return any(map(is_logarithm, expr.args))
-    return isinstance(expr, sympy.log | Log1p | Log1mExp | LogNdtr) or getattr(expr, "is_logarithm", False)
+    if isinstance(expr, sympy.log | Log1p | Log1mExp | LogNdtr | Require) or expr is sympy.S.NegativeInfinity:
+        return True
+    return getattr(expr, "is_logarithm", False)
 
 
 def constant(expr: Expr) -> float:

@@ -130,7 +130,7 @@ class Dispatch:
                 tried.add(key)
                 refused: dict[str, str] = {}
                 if objection := _objection(rest, unknowns, factors, continuous_first):
-                    refused["integration"] = objection
+                    refused["conjugate"] = f"not integrated out, since {objection}"
                 elif choice := self._auction(rest, unknowns, factors, "collapse", refused):
                     if not (objection := _unprofitable(rest, choice)):
                         rest = rest.without(choice)

@@ -74,7 +74,7 @@ class Program:
                 "integrated out, then drawn back: " if self.sampled or choice is not self.exact[0] else "exact: "
             ) + reason
         elif choice in self.dispatch.sampled:
-            for unknown in block.unknowns:
+            for unknown in sorted(block.unknowns, key=lambda u: -u.size):  # the reasons of the largest matter most
                 kept = self.dispatch.notes.get(unknown, {}) | self.dispatch.rest.kept.get(unknown, {})
                 refused = {name: why for name, why in kept.items() if name != choice.strategy.name} | refused
             if not choice.bid.draw and not choice.bid.sampler and len(block.unknowns) == 1:

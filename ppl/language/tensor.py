@@ -58,7 +58,7 @@ def _both_ways(operation: Callable[[Any, Any], Tensor], ufunc: str) -> tuple[Any
 class Tensor:
     """An array whose value may depend on random variables and on data."""
 
-    __pandas_priority__ = __array_priority__ = 5000
+    __pandas_priority__ = 5000
     name: str | None = None
     setting: Any = None
 
@@ -127,7 +127,7 @@ class Tensor:
     def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
         raise Error(
             f"{self} was used as a plain number or array, but it has no single value while the model is declared. "
-            "Use the functions of ppl.math; and wrap an array that it indexes, or an xarray to its left, in ppl.Data."
+            "Use ppl.math. Wrap in ppl.Data an array that it indexes, or a masked array or xarray to its left."
         )
 
     __float__ = __int__ = __index__ = __array__

@@ -52,7 +52,8 @@ def _by_formula(block: Block) -> Bid:
     names = {}
     for symbol, param in zip(unknown.law.inverse()[0].symbols[1:], unknown.law.params):
         fixed = isinstance(param, Constant) and param.size == 1 and len(unknown.names) == 1
-        names[symbol] = number(param.value.item()) if fixed else sympy.Symbol(describe(param))  # type: ignore[attr-defined]
+        name = describe(param) if len(unknown.names) == 1 else symbol.name
+        names[symbol] = number(param.value.item()) if fixed else sympy.Symbol(name)  # type: ignore[attr-defined]
     formula = formula.xreplace(names | dict.fromkeys(formula.free_symbols - names.keys(), quantile.U))
     drawn = block.joint.drawn(unknown, lambda variable: variable.distribution.by_inversion(variable.shape))
     words = f"{unknown} = {display.text(formula)}"
