@@ -12,8 +12,8 @@ from sympy import Add, Expr, S
 
 from ppl.algebra.functions import Equal, Pick, Require, Where
 from ppl.errors import Declined
-from ppl.graph.joint import Factor, Joint, Unknown
-from ppl.graph.plates import Input, Plate, Read, Scope, Source, compact
+from ppl.graph.joint import Factor, Joint, Unknown, log_density
+from ppl.graph.plates import Input, Plate, Read, Scope, Source, compact, stages_under
 from ppl.graph.reference import Point
 from ppl.graph.trials import trial_point
 
@@ -55,6 +55,12 @@ class Block:
     def discrete(self) -> bool:
         """Whether any variable in the block is discrete."""
         return any(unknown.discrete for unknown in self.unknowns)
+
+    @property
+    def mixed(self) -> bool:
+        """Whether discrete variables were summed out of its density, which may leave it in several lobes."""
+        left = log_density(factor for factor in self.factors if factor.derived)
+        return any(stage.reduce == "logsumexp" and stage.is_logarithm for stage in stages_under([left]))
 
     @property
     def distribution(self) -> Any:
