@@ -187,7 +187,7 @@ def _independent(choice: Any, request: Request) -> Sample:
         raise Unfit(choice, str(reason)) from None
     stopped = _length(sample, request.chains) < request.draws
     if sample.problem and not (choice.block.asked or sample.correlated or stopped):
-        raise Unfit(choice, sample.problem, sample.separated)
+        raise Unfit(choice, sample.problem, sample.separated or choice.block.mixed)
     return sample
 
 
