@@ -19,7 +19,7 @@ __all__ = [
 ]  # fmt: skip
 
 
-def _plain(function: Callable[..., Tensor]) -> Callable[..., Any]:
+def _plain(function: Any) -> Callable[..., Any]:
     """Return an array where nothing was symbolic."""
 
     @wraps(function, assigned=("__name__", "__doc__"), updated=())

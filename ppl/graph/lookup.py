@@ -1,0 +1,93 @@
+"""Lower indexing by expressions. Each row has its candidates, and the keys that are random pick among them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ppl.algebra.functions import Floor, Less, LessEqual, Where
+from ppl.algebra.intervals import interval
+from ppl.errors import Error
+from ppl.graph.layout import Steps, numbering, pluck, repeated, row_count
+from ppl.graph.plates import Column, Input, Plate, Read, Table, compact
+from ppl.graph.reference import Point
+from ppl.graph.terms import PICK, Call, Term, literal, plate_of, steady
+from ppl.language import tensor as t
+from ppl.language.tensor import Template, Tensor
+
+BRANCHES = 4  # a choice among this few formulas is written out, so that the algebra sees inside it
+Lower = Callable[[Tensor, np.ndarray, Steps | None], Term]
+_WRAP = Template.of(lambda k, n: Where(Less(k, 0), k + n, k), 2)
+_NEST = Template.of(lambda outer, n, inner: outer * n + inner, 3)
+
+
+def lookup(node: t.Index, index: np.ndarray, steps: Steps | None, lower: Lower, stored: Callable[..., Read]) -> Term:
+    array = node.args[0]
+    candidates, choice = _candidates(node, index, steps, lower)
+    if steps and array.stepwise:
+        candidates = np.broadcast_to(candidates, (row_count(index, steps), candidates.shape[1]))
+    else:
+        steps = None
+    each, width = np.arange(candidates.size).reshape(candidates.shape), candidates.shape[1]
+    found = lower(array, candidates.ravel(), repeated(steps, width))
+    if choice is None:
+        return found
+    if isinstance(found, Call) and found.template is PICK and steady(found.args[1], width):  # a pick of a pick
+        inner: Any = found.args[0]
+        both = np.broadcast_to(inner.index, (each.size, inner.index.shape[1])).reshape(len(each), -1)
+        choice = Call(_NEST, (choice, literal(inner.index.shape[1]), found.args[1].take(each[:, 0])))
+        return Call(PICK, (Read(inner.source, compact(both), pick=True), choice))
+    if isinstance(found, Call) and width <= BRANCHES:
+        options: list[Term] = [found.take(column) for column in each.T]
+        for j in reversed(range(width - 1)):
+            options[j] = Call(t.WHERE, (Call(t.EQUAL, (choice, literal(j))), options[j], options[j + 1]))
+        return options[0]
+    if isinstance(found, Column):
+        found = Read.at(Table(found.values, found.label or "data"), np.arange(len(found.values)))
+    elif isinstance(found, Call) or not found.plain:
+        places = candidates + steps.at[:, None] * array.size if steps else candidates
+        found = stored(array, steps.repeat if steps else None).take(places.ravel())
+    picked = compact(np.broadcast_to(found.index[:, 0], each.size).reshape(each.shape))
+    return Call(PICK, (Read(found.source, picked, pick=True), choice))
+
+
+def _candidates(node: t.Index, index: np.ndarray, steps: Steps | None, lower: Lower) -> tuple[np.ndarray, Term | None]:
+    """The elements that each row may take, and a term for which of them it does, unless data decide that."""
+    array, *keys = node.args
+    name, zeros = f"The index of {array}", [np.zeros(key.shape) for key in keys]
+    candidates = pluck(node.compute(numbering(array.shape), *zeros), index)[:, None]
+    choice: Term | None = None
+    for k, (key, axis) in enumerate(zip(keys, node.axes(array.ndim))):
+        along = np.arange(key.size).reshape([-1 if a == axis else 1 for a in range(array.ndim)])
+        along = np.broadcast_to(along, (*array.shape[:axis], key.size, *array.shape[axis + 1 :]))
+        which = node.compute(along, *zeros[:k], numbering(key.shape), *zeros[k + 1 :])
+        term, n = lower(key, compact(pluck(which, index)), steps), array.shape[axis]
+        stride, plate = math.prod(array.shape[axis + 1 :]), plate_of(term, row_count(index, steps))
+        if not plate.roots:
+            candidates = candidates + stride * np.arange(n)[t._whole(Point().rows(plate), name)][:, None]
+            continue
+        if not all(getattr(root, "discrete", True) for root in plate.roots) and not plate.expr.has(
+            Floor, Less, LessEqual
+        ):
+            raise Error(f"{array} is indexed by {key}, which is continuous. An index must be a discrete variable.")
+        _require_whole(plate, name)
+        term = term if interval(plate.expr).low >= 0 else Call(_WRAP, (term, literal(n)))
+        candidates = (candidates[:, :, None] + stride * np.arange(n)).reshape(len(candidates), -1)
+        choice = term if choice is None else Call(_NEST, (choice, literal(n), term))
+    return compact(candidates), choice
+
+
+def _require_whole(index: Plate, name: str) -> None:
+    """Try a random index at some values of its variables, since native code would round a fraction down."""
+    if index.expr.is_Symbol or not all(getattr(root, "discrete", isinstance(root, Input)) for root in index.roots):
+        return
+    rng, given = np.random.default_rng(0), {}
+    for root in sorted(index.roots, key=str):
+        if not isinstance(root, Input):
+            low = max(root.interval.low, min(root.interval.high, 0) - 8)
+            given[root] = low + rng.integers(int(min(root.interval.high - low, 16)) + 1, size=(4, root.size))
+    values = Point(given, rng, (4,)).rows(index)
+    t._whole(values[np.abs(values) < 2**53], name)
