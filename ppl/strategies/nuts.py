@@ -35,7 +35,8 @@ class NoUTurn(Strategy):
     def bid(self, block: Block) -> Bid | Refusal:
         if block.discrete:
             return Refusal(f"{next(u for u in block.unknowns if u.discrete)} is discrete, so it has no gradient")
-        if not block.asked and (jumping := [u for u in block.unknowns if u.has_prior and getattr(u.law, "jumps", 0)]):
+        jumping = [u for u in block.unknowns if u.has_prior and getattr(u.law, "jumps", False)]
+        if jumping and not block.asked:
             return Refusal(f"the step of {jumping[0]} jumps with the state, which a gradient cannot see")
         if block.role == "sweep" and block.dimension == 1 and not block.asked:
             return Refusal("in one dimension a slice is cheaper")
