@@ -79,6 +79,8 @@ class Importance(Strategy):
         else:
             kept = resample(judged.weights, chains * request.draws, request.rng)
         problem = judged.problem
+        if not problem and judged.pareto_k > 0.5 and not judged.bounded:  # stricter than PSIS, as nothing is smoothed
+            problem = f"the weights have a heavy tail (Pareto k is {judged.pareto_k:.2f}, above 0.5)"
         if not problem and judged.ess < min(400, chains * request.draws / 2):
             problem = f"the weights leave only {judged.ess:.0f} effective draws"
         return Sample(
