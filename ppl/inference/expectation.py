@@ -69,7 +69,7 @@ class Tally:
 
     def error(self, span: float) -> np.ndarray:
         """Where all draws are equal, the next might still have been anywhere in a range of this span."""
-        unseen = (span if np.isfinite(span) else np.abs(self.value) + (self.value == 0)) / self.count
+        unseen = (span if 0 < span < np.inf else np.abs(self.value) + (self.value == 0)) / self.count
         return np.where(self.low < self.high, np.sqrt(self.variance) / self.count, unseen)
 
 

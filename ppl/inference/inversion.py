@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ppl.algebra.noise import Uniform
-from ppl.distributions import Censored
+from ppl.distributions import Censored, Density
 from ppl.distributions.base import Law
 from ppl.errors import Declined
 from ppl.graph.joint import Joint, Unknown
@@ -38,7 +38,7 @@ def inverted(
     point = Source("x", x.size)
     joint.lowering.places[x] = point, np.arange(x.size)
 
-    def compiled(*tensors: Tensor) -> Callable[[slice], Function]:
+    def compiled(*tensors: Tensor) -> Callable[[slice, np.ndarray], np.ndarray]:
         source = joint.lowering.array([as_tensor(tensor).broadcast(shape) for tensor in tensors])
         parents = [unknown for unknown in values if unknown in source.roots]
         batch = evaluator([point, *parents], optimised([source]))
@@ -47,20 +47,26 @@ def inverted(
             given = [x.reshape(len(x), -1), *(values[u][:, draws].repeat(x.shape[2], axis=1) for u in parents)]
             return batch(given[0].shape[1], given=np.vstack(given)).reshape(-1, *x.shape[1:])
 
-        return lambda draws: lambda x: function(draws, x)
+        return function
 
-    lower, upper = np.split(compiled(*law.limits())(slice(None))(np.zeros((x.size, count, 1))), 2)
+    lower, upper = np.split(compiled(*law.limits())(slice(None), np.zeros((x.size, count, 1))), 2)
     if isinstance(law, Censored):
         return inverted(joint, law.inner[0], shape, values, count, rng).clip(lower[..., 0], upper[..., 0])
     below, u = law.log_below(x), Uniform.numpy(rng, (x.size, count, 1))
     invert = _bisected if below is not None else _summed if law.discrete else _integrated
-    function = compiled(law.guarded(x) if below is None else below)
+    formula, log_total = law.guarded(x) if below is None else below, np.zeros(u.shape)
+    if isinstance(law, Density) and not law.proper:  # its normaliser is an integral: take it once, not at each point
+        formula, log_total = law.as_written(x), compiled(law._integral()[0])(slice(None), log_total)
+    function = compiled(formula)
     width = (x.size + sum(map(len, values.values()))) * (256 if below is None else 1)
     step = max(AT_ONCE // width, 1)
     spans = [slice(start, start + step) for start in range(0, count, step)]
+
+    def part(s: slice) -> np.ndarray:
+        return invert(lambda x: function(s, x) - log_total[:, s], u[:, s], lower[:, s], upper[:, s], law.discrete)
+
     with np.errstate(all="ignore"):
-        parts = [invert(function(s), u[:, s], lower[:, s], upper[:, s], law.discrete) for s in spans]
-    return np.concatenate(parts, axis=1)[..., 0]
+        return np.concatenate([part(span) for span in spans], axis=1)[..., 0]
 
 
 def _bisected(log_cdf: Function, u: np.ndarray, lower: np.ndarray, upper: np.ndarray, discrete: bool) -> np.ndarray:

@@ -107,9 +107,13 @@ def _require_fitting(graph: Graph, result: Result, held: set[str], new: Collecti
     if draws is not None:
         raise Error("draws= is for the prior. With a result, there is one prediction for each of its draws.")
     fitted = nx.DiGraph(list(result.plan.edges))
-    fitted.add_nodes_from([*result.plan.observed, *(name for step in result.plan for name in step.variables)])
+    latent = {name for step in result.plan for name in step.variables}
+    fitted.add_nodes_from([*result.plan.observed, *latent])
+    potentials = {
+        name for name, node in graph.nodes.items() if isinstance(node, Potential) and graph.digraph.pred[name]
+    }
     observed = {name for name, node in graph.nodes.items() if getattr(node, "observed", None) is not None}
-    for name in sorted(held | observed | set(result.plan.observed)):
+    for name in sorted(held | observed | potentials | (set(fitted) - latent)):
         same = name in fitted and name in graph.nodes and set(fitted.pred[name]) == set(graph.digraph.pred[name])
         if not same or (name in observed) != (name in result.plan.observed):
             raise Error(f"The result is from another model: the two differ at {name}. Pass the model that was fitted.")
@@ -170,7 +174,7 @@ def _forwards(
                 values[unknown][joint.lowering.places[variable][1]] = found
         how = ("direct", "drawn by its generator") if choice else ("inverse_cdf", "its CDF is inverted numerically")
         parents = joint.graph.digraph.pred[unknown.names[0]]
-        reason = how[1] + f", given {abbreviate(list(parents))}" * bool(parents)
-        steps.append(Step(unknown.names, how[0], reason, joint.graph.blanket(unknown.names), None, {}, unknown.label))
+        words = how[1] + f", given {abbreviate(list(parents))}" * bool(parents)
+        steps.append(Step(unknown.names, how[0], words, joint.graph.blanket(unknown.names), None, {}, unknown.label))
     done = complete(names, len(values) + len(pending) == len(joint.unknowns))
     return done.arrays, steps, done.problems

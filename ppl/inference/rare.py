@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -92,7 +93,7 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
 
         ends = np.cumsum([2, *map(len, union)])
         start = at.draws[:, :: 1 if len(union) <= 4 else 3]
-        climbs = [climb(start, partial(nearness, slice(a, b)), rng) for a, b in zip(ends, ends[1:])]
+        climbs = [climb(start, partial(nearness, slice(a, b)), rng) for a, b in pairwise(ends)]
         if not (reached := [found for found in climbs if found]):
             raise Declined("the event was not reached")
         known = all(f.prior_of for f in block.factors) and all(u.law.normalised for u in block.unknowns)

@@ -1,0 +1,86 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from workflow_models import same, schools
+
+import ppl
+from ppl.inference.sweep import Sweep
+from ppl.results.archive import read
+
+SHORT = {"method": "gibbs", "draws": 5, "tune": 5, "chains": 2, "check": False}
+LONG = {"method": "nuts", "draws": 300, "tune": 200, "chains": 2, "seed": 1, "check": False}
+KILLED = f"""
+import sys, time, ppl, workflow_models
+from ppl.inference import checkpoint, sweep
+
+def save(self, sweep, chains, save=checkpoint.Checkpoint.save):
+    save(self, sweep, chains)
+    if all(chain.iteration > 200 for chain in chains):
+        print("saved", flush=True)
+        time.sleep(60)
+
+def advance(self, chain, goal, *rest, advance=sweep.Sweep.advance):
+    return advance(self, chain, min(goal, chain.iteration + 70), *rest)
+
+checkpoint.Checkpoint.due, checkpoint.Checkpoint.save, sweep.Sweep.advance = True, save, advance
+ppl.infer(workflow_models.schools(), checkpoint=sys.argv[1], **{LONG})
+"""
+
+
+def test_a_killed_run_resumes_where_it_was_to_the_same_draws(tmp_path, monkeypatch):
+    path, environment = tmp_path / "run.npz", os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    with subprocess.Popen([sys.executable, "-c", KILLED, path], stdout=subprocess.PIPE, env=environment) as run:
+        assert run.stdout.readline().strip() == b"saved"
+        run.kill()
+    reached, starts, advance = read(path, "checkpoint")[1]["iterations"], [], Sweep.advance
+    unbroken = ppl.infer(schools(), **LONG)
+    monkeypatch.setattr(Sweep, "advance", lambda s, chain, *a: starts.append(chain.iteration) or advance(s, chain, *a))
+    assert same(ppl.infer(schools(), checkpoint=path, **LONG), unbroken)
+    assert 200 < min(starts) == min(reached) < 500
+
+
+@pytest.mark.parametrize("method", ["gibbs", "auto"])
+def test_a_run_with_no_seed_takes_that_of_its_checkpoint(method, tmp_path):
+    options = SHORT | {"method": method, "checkpoint": tmp_path / "run.npz"}
+    assert same(ppl.infer(schools(), **options), ppl.infer(schools(), **options))
+
+
+def test_a_checkpoint_of_anything_else_is_refused_and_left_alone(tmp_path):
+    path = tmp_path / "run.npz"
+    options = SHORT | {"seed": 1, "checkpoint": path}
+    ppl.infer(schools(), **options)
+    content = path.read_bytes()
+    for cause, model, changed in [
+        ("other data", schools((28, 8, -3, 7, -1, 1, 18, 12 + 1e-12)), {}),
+        ("another seed", schools(), {"seed": 2}),
+        ("other arguments", schools(), {"thin": 2}),
+        ("other arguments", schools(), {"method": "auto"}),
+    ]:
+        with pytest.raises(ppl.Error, match=cause):
+            ppl.infer(model, **options | changed)
+    assert path.read_bytes() == content
+    path.write_bytes(content[: len(content) // 2])
+    with pytest.raises(ppl.Error, match="damaged"):
+        ppl.infer(schools(), **options)
+
+
+def test_a_changed_python_function_is_another_model(tmp_path):
+    def fit(rate):
+        with ppl.Model() as model:
+            ppl.Density("x", logpdf=lambda x: -rate * x if x > 0 else rate * x)
+        ppl.infer(model, **SHORT | {"method": "mh", "checkpoint": tmp_path / "run.npz"})
+
+    fit(1)
+    with pytest.raises(ppl.Error, match="another model"):
+        fit(2)
+
+
+def test_a_checkpoint_of_version_1_still_opens(tmp_path):
+    path = shutil.copy(Path(__file__).with_name("checkpoint-version-1.npz"), tmp_path)
+    with pytest.raises(ppl.Error, match="another seed"):
+        ppl.infer(schools(), checkpoint=path, seed=2, **SHORT)
+    assert ppl.infer(schools(), checkpoint=path, seed=1, **SHORT)["theta"].shape == (2, 5, 8)
