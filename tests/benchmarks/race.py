@@ -26,7 +26,7 @@ GET_DATA = """DATA_FOLDER holds posteriordb's *.json.zip files. To get them:
   git clone --depth 1 https://github.com/stan-dev/posteriordb
 and give the folder posteriordb/posterior_database/data/data."""
 PATIENCE = 300  # seconds for one process
-MOST_ERRORS = 4.5  # standard errors between two means: chance passes this in about one race of 500
+MOST_ERRORS = 4.5  # standard errors between two means: chance exceeds this in about one race of 500
 
 
 def with_ppl(name, d, draws):
@@ -100,10 +100,11 @@ def race(name, folder, peers, draws, tries):
     rate, their_rate = rates.get("ppl", np.nan), rates.get(best, np.nan)
     sound = np.isfinite(rate + wait) and (not best or agree(runs["ppl"], runs[best]))
     mark = "" if sound else " (!)"
+    silent = ", ".join(peer for peer in peers if peer not in rates)
     row(
         name,
         cell(rate, "{:,.0f}") + mark,
-        best or "-",
+        (best or "-") + (f" (no answer from {silent})" if silent else ""),
         cell(their_rate, "{:,.0f}"),
         cell(rate / their_rate, "{:,.1f}x") + mark,
         cell(wait, "{:.2f}"),
@@ -181,7 +182,7 @@ def main():
     row("Geometric mean", "", "", "", geometric_mean(faster) + mark, "", "", geometric_mean(sooner))
     print(f"\n{CHAINS} chains on {CORES} cores, against {', '.join(peers) or 'no peer'}. {setting(peers)}")
     if mark:
-        print(f"\n(!) ppl failed, or a mean of its is over {MOST_ERRORS} standard errors from the best peer's.")
+        print(f"\n(!) ppl failed, or one of its means is over {MOST_ERRORS} standard errors from the best peer's.")
         sys.exit(1)
 
 
