@@ -35,8 +35,9 @@ class Timeline:
 
     def _by_time(self, factor: Factor) -> list[Part]:
         (whole,) = optimised([log_density([factor])], self.unknown)
-        *below, top = [stage for stage in stages_under([whole]) if self.unknown in stage.roots] or [None]
-        for stage in filter(None, below):
+        plates = [plate for plate in getattr(whole, "plates", ()) if self.unknown in plate.roots]
+        below = stages_under(read.source for plate in plates for read in plate.reads.values())
+        for stage in (stage for stage in below if self.unknown in stage.roots):
             if stage.recursive or stage.finish:
                 raise Declined(f"it enters {factor.names[0]} through {stage.name}, and not a step at a time")
             earliest, latest = self._spans[stage] = np.full(stage.size, self.length), np.zeros(stage.size, np.int64)
@@ -45,7 +46,7 @@ class Timeline:
                 np.minimum.at(earliest, cells, first)
                 np.maximum.at(latest, cells, last)
         parts = []
-        for plate in [plate for plate in top.plates if self.unknown in plate.roots] if top else []:
+        for plate in plates:
             first, last = self._span(plate)
             if (apart := (last - first).max()) > 1:
                 raise Declined(

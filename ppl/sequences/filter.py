@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -46,11 +46,11 @@ class ParticleFilter:
         self._init, self._step, self._observe = _known(init, "init"), step, observe
         self._shape = self._init.shape
         require_state(self._init, self._init.discrete, self._shape)
-        _require_call(step, "step", "x, t, **inputs", partly=True)
+        _require_call(step, "step", None)
         rows = STATES + math.prod(self._shape)
         self._count = whole("particles", particles, 1, MOST_BYTES // (16 * rows + 64))
         self._range = fixed_range(self._init) if self._init.discrete else REAL
-        _require_call(observe, "observe", "x, t")
+        _require_call(observe, "observe", ())
         self._observed = _traced("observe", observe, self._state(), _time())
         self._key, self._kernels = key_from(seed), dict[Any, Advance]()
 
@@ -110,7 +110,7 @@ class ParticleFilter:
 
     def _advance(self, advance: Advance, y: np.ndarray, inputs: list[np.ndarray]) -> None:
         t, resample = self._updates, self._ess < RESAMPLE_BELOW * self._count
-        given = [float(t), y.ravel(), *[value.ravel() for value in inputs]]
+        given: list[np.ndarray | float] = [float(t), y.ravel(), *[value.ravel() for value in inputs]]
         top, total, squares, alive = advance(self._cloud, self._spare, given, resample, self._key, t)
         if not alive:
             raise Error(
@@ -141,7 +141,7 @@ class ParticleFilter:
         moved: Tensor = previous
         faults = as_tensor(0)
         if inputs is not None:
-            _require_call(self._step, "step", ", ".join(["x, t", *(f"{name}=..." for name in controls)]), **controls)
+            _require_call(self._step, "step", controls)
             law = _traced("step", self._step, previous, t, **controls)
             require_state(law, self._init.discrete, self._shape)
             if law.discrete and (wider := self._range.hull(fixed_range(law))) != self._range:
@@ -176,13 +176,15 @@ def _input(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def _require_call(function: Any, role: str, words: str, /, partly: bool = False, **inputs: Any) -> None:
+def _require_call(function: Any, role: str, inputs: Collection[str] | None) -> None:
+    """That it takes a state, a time and these inputs; None if they are not known yet."""
     if not callable(function):
         raise Error(f"{role} must be a function, such as lambda x, t: ppl.Normal.dist(x, 1), not {function!r}.")
     try:
         signature = inspect.signature(function)
-        (signature.bind_partial if partly else signature.bind)(0, 0, **inputs)
+        (signature.bind_partial if inputs is None else signature.bind)(0, 0, **dict.fromkeys(inputs or ()))
     except (TypeError, ValueError) as error:
+        words = ", ".join(["x, t", *(f"{name}=..." for name in inputs or ())])
         raise Error(f"{role} is called as {role}({words}), but that failed: {error}. Make the two agree.") from None
 
 
