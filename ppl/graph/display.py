@@ -46,7 +46,7 @@ def _indicator(choice: Expr) -> Expr:
     condition, *branches = choice.args
     if isinstance(condition, Less | LessEqual) and branches == [0, 1]:
         return (LessEqual if isinstance(condition, Less) else Less)(*condition.args[::-1])
-    return condition if isinstance(condition, Condition) and branches == [1, 0] else choice
+    return condition * branches[0] if isinstance(condition, Condition) and branches[1] == 0 else choice
 
 
 def named(plate: Plate, expr: Expr | None = None) -> Expr:

@@ -170,7 +170,7 @@ class Joint:
         partly = hidden.any() and not hidden.all()
         conditions = [*((c, False) for c in law.validity()), *((c, True) for c in law.membership(node))]
         required = [
-            (t.REQUIRE(c.holds).sum(-1) if c.event_ndim > law.event_ndim else t.REQUIRE(c.holds), is_support)
+            (_per_value(t.REQUIRE(c.holds), c.event_ndim - law.event_ndim), is_support)
             for c, is_support in conditions
             if c.holds.unknown and not c.of_data
         ]
@@ -187,6 +187,11 @@ class Joint:
         """The log likelihood of each observation."""
         densities = [t.as_tensor(v.distribution.guarded(v)) for v in variables]
         return [d if v.distribution.event_ndim else d.broadcast(v.shape) for v, d in zip(variables, densities)]
+
+
+def _per_value(terms: Tensor, extra: int) -> Tensor:
+    """Summed over the trailing axes that belong to one value, as those of cutpoints or components do."""
+    return terms.sum(tuple(range(-n, 0))) if (n := min(extra, terms.ndim)) > 0 else terms
 
 
 def _assumed(values: np.ndarray) -> Interval:

@@ -122,11 +122,12 @@ class Lowering:
 
     def summands(self, node: Tensor, index: np.ndarray) -> list[tuple[Term, int, np.ndarray]]:
         """Terms whose rows add up to these elements, with sums opened: each with its rows, and the element of each."""
-        self.prepare([node])
         found, pending = [], [Summand(node, index, None, np.arange(len(index)))]
         while pending:
             summand = pending.pop()
             node, index, steps, owner, scale = summand
+            if node not in self._seen:
+                self.prepare([node])
             if node in self.changing and (node, None) not in self._whole and (parts := _opened(summand)):
                 pending += reversed(parts)
             else:
@@ -271,6 +272,9 @@ def _opened(summand: Summand) -> list[Summand]:
             and 0 < abs(factor := args[k].compute().item()) < math.inf
         ):
             return [argument(1 - k, factor if setting is t.MULTIPLY else 1 / factor)]
+    for k in (0, 1) if setting is t.MULTIPLY else (0,) if setting is t.DIVIDE else ():
+        if node.size == 1 and not steps and isinstance(args[k], t.Reduce) and args[k].setting[0] == "sum":
+            return [summand._replace(node=setting(args[k].args[0], args[1 - k]).sum())]  # a density written by hand
     if isinstance(node, t.Reduce) and setting[0] == "sum":
         inner = reduced(node)[every]
         return [Summand(args[0], inner.ravel(), repeated(steps, inner.shape[1]), owner.repeat(inner.shape[1]), scale)]

@@ -117,7 +117,10 @@ def conjugate(block: Block) -> Draw:
     conditional.check(block)
     extents = [_extent(plate) for plate in normalisers]
     sizes = np.max([block.trial.rows(plate).max(axis=-1) for plate in extents], axis=0)
-    if not np.isfinite(sizes).any() and (not any(conditional.ends) or not any(p.roots for p in normalisers)):
+    roots = [root for plate in normalisers for root in plate.roots]
+    # Moving bounds, or counts below their data, can make every trial point an impossible one.
+    excused = (roots and any(conditional.ends)) or any(isinstance(root, Unknown) and root.discrete for root in roots)
+    if not np.isfinite(sizes).any() and not excused:
         raise Declined("the conditional has no finite integral")
     formula = display.named(scope.plate(Add(*formula.args, evaluate=False) if formula.args else 0), formula)
     draw = Draw({unknown: drawn}, f"{unknown} | rest ~ {display.text(formula)}", formula)

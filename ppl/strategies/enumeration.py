@@ -50,7 +50,7 @@ class Enumerate(Strategy):
             ):
                 return Bid(
                     Rank.FINITE_SUM,
-                    f"{block} is weighed at each of its {round(count):,} states",
+                    f"each of the {round(count):,} states of {block} is weighed",
                     sampler=AllStates(block),
                 )
             if block.role in ("posterior", "sweep") and len(block.unknowns) == 1 and states(block.only) <= MOST_VALUES:

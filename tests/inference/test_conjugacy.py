@@ -82,6 +82,16 @@ def test_the_check_fails_a_posterior_that_misses_one_observation():
         assert_right(fit(CLOSED["beta-Bernoulli"][0])["x"], law.mean(), law.std())
 
 
+def test_a_chance_is_conjugate_under_unknown_numbers_of_trials():
+    def declare():
+        ppl.Binomial("y", ppl.Poisson("n", 20, shape=4), ppl.Beta("x", 2, 2), observed=K + 10)
+
+    result = fit(declare, "gibbs")
+    assert methods(result.plan)["x"] == "conjugate"
+    exact = on_grid(lambda x: np.log(x * (1 - x)) + 50 * np.log(x) - 80 * x, midpoints(0, 1))
+    assert_right(result["x"], *exact[0])
+
+
 LOOKALIKES = {
     "a scaled parent": (
         lambda: ppl.Binomial("y", 8, 0.6 * ppl.Beta("x", 2, 2), observed=5),

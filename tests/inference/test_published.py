@@ -97,6 +97,11 @@ def missing_covariates():
     Normal("y", Normal("b", 0, 5) * Normal("x", Normal("mu"), observed=x), HalfNormal("sigma"), observed=y)
 
 
+def shared_spread():
+    y = np.random.default_rng(0).normal(np.repeat([-3, 3], 30))
+    ppl.NormalMixture("y", ppl.Dirichlet("w", [1, 1]), Normal("mu", [-3, 3]), HalfNormal("sigma"), observed=y)
+
+
 def ising():
     spin = 2 * Bernoulli("up", 0.55, shape=(5, 5)) - 1
     ppl.Potential("energy", 0.3 * ((spin[1:] * spin[:-1]).sum() + (spin[:, 1:] * spin[:, :-1]).sum()))
@@ -122,6 +127,7 @@ def chest_clinic():
         (zero_inflated, "nuts", []),
         (censored_survival, "slice", []),
         (missing_covariates, "nuts", ["x", "mu"]),
+        (shared_spread, "nuts", []),
         (ising, "slice", ["up"]),
         (chest_clinic, "gibbs", ["smoker", "either"]),
     ],

@@ -93,6 +93,23 @@ def test_years_beside_incomes_give_least_squares(squared):
     assert squared or methods(result.plan) == {"b": "conjugate"}
 
 
+def test_a_normal_density_written_by_hand_is_recognised():
+    def declare():
+        x, precision = ppl.Flat("x", shape=15), ppl.Gamma("precision", 2, 1)
+        ppl.Potential("smoothness", 7 * np.log(precision) - precision / 2 * ((x[1:] - x[:-1]) ** 2).sum())
+        ppl.Normal("y", x, 1, observed=EFFECTS)
+
+    def logs(precision):
+        roughness = np.diff(np.eye(15), axis=0).T @ np.diff(np.eye(15), axis=0)
+        matrix = np.eye(15) + precision[:, None, None] * roughness
+        fitted = np.linalg.solve(matrix, EFFECTS) @ EFFECTS
+        return 8 * np.log(precision) - precision + (fitted - np.linalg.slogdet(matrix)[1]) / 2
+
+    result = fit(declare)
+    assert methods(result.plan) == {"precision": "inverse_cdf", "x": "conjugate"}
+    assert_right(result["precision"], *on_grid(logs, midpoints(0, 15))[0])
+
+
 def infections(spread, recovery):
     """A discrete-time epidemic, which serves for numbers and for variables."""
     susceptible, infected, cases = 990.0, 10.0, []
