@@ -2,6 +2,7 @@
 
 Each side is set up first (the derivation and compilation, or SciPy's table), and then timed at its best of a few runs.
 A ratio above 1 means that ppl is faster. SciPy uses one core, so ppl is timed on one as well as on all.
+Where there is no formula, ppl makes its table again on each call, and that is in its time.
 """
 
 import argparse
@@ -22,7 +23,7 @@ DENSITIES = {  # the formula, in a namespace of functions; its bounds; and a poi
     "weibull": (lambda x, m: x**0.8 * m.exp(-(x**1.8)), 0, math.inf, 1),
     "cauchy": (lambda x, m: 1 / (1 + x**2), -math.inf, math.inf, 0),
     "normal": (lambda x, m: m.exp(-(x**2) / 2), -math.inf, math.inf, 0),
-    "sine": (lambda x, m: m.sin(x), 0, math.pi, 1.5),
+    "gamma": (lambda x, m: x * m.exp(-x), 0, math.inf, 1),
     "two wells": (lambda x, m: m.exp(-((x**2 - 1) ** 2) + x / 2), -math.inf, math.inf, 1),
 }
 

@@ -127,7 +127,7 @@ def assert_right(target, method, **settings):
 
 
 def test_the_harness_knows_every_method():
-    assert {strategy.name for strategy in strategies()} == set(TAKES)
+    assert {strategy.name for strategy in strategies() if strategy.__module__.startswith("ppl.")} == set(TAKES)
 
 
 @pytest.mark.parametrize(("method", "target"), [(method, t) for method, targets in TAKES.items() for t in targets])

@@ -67,7 +67,11 @@ def log_walk():
     return ppl.MH(proposal=lambda x: ppl.LogNormal.dist(ppl.math.log(x), 0.8))
 
 
-@pytest.mark.parametrize("name", dict.fromkeys([*(strategy.name for strategy in strategies()), "gibbs"]))
+def test_every_method_has_a_case():
+    assert {strategy.name for strategy in strategies() if strategy.__module__.startswith("ppl.")} <= set(CASES)
+
+
+@pytest.mark.parametrize("name", CASES)
 def test_every_method_passes_both(name):
     declare, method = CASES[name]
     model = model_of(declare)
