@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl.algebra.intervals import UNIT, Interval
+from ppl.algebra.intervals import Interval
 from ppl.graph.lowering import Lowering
 from ppl.graph.plates import Input, Source
-from ppl.language.tensor import Placeholder, Shape, Tensor
+from ppl.language.tensor import Placeholder, Shape, Tensor, as_tensor
 from ppl.native import special, variates
 from ppl.native.builder import WIDTH, Array, Code, Run, Value
 from ppl.native.frame import Frame, padded
@@ -46,8 +46,8 @@ class Advance:
 
     def __init__(self, traced: Traced, count: int) -> None:
         sources = {a: Source(str(a), a.size, a.within) for a in (traced.previous, traced.current)}
-        sources |= {a: Input(str(a), a.size, a.within) for a in traced.given}
-        sources[traced.seen] = Input("seen", traced.seen.size, UNIT)
+        for a in (*traced.given, traced.seen):  # the zeros serve the checks of lowering; each call brings the values
+            sources[a] = Input(str(a), a.size, a.within, holder=as_tensor(np.zeros(a.size)))
         lowering = Lowering({a: (source, np.arange(a.size)) for a, source in sources.items()})
         moved, invalid, likelihood = optimised(
             [lowering.array([tensor]) for tensor in (traced.moved, traced.invalid, traced.log_likelihood)]
