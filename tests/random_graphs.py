@@ -60,13 +60,21 @@ WITHIN = {
 ENDS = {"real": (-0.5, 1.5), "positive": (0.5, 2.5), "unit": (0.2, 0.7), "count": (1, 4)}
 
 
+def shaped(length):
+    return {"shape": length} if length else {}
+
+
 class Graph:
     """Builds `statements` by `random.choice` alone, so that Hypothesis can shrink them. A length of 0 is a scalar."""
 
     def __init__(self, random):
         self.choice, self.statements, self.variables = random.choice, [], []
-        self.width, self.rng = self.choice([2, 3]), np.random.default_rng(self.choice(range(1000)))
+        self.width, seed = self.choice([2, 3]), self.choice(range(1000))
+        self.rng = np.random.default_rng(seed)
         self.truth = Cube(self.rng.uniform(0.05, 0.95, (1, 40)))
+        if seed % 10 in (1, 2):
+            (self.hierarchy, self.network)[seed % 10 - 1]()
+            return
         for _ in range(self.choice([1, 2, 2, 2, 3, 3, 4])):
             if sum(length or 1 for _, _, length in self.variables) < 5:
                 self.unknown()
@@ -229,7 +237,7 @@ class Graph:
         else:
             kind, args = "real", [self.expression("real", 0, 0), self.expression("positive", 0, 1)]
             options = {"init_dist": Call("Normal.dist", 0.0, 1.0)}
-        variable = self.declare(name, "x", *args, **options, **({"shape": length} if length else {}))
+        variable = self.declare(name, "x", *args, **options, **shaped(length))
         self.variables.append((variable, kind, length))
         self.variables += [(variable, "unit", length)] * (kind == "simplex")
 
@@ -238,6 +246,35 @@ class Graph:
         expression = self.expression(kind, 0)
         if "x" in repr(expression).replace("exp", "").replace("max", ""):
             self.variables.append((self.declare("Deterministic", "f", expression), kind, 0))
+
+    def linear(self, kinds, length):
+        total = self.constant("real", length)
+        for _ in range(self.choice([1, 1, 2, 3])):
+            if term := self.variable(kinds, length):
+                total = Call("+", total, Call("*", self.constant("real", length), term) if self.one_in(2) else term)
+        return total
+
+    def hierarchy(self):
+        """Normals that are linear in each other, which chance alone would seldom join into one Gaussian block."""
+        scale = self.declare("Gamma", "x", 4.0, 3.0) if self.one_in(2) else 1.0
+        for _ in range(self.choice([2, 3, 4])):
+            length = self.choice([0, self.width])
+            mean, sigma = self.linear(["real"], length), self.choice([scale, 0.7])
+            self.variables.append((self.declare("Normal", "x", mean, sigma, **shaped(length)), "real", length))
+        for length in self.choice([[self.width], [5], [0, self.width]]):
+            self.observe("real", length, "Normal", [self.linear(["real"], length), self.choice([scale, 2.0])], {})
+
+    def network(self):
+        """Flags that depend on each other, for elimination to sum."""
+        kinds = ["flag", "real"]
+        if self.one_in(2):
+            self.variables.append((self.declare("Normal", "x", 0.0, 1.0), "real", 0))
+        for _ in range(self.choice([3, 4, 5])):
+            length = self.choice([0, 0, self.width])
+            flag = self.declare("Bernoulli", "x", logit_p=self.linear(kinds, length), **shaped(length))
+            self.variables.append((flag, "flag", length))
+        for length in self.choice([[self.width], [5], [0, self.width]]):
+            self.observe("real", length, "Normal", [self.linear(kinds, length), 1.0], {})
 
     def observation(self):
         length = self.choice([0, self.width, self.width, 5, 10])
@@ -251,6 +288,9 @@ class Graph:
         else:
             length, name, options = self.width, "MvNormal", {"cov": self.covariance()}
             args = [Call("*", np.ones(length), self.expression("real", length))]
+        self.observe(kind, length, name, args, options)
+
+    def observe(self, kind, length, name, args, options):
         with np.errstate(all="ignore"):
             drawn = self.truth.value(Call(name, *args, **options)).ppf(self.rng.uniform(0.02, 0.98, (1, length or 1)))
         data = np.array([float(f"{x:.4g}") for x in drawn[0]])

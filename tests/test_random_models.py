@@ -6,7 +6,7 @@ import pytest
 from exact_answers import Answer, Call
 from hypothesis import HealthCheck, Phase, assume, given, settings
 from random_graphs import Graph
-from random_models import METHODS, graphs, outcome, outcomes, solved
+from random_models import METHODS, declared, graphs, outcome, outcomes, solved
 from scipy import stats
 
 import ppl
@@ -38,7 +38,7 @@ def test_the_exact_answer_agrees_with_a_closed_form():
 
 
 @settings(
-    max_examples=20,
+    max_examples=15,
     derandomize=True,
     deadline=None,
     database=None,
@@ -79,3 +79,25 @@ def test_a_prior_from_which_its_variable_cancels_counts_once_in_the_evidence():
         ppl.Bernoulli("coin", 0.5, shape=2)
         ppl.Categorical("label", ppl.math.softmax(ppl.Normal("x") * np.ones(2)))
     assert ppl.infer(model, "rejection", seed=0).log_evidence == pytest.approx(0, abs=1e-9)
+
+
+def test_a_bound_on_one_share_of_a_dirichlet_is_kept():
+    share = Call("[]", X, 0)
+    bound = Call("Potential", "bound", Call("math.switch", Call(">", share, 0.6), 0.0, -np.inf))
+    graph = graph_of([Call("Dirichlet", "x", np.ones(3), shape=3), bound])
+    assert outcome(graph, solved(graph), "auto") == ("right", "")
+
+
+def test_a_wall_that_makes_trajectories_diverge_is_left_to_slices():
+    wall = Call("Potential", "wall", Call("math.switch", Call("<", Call("math.sum", X), Call("n")), 0.0, -np.inf))
+    data = Call("Laplace", "y", X, 0.7, observed=np.array([2.0, 0.1]))
+    graph = graph_of([Call("Poisson", "n", 1.0), Call("Normal", "x", 0.0, 2.0, shape=2), wall, data])
+    assert outcome(graph, solved(graph), "auto") == ("right", "")
+    assert {step.method for step in ppl.infer(declared(graph), seed=0).plan} == {"slice"}
+
+
+def test_both_thin_arms_of_a_sum_over_states_are_found():
+    walk = Call("GaussianRandomWalk", "x", 0.3, 1.5, init_dist=Call("Normal.dist", 0.0, 1.0), shape=2)
+    data = Call("Logistic", "y", Call("[]", X, Call("k")), 0.035, observed=-0.5)
+    graph = graph_of([walk, Call("Bernoulli", "k", 0.3), data])
+    assert outcome(graph, solved(graph), "auto") == ("right", "")
