@@ -74,6 +74,9 @@ def infer(
             whole("chains", chains, 1, MOST_CHAINS),
             given_starts(joint, init),
         )
+        if keep is None and joint.unknowns:  # a huge model is refused before it is planned
+            least, largest = settings.chains * (settings.draws or 1000), max(joint.unknowns, key=lambda u: u.size)
+            require_room(least, 8 * sum(unknown.size for unknown in joint.unknowns), largest.name)
         key, saved, program = key_from(seed), None, program_of(model, method)
         names = kept(keep, program.names)
         if checkpoint is not None:

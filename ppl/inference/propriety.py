@@ -59,11 +59,11 @@ def _probe(joint: Joint, space: Space) -> None:
         if unknown.law.proper and all(u.law.proper or u in space.slices for u in joint.unknowns):
             continue
         coordinates = np.arange(at.start, at.stop)[:most]
-        first, second = densities(coordinates, 60.0), densities(coordinates, 120.0)
+        first, second = densities(coordinates, 100.0), densities(coordinates, 200.0)
         if unknown.interval[:2] == (-math.inf, math.inf):
-            # On the line the density must fall faster than 1 / x; on a logarithmic scale, which overflows, just fall.
+            # On the line the density must fall faster than 1 / x. Where that overflows, a plateau is the only sure sign.
             near, far = densities(coordinates, 1e30), densities(coordinates, 1e60) + math.log(1e30)
-            first, second = np.where(np.isnan(near), [first, second], [near, far])
+            first, second = np.where(np.isnan(near) & (np.abs(first - second) < 1e-6), [first, second], [near, far])
         if (stuck := (np.abs(first) < 1e9) & (second > first - 1e-6)).any():
             k, side = divmod(int(stuck.argmax()), 2)
             element = f" of element {k}" * (unknown.size > 1)

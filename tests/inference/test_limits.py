@@ -75,7 +75,7 @@ def too_varied():
         (too_deep, "operations deep"),
         (too_varied, "differ in structure"),
         (lambda: ppl.Normal("x", shape=(10**5, 10**5)), "x.*limit"),
-        (lambda: ppl.Normal("x", shape=10**6), "GiB, most of it for x"),
+        (lambda: ppl.Normal("y", ppl.Normal("x", shape=10**6), observed=np.zeros(10**6)), "GiB, most of it for x"),
     ],
 )
 def test_a_model_past_a_limit_is_refused(declare, words):

@@ -202,6 +202,14 @@ def test_flat_priors_on_a_proper_hierarchy_are_not_refused(method):
     assert ppl.explain(declared(declare), method)
 
 
+def test_a_flat_coefficient_on_a_tiny_predictor_is_not_refused():
+    def declare():
+        mean = exp(Flat("slope") * np.array([0.001, 0.002, 0.003]))
+        ppl.NegativeBinomial("y", mu=mean, alpha=Gamma("alpha", 5, 1), observed=[3, 8, 20])
+
+    assert 500 < fit(declare)["slope"].mean() < 1500
+
+
 def test_data_with_no_error_at_all_bring_a_warning():
     with pytest.warns(ppl.ConvergenceWarning):
         ppl.infer(declared(lambda: Normal("y", Normal("mu"), ppl.HalfNormal("sd"), observed=[1, 1, 1, 1])), seed=1)
