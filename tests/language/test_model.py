@@ -54,7 +54,7 @@ def from_another_model():
         (lambda x: x[Data("k", [0, 3])], "k runs from 0 to 3"),
         (lambda x: x[d.Uniform("k", 0, 2)], "k is continuous"),
         (lambda x: 1 if x[0] > 0 else 2, "expression of x is true.*ppl.math.switch"),
-        (lambda x: np.ones(2)[d.Bernoulli("k", 0.5)], r"ppl.Data\(name, array\)"),
+        (lambda x: np.ones(2)[d.Bernoulli("k", 0.5)], "Wrap in ppl.Data"),
         (lambda x: np.median(x), "NumPy's median cannot take x"),
         (lambda x: x @ np.ones((2, 2)), r"x with shape \(3,\)"),
         (lambda x: Potential("p", -np.inf), "p gives the model probability zero"),
