@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from ppl.strategies import registry
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODELS = sorted((ROOT / "models").glob("*.py"))
@@ -19,6 +21,8 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.setattr(registry, "_strategies", list(registry.strategies()))  # a page may register plug-ins
+    monkeypatch.setattr(registry, "distributions", dict(registry.distributions))
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "examples.py"
     script.write_text("\n".join(blocks(page, "python")), encoding="utf-8")

@@ -54,7 +54,7 @@ def split(left: np.ndarray, right: np.ndarray, parts: np.ndarray) -> tuple[np.nd
 
 
 def _subdivided(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Equal parts; but octaves where an interval spans many, since what is rough there usually lies at the small end."""
+    """Equal parts; but octaves where an interval spans many, since what is rough usually lies at the small end."""
     octaves = np.where(left > 0, np.log2(right / left), 0)
     wide = (octaves > 5) & (octaves < 32)
     start, stop, parent = split(left, right, np.where(wide, 2 * octaves, min(max(24 // left.size, 2), 8)).astype(int))

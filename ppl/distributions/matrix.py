@@ -125,7 +125,7 @@ class LKJCholeskyCov(Compound):
         places = np.zeros((self.n, self.n), int)
         places[np.tril_indices(self.n)] = np.arange(packed.shape[-1])
         chol = packed[..., places] * np.tri(self.n)
-        chol.is_cholesky = True  # type: ignore[attr-defined]
+        chol.is_cholesky = True
         return chol
 
     def _corners(self, packed: Tensor) -> Tensor:

@@ -110,7 +110,7 @@ class Mixture(Compound):
 class NormalMixture(Mixture):
     """A mixture of normals with weights `w`. The last axis of `mu`, and of `sigma` or `tau`, runs over them."""
 
-    def setup(self, w: Any, mu: Any, sigma: Any = None, tau: Any = None) -> None:  # type: ignore[override]
+    def setup(self, w: Any, mu: Any, sigma: Any = None, tau: Any = None) -> None:
         super().setup(w, Normal.unchecked(mu, sigma, tau))
 
 

@@ -59,7 +59,7 @@ class Graph:
 
     def _structures(self) -> dict[str, int]:
         """A number for each node, equal where two are written alike but for their data and variables."""
-        numbers: dict[Hashable, int] = {}
+        numbers: dict[tuple[object, ...], int] = {}
         of: dict[Tensor, int] = {}
         for node in ancestry(tensor for named in self.nodes.values() for tensor in inputs(named)):
             setting = node.setting.expr if isinstance(node, Apply) else type(getattr(node, "distribution", None))

@@ -98,5 +98,5 @@ def _summed(plate: Plate, cells: np.ndarray) -> Expr:
         elif cells[0] == cells[-1] and not plate.having(rest).roots:
             total += named(plate, steady) * number(Point().rows(plate.having(rest)).sum())
         else:
-            total += named(plate, steady) * SUM(named(plate, rest))
+            total += named(plate, steady) * (SUM(named(plate, rest)) if rest != 1 else Symbol("count"))
     return total

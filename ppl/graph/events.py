@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from ppl.algebra.functions import Minimum
-from ppl.graph.lowering import numbering, spread
+from ppl.graph.layout import numbering, spread
 from ppl.language import tensor as t
 from ppl.language.model import Deterministic
 from ppl.language.tensor import Template, Tensor, value_of

@@ -15,7 +15,8 @@ from ppl.algebra.intervals import INF, REAL, UNIT, Interval, coarse
 from ppl.algebra.logs import tidy
 from ppl.errors import Declined, Error
 from ppl.graph.blankets import Graph, inputs
-from ppl.graph.lowering import Lowering, numbering, spread
+from ppl.graph.layout import numbering, spread
+from ppl.graph.lowering import Lowering
 from ppl.graph.plates import SELF, Column, Input, Part, Plate, Source, Stage, Table, redirected
 from ppl.graph.reference import Point
 from ppl.graph.terms import Term, alike, joined, plate_of
@@ -84,7 +85,7 @@ class Joint:
         if len(families) > MOST_UNKNOWNS:
             raise Error(
                 f"The model has {len(families):,} variables that differ in structure, such as {families[-1][0].name}, "
-                f"past the limit of {MOST_UNKNOWNS}. Declare those that are alike as one, with shape=, or use ppl.Markov."
+                f"past the limit of {MOST_UNKNOWNS}. Declare like ones as one, with shape=, or use ppl.Markov."
             )
         self.live = {data: Input(data.name, data.size, _assumed(data.value), holder=data) for data in _live(model)}
         self.lowering = Lowering({data: (source, np.arange(data.size)) for data, source in self.live.items()})
@@ -110,7 +111,8 @@ class Joint:
             stored[index] = np.arange(start, start := start + len(index))
             self.lowering.places[variable] = unknown, stored
             self.lowering.changing.add(variable)
-        unknown.lower, unknown.upper = (self.along(unknown, lambda v, k=k: v.distribution.limits()[k]) for k in (0, 1))
+        unknown.lower = self.along(unknown, lambda variable: variable.distribution.limits()[0])
+        unknown.upper = self.along(unknown, lambda variable: variable.distribution.limits()[1])
         low = unknown.lower.values.min() if isinstance(unknown.lower, Table) else unknown.lower.interval.low
         high = unknown.upper.values.max() if isinstance(unknown.upper, Table) else unknown.upper.interval.high
         support = getattr(unknown.law, "support", REAL)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,19 +59,18 @@ class Chains:
         )
         while True:
             sample = self._sample(draws)
-            watched = self._watched(sample)
+            watched, problems = self._watched(sample), self._problems(sample)
             if self.settings.draws is not None or self.interrupted:
-                problems = self._problems(sample)
-                return sample, lambda: problems + failures(watched, min(100 * n, 400))
-            problems = self._problems(sample)
+                break
             try:
                 failed = failures(watched, ENOUGH)
             except KeyboardInterrupt:
                 self.interrupted = True
                 continue
             if not failed or (draws >= 4000 and self._hopeless(watched, most / draws)) or 2 * draws > most:
-                return sample, lambda: problems + failed + (suspicions(self.program.dispatch) if failed else [])
+                return sample, partial(list, problems + failed + (suspicions(self.program.dispatch) if failed else []))
             draws *= 2
+        return sample, lambda: problems + failures(watched, min(100 * n, 400))
 
     def _advance(self, goal: int) -> None:
         workers, arguments = self.request.workers, (goal, self.tune, self.settings.thin, TURN)
@@ -152,7 +152,8 @@ class Chains:
             if not self.interrupted and self.settings.draws is None and self.program.has_successor(choice):
                 raise Unfit(choice, "some of its trajectories diverged")
             found.append(
-                f"{diverging.sum():,} of {diverging.size:,} trajectories diverged in {choice.block}, so part of the posterior "
+                f"{diverging.sum():,} of {diverging.size:,} trajectories diverged in {choice.block}, "
+                "so part of the posterior "
                 'may have been missed: try tighter priors, fewer hard constraints, or method="smc".'
             )
         for unknown, values in sample.values.items():

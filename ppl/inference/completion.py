@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ class Completed(NamedTuple):
     arrays: dict[str, np.ndarray]  # each shaped (*shape, draws)
     log_constant: float  # the factors that are left when nothing is unknown
     problems: list[str]
-    count: int  # fewer than were asked for, after Ctrl-C
+    finished: int  # fewer than were asked for, after Ctrl-C
 
 
 class Completion:
@@ -92,8 +92,8 @@ class Completion:
         self.draws, (self.constant, *self.sources) = prepared(
             [*reversed(draws), own], [log_density(constants), *self.outputs]
         )
-        self.choices: list[Choice | None] = [*exact, None]
-        self.doubts = [(choice, doubt) for choice, draw in zip(self.choices, self.draws) for doubt in draw.doubts]
+        self.exact = exact
+        self.doubts = [(choice, doubt) for choice, draw in zip([*exact, None], self.draws) for doubt in draw.doubts]
         self.batch = Batch(self._body) if self.outputs or self.doubts or constants else None
 
     def _body(self, lanes: Lanes) -> None:
@@ -103,24 +103,19 @@ class Completion:
             lanes.read(unknown, row)
         trouble = code.local(0.0)
 
-        def note(failures: Value, number: int) -> None:
+        def note(number: int, source: Source, is_fine: Callable[[Value], Value]) -> None:
+            failures = code.sum(0, source.size, lambda i: code.where(is_fine(frame[source][i]), 0.0, 1.0))
             trouble.value = code.where(failures.differs(0) & trouble.value.equals(0), float(number), trouble.value)
 
         for k, draw in enumerate(self.draws):
             emit_draw(frame, draw.values, done)
             for unknown in draw.values:
-                note(
-                    code.sum(0, unknown.size, lambda i, x=frame[unknown]: code.where(x[i].differs(x[i]), 1.0, 0.0)),
-                    k + 1,
-                )  # type: ignore[misc]
+                note(k + 1, unknown, lambda x: x.equals(x))
         frame.compute(self.sources, done)
         with code.when((lanes.number % CHECKED).equals(0)):
             frame.compute([doubt.holds for _, doubt in self.doubts], set(done))
             for k, (_, doubt) in enumerate(self.doubts):
-                note(
-                    code.sum(0, doubt.holds.size, lambda i, x=frame[doubt.holds]: code.where(x[i] > 0, 0.0, 1.0)),
-                    -k - 1,
-                )  # type: ignore[misc]
+                note(-k - 1, doubt.holds, lambda x: x > 0)
         lanes.write(trouble.value)
         lanes.write(frame.log_density(self.constant))
         self.rows = {
@@ -160,10 +155,8 @@ class Completion:
 
     def _judge(self, trouble: np.ndarray) -> list[str]:
         if trouble.max() > 0:
-            raise Unfit(
-                self.choices[int(trouble[trouble > 0].min()) - 1],
-                "some of its draws were not numbers, as when a parameter is out of range",
-            )  # type: ignore[arg-type]
+            culprit = self.exact[int(trouble[trouble > 0].min()) - 1]
+            raise Unfit(culprit, "some of its draws were not numbers, as when a parameter is out of range")
         checked = (np.arange(len(trouble)) // WIDTH % CHECKED == 0).sum()
         failures = np.bincount(-trouble.astype(int), minlength=len(self.doubts) + 1)[1:]
         if failures.sum() <= TOLERATED * checked:

@@ -48,8 +48,8 @@ def _replace(model: Model, new: dict[Data, np.ndarray], coords: Mapping[str, Any
     else:
         other, _ = redeclared(model, new, coords=coords)
         model.coords, model._named = other.coords, other._named
-        for node in model._named.values():
-            node.model = model
+        for named in model._named.values():
+            named.model = model
     joint = model._cache.get("joint")
     if not (joint and all(model[node.name] is node and _assumed(joint, node, value) for node, value in new.items())):
         model._cache = {}
@@ -63,7 +63,8 @@ def checked(model: Model, values: Mapping[str, Any]) -> dict[Data, np.ndarray]:
         if not isinstance(node := model._named.get(name), Data):
             known = [n for n, node in model._named.items() if isinstance(node, Data)]
             raise Error(
-                f"{name!r} is not data of this model, which has: {', '.join(known) or 'none'}. Declare it with ppl.Data."
+                f"{name!r} is not data of this model, which has: {', '.join(known) or 'none'}. "
+                "Declare it with ppl.Data."
             )
         new[node] = as_floats(value, name)
     return new

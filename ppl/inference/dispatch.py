@@ -15,8 +15,8 @@ from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.inference.auction import Attempt, Choice, auction
 from ppl.language.variable import Variable
 from ppl.rewrites.block import Block, Role
+from ppl.rewrites.cost import work
 from ppl.rewrites.elimination import states
-from ppl.rewrites.optimise import work
 from ppl.strategies.base import Rank, Strategy
 from ppl.strategies.enumeration import MOST_STATES, joint_states
 from ppl.strategies.registry import strategies
@@ -95,7 +95,7 @@ class Dispatch:
         return rest
 
     def _collapsed(self, rest: Rest) -> Rest:
-        """Continuous unknowns go first only if that leaves few enough states to weigh them all, as at a change point."""
+        """Continuous unknowns go first only if that leaves few enough states to weigh, as at a change point."""
         discrete = [unknown for unknown in rest.unknowns if unknown.discrete]
         if (
             discrete
@@ -238,7 +238,8 @@ def _cannot(unknown: Unknown, bidders: Bidders, refused: dict[str, str]) -> Erro
     name = bidders[0].name
     reason = refused.get(name, "it is only for a variable with no data below it, or for a whole posterior")
     return Error(
-        f'The method {name} cannot sample {unknown}: {reason}. Use method="auto", or name a method for each variable in a dict.'
+        f"The method {name} cannot sample {unknown}: {reason}. "
+        'Use method="auto", or name a method for each variable in a dict.'
     )
 
 
@@ -263,7 +264,7 @@ def _named(method: Any) -> Bidders:
     if isinstance(method, Strategy):
         return (method,)
     if isinstance(method, type) and issubclass(method, Strategy):
-        return (_instance(method),)
+        return (_instance(method),)  # type: ignore[arg-type]  # a class is hashable
     names = ["auto", "gibbs", *dict.fromkeys(strategy.name for strategy in strategies())]
     if not isinstance(method, str) or method not in names:
         raise Error(f"There is no method {method!r}. The methods are: {', '.join(names)}.")

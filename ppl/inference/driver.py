@@ -145,8 +145,8 @@ def _run(
         for unknown, block in sample.values.items()
     }
     done = program.completion(names)(program.relabelled(values, key), chains * draws, key, workers)
-    if done.count < chains * draws:  # Ctrl-C: keep the whole chains, or else what there is of the first
-        chains, draws, interrupted = max(done.count // draws, 1), min(done.count, draws), True
+    if done.finished < chains * draws:  # Ctrl-C: keep the whole chains, or else what there is of the first
+        chains, draws, interrupted = max(done.finished // draws, 1), min(done.finished, draws), True
     arrays = {name: _by_chain(array, chains, draws) for name, array in done.arrays.items()}
     stats = {
         name: np.full((chains, draws), x) if np.ndim(x) == 0 else x[:chains, :draws]

@@ -147,7 +147,7 @@ def _forwards(
             done = completion(values, count, int(rng.integers(2**63)), Workers(available_cores()))
         except Unfit as unfit:
             raise Error(f"{unfit.choice.block} cannot be predicted: {unfit}. Check its priors and data.") from None
-        if done.count < count:
+        if done.finished < count:
             raise KeyboardInterrupt
         return done
 

@@ -59,7 +59,8 @@ class Program:
         ]
         if self.symmetry:
             notes.append(
-                f"the {self.symmetry.count} labels of {abbreviate([u.name for u in self.symmetry.actions])} are exchangeable: "
+                f"the {self.symmetry.count} labels of {abbreviate([u.name for u in self.symmetry.actions])} "
+                "are exchangeable: "
                 "the draws cover every labelling equally, and the summary also gives the components in order"
             )
         steps = map(self._step, [*self.dispatch.sampled, *self.exact])

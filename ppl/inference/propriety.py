@@ -14,7 +14,7 @@ from ppl.graph.joint import Joint
 from ppl.graph.reference import Point
 from ppl.inference.dispatch import Dispatch
 from ppl.rewrites.block import Block
-from ppl.rewrites.optimise import work
+from ppl.rewrites.cost import work
 from ppl.rewrites.space import Space
 from ppl.strategies.weighting.climbing import UNBOUNDED
 
@@ -61,7 +61,7 @@ def _probe(joint: Joint, space: Space) -> None:
         coordinates = np.arange(at.start, at.stop)[:most]
         first, second = densities(coordinates, 100.0), densities(coordinates, 200.0)
         if unknown.interval[:2] == (-math.inf, math.inf):
-            # On the line the density must fall faster than 1 / x. Where that overflows, a plateau is the only sure sign.
+            # On the line the density must fall faster than 1 / x. Where that overflows, only a plateau tells.
             near, far = densities(coordinates, 1e30), densities(coordinates, 1e60) + math.log(1e30)
             first, second = np.where(np.isnan(near) & (np.abs(first - second) < 1e-6), [first, second], [near, far])
         if (stuck := (np.abs(first) < 1e9) & (second > first - 1e-6)).any():

@@ -50,6 +50,6 @@ def kept(keep: Iterable[str] | str | None, names: Sequence[str]) -> tuple[str, .
 def require_room(count: int, bytes_each: int, largest: str) -> None:
     if count * bytes_each > MOST_BYTES:
         raise Error(
-            f"{count:,} draws would take {count * bytes_each / 2**30:,.0f} GiB, most of it for {largest}, past the limit "
-            f"of {MOST_BYTES // 2**30} GiB. Ask for fewer draws, or name what to store with keep=."
+            f"{count:,} draws would take {count * bytes_each / 2**30:,.0f} GiB, most of it for {largest}, "
+            f"past the limit of {MOST_BYTES // 2**30} GiB. Ask for fewer draws, or name what to store with keep=."
         )

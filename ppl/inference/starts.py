@@ -46,7 +46,8 @@ def given_starts(joint: Joint, init: Mapping[str, Any] | None) -> Given:
             if not inside.all():
                 fault = first_fault("its start", *((flat, ~inside) if variable.ndim else (flat[0], ~inside[0])))
                 raise Error(
-                    f"{variable.name}: {fault}, which is outside its support, {unknown.interval}. Choose a value within it."
+                    f"{variable.name}: {fault}, which is outside its support, {unknown.interval}. "
+                    "Choose a value within it."
                 )
             given.setdefault(unknown, np.full(unknown.size, np.nan))[at] = flat
     for name in init:

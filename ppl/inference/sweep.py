@@ -19,7 +19,8 @@ from ppl.native.draws import emit_draw, prepared
 from ppl.native.frame import Frame, load_inputs
 from ppl.native.kernel import Kernel
 from ppl.rewrites.block import Draw
-from ppl.rewrites.optimise import optimised, work
+from ppl.rewrites.cost import work
+from ppl.rewrites.optimise import optimised
 from ppl.strategies.base import Turn, Update
 
 SLICE = 0.02  # seconds between returns to Python
@@ -69,7 +70,7 @@ class Sweep:
         stats = {}
         with frame.prologue():
             with code.when(task.equals(DENSITY)):
-                self.density[0] = frame.log_density(*optimised([log_density(factors)]))
+                self.density[0] = frame.log_density(optimised([log_density(factors)])[0])
             with code.loop(code.start, code.stop) as i:
                 runs = [
                     (python, list(run)) for python, run in groupby(self.updates, lambda u: isinstance(u, Interpreted))

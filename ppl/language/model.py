@@ -72,6 +72,7 @@ class Named(Tensor):
     """Something with a name in a model."""
 
     name: str
+    model: Model
 
     def enrol(self, name: str, dims: Any, inputs: Sequence[Tensor]) -> None:
         """Join the current model. Call this last, so that a declaration that fails leaves the model as it was."""
@@ -170,7 +171,8 @@ def shape_from(name: str, shape: Any, dims: Any) -> Shape | None:
     """The shape that `shape=` or `dims=` asks for, if either does."""
     if shape is None:
         names, coords = dimension_names(dims), current_model(name).coords if dims is not None else {}
-        return tuple(len(coords[dim]) for dim in names) if names and all(dim in coords for dim in names) else None
+        known = tuple(len(coords[dim]) for dim in names if dim in coords)
+        return known if names and len(known) == len(names) else None
     lengths = tuple(shape) if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
     if not all(isinstance(n, int | np.integer) and n > 0 for n in lengths):
         raise Error(f"{name}: shape={shape!r} is not a shape. Give a positive whole number, or a tuple of them.")

@@ -47,10 +47,10 @@ POWER, NEGATE, ABS, FLOOR = (
 )
 LESS, LESS_EQUAL, EQUAL = (Template.of(f, 2) for f in (fn.Less, fn.LessEqual, fn.Equal))
 WHERE, REQUIRE = Template.of(fn.Where, 3), Template.of(fn.Require)
-NUMPY_SPELLINGS: dict[str, Callable[..., Any]] = {}  # what NumPy's functions mean on an expression; ppl.math adds more
+NUMPY_SPELLINGS: dict[str, Any] = {}  # what NumPy's functions mean on an expression; ppl.math adds more
 
 
-def _both_ways(operation: Callable[[Any, Any], Tensor], ufunc: str) -> tuple[Any, Any]:
+def _both_ways(operation: Any, ufunc: str) -> tuple[Any, Any]:
     NUMPY_SPELLINGS[ufunc] = operation
     return (lambda a, b: operation(a, b)), (lambda a, b: operation(b, a))
 
@@ -478,7 +478,8 @@ def reach(tensor: Tensor) -> Interval:
         elif isinstance(node, Concatenate):
             ranges[node] = Interval(min(ranges[a].low for a in node.args), max(ranges[a].high for a in node.args))
         elif isinstance(node, Reduce) and node.setting[0] == "sum":
-            ranges[node] = Interval(*(end * (node.args[0].size // node.size) for end in ranges[node.args[0]][:2]))
+            (low, high, _), terms = ranges[node.args[0]], node.args[0].size // node.size
+            ranges[node] = Interval(low * terms, high * terms)
         else:
             ranges[node] = getattr(node, "within", REAL)
     return ranges[tensor]

@@ -156,7 +156,7 @@ class Result(Mapping[str, np.ndarray]):
         if self.interrupted:
             parts.append("interrupted")
         if self.log_evidence is not None:
-            error = self.log_evidence_error or 0.0
+            error = error if (error := self.log_evidence_error or 0.0) > 1e-4 else 0.0
             margin = f" +/- {rounded(error, error / 10)}" if error else ""
             parts.append(f"log evidence {rounded(self.log_evidence, error / 10 or 1e-4)}{margin}")
         return ", ".join(parts)

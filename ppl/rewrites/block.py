@@ -125,7 +125,7 @@ class Draw:
 
 def parted(factors: Iterable[Factor], unknowns: Sequence[Unknown]) -> tuple[list[Factor], list[Factor]]:
     """The terms of some factors that involve these unknowns, and those that do not."""
-    bound, free = [], []
+    bound, free = list[Factor](), list[Factor]()
     for factor in factors:
         plate = factor.plate
         involved = {s for s, read in plate.reads.items() if not read.source.roots.isdisjoint(unknowns)}

@@ -14,7 +14,7 @@ from sympy import Expr
 from ppl.algebra.functions import Pick, Where
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown, split
-from ppl.graph.plates import SELF, Column, Part, Plate, Read, Scope, Slot, Stage, compact, ranges
+from ppl.graph.plates import SELF, Column, Part, Plate, Read, Scope, Slot, Source, Stage, compact, ranges
 from ppl.rewrites.block import MOST_ROWS, Block, Draw, derived, parted, require_direct
 from ppl.rewrites.ordering import minimum_degree
 
@@ -34,7 +34,7 @@ def _plain(plate: Plate, unknown: Unknown) -> bool:
 
 
 class Buckets:
-    """Each element has a table, with a cell for each state of its later neighbours, and in it a row for each of its own."""
+    """Each element has a table: a cell for each state of its later neighbours, with a row for each of its own."""
 
     def __init__(self, counts: np.ndarray, scopes: list[np.ndarray]) -> None:
         pairs = [(scope[:, a], scope[:, b]) for scope in scopes for a in range(scope.shape[1]) for b in range(a)]
@@ -53,7 +53,7 @@ class Buckets:
         self.first_cell, self.first_row = (np.cumsum(n) - n for n in (self.cells, self.rows))
 
     def spread(self, bucket: np.ndarray, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Repeat items over the rows of their buckets: the item, the row, and the state there of each of its elements."""
+        """Repeat items over the rows of their buckets: the item, the row, and its elements' states there."""
         if self.rows[bucket].sum() > MOST_ROWS:
             raise Declined(f"its tables would take more than {MOST_ROWS:,} terms")
         item, rows = (
@@ -94,12 +94,12 @@ def eliminated(block: Block) -> Draw:
         require_direct(factor, unknowns)
         if not all(_plain(factor.plate, unknown) for unknown in unknowns):
             raise Declined(f"too many of its elements meet in {factor.names[0]}")
-    starts = dict(zip(unknowns, np.cumsum([0, *(unknown.size for unknown in unknowns)])))
+    starts = dict[Source, int](zip(unknowns, np.cumsum([0, *(unknown.size for unknown in unknowns)])))
     symbols = [[s for s, read in f.plate.reads.items() if read.source in starts] for f in bound]
     scopes = [
         np.stack([f.plate.index(s) + starts[f.plate.reads[s].source] for s in own], axis=1)
         for f, own in zip(bound, symbols)
-    ]  # type: ignore[index]
+    ]
     buckets = Buckets(np.concatenate([np.full(u.size, int(states(u))) for u in unknowns]), scopes)
 
     parts = []
@@ -115,7 +115,7 @@ def eliminated(block: Block) -> Draw:
     marginal = last.plate(last.read(summed, buckets.first_cell[roots] + summed.recursive))
 
     chosen, values = _chosen(buckets, complete), {}
-    for unknown, start in starts.items():
+    for unknown, start in zip(unknowns, starts.values()):
         each, at = Scope(unknown.size), buckets.place[start : start + unknown.size]
         at = chosen.size - 1 - at if chosen.recursive else at
         values[unknown] = Stage.of(each.plate(each.read(chosen, at) + int(unknown.interval.low)), unknown.name)

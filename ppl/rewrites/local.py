@@ -14,7 +14,7 @@ from ppl.graph import display
 from ppl.graph.joint import log_density
 from ppl.graph.plates import Part, Plate, Scope, Stage
 from ppl.rewrites.block import MOST_ROWS, Block, parted
-from ppl.rewrites.optimise import flattened
+from ppl.rewrites.flatten import flattened
 from ppl.rewrites.statistics import distinct
 
 

@@ -13,9 +13,9 @@ from ppl.algebra.intervals import may_be_infinite
 from ppl.algebra.noise import Noise
 from ppl.graph.plates import SELF, TOTAL, Column, Part, Plate, Scope, Source, Stage, is_uniform, rebuilt
 from ppl.graph.reference import Point
-from ppl.rewrites.cost import DEAR, cost, free, size, work  # noqa: F401
-from ppl.rewrites.flatten import LARGEST, flattened, folded, inline  # noqa: F401
-from ppl.rewrites.statistics import Groups, columns_of, compressed, grouped, identical_cells  # noqa: F401
+from ppl.rewrites.cost import DEAR, cost, free, size
+from ppl.rewrites.flatten import LARGEST, flattened, folded
+from ppl.rewrites.statistics import Groups, columns_of, compressed, grouped
 
 
 def optimised(sources: Sequence[Source], moving: Source | None = None) -> list[Source]:

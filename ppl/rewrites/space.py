@@ -1,8 +1,9 @@
-"""A block in unconstrained coordinates: each unknown becomes a stage of one vector, and the density gains a Jacobian."""
+"""A block in unconstrained coordinates: each unknown is a stage of one vector, and the density gains a Jacobian."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -24,7 +25,7 @@ from ppl.graph.reference import Point
 from ppl.graph.trials import packed_diagonal
 from ppl.language.tensor import Placeholder, Triangular
 from ppl.rewrites.block import Block
-from ppl.rewrites.optimise import inline
+from ppl.rewrites.flatten import inline
 from ppl.rewrites.standard import read_inline, standardiser
 
 
@@ -222,7 +223,7 @@ def _bounded(scope: Scope, u: Expr, x: Expr, bounds: tuple[Expr, Expr], ends: li
     below, above = (
         np.isfinite(Point()[end]) if isinstance(end, Table | Input) else np.ones(scope.rows, bool) for end in ends
     )
-    cases = [
+    cases: list[tuple[np.ndarray, Callable[[], tuple[Expr, ...]]]] = [
         (
             below & above,
             lambda: (

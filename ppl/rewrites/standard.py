@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from sympy import Expr
@@ -29,7 +29,7 @@ def read_inline(scope: Scope, source: Source, index: np.ndarray | None = None) -
     return scope.read(source, index)
 
 
-def substituted(sources: Sequence[Source], unknown: Unknown, value: Source) -> list[Source]:
+def substituted(stage: Stage, unknown: Unknown, value: Source) -> Stage:
     """With every element of the unknown read as the one element of `value`."""
 
     def change(plate: Plate) -> Plate:
@@ -37,4 +37,4 @@ def substituted(sources: Sequence[Source], unknown: Unknown, value: Source) -> l
         slots = {s: Read(value, 0 * read.index[:1], read.weight, read.pick) for s, read in reads.items()}
         return Plate(plate.expr, {**plate.slots, **slots}, plate.rows) if slots else plate
 
-    return rebuilt(sources, lambda stage: stage.mapped(change))
+    return cast(Stage, rebuilt([stage], lambda below: below.mapped(change))[0])

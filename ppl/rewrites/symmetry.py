@@ -56,10 +56,9 @@ def _acted(unknown: Unknown, action: Action, x: np.ndarray, order: np.ndarray) -
     if action == "values":
         return np.take_along_axis(np.argsort(order, axis=1), x.astype(int), axis=1).astype(x.dtype)
     x = x.reshape(len(x), *unknown.shape)
-    for axis in action:
-        x = np.take_along_axis(
-            x, order.reshape(len(x), *(-1 if a == axis else 1 for a in range(len(unknown.shape)))), axis=axis + 1
-        )  # type: ignore[operator]
+    for axis in map(int, action):
+        along = [-1 if a == axis else 1 for a in range(len(unknown.shape))]
+        x = np.take_along_axis(x, order.reshape(len(x), *along), axis=axis + 1)
     return x.reshape(len(x), -1)
 
 

@@ -10,8 +10,9 @@ from ppl.graph.plates import Source, Stage, Table
 from ppl.native.builder import Value
 from ppl.native.frame import Frame, scrubbed
 from ppl.rewrites.block import Block
+from ppl.rewrites.cost import work
 from ppl.rewrites.local import Local
-from ppl.rewrites.optimise import optimised, work
+from ppl.rewrites.optimise import optimised
 from ppl.strategies.base import Turn, Update
 from ppl.strategies.transitions.slice import tuned_width
 

@@ -16,8 +16,9 @@ from ppl.native.batch import Batch, evaluator
 from ppl.native.builder import Value
 from ppl.native.frame import Frame
 from ppl.rewrites.block import Block
+from ppl.rewrites.cost import work
 from ppl.rewrites.elimination import eliminated, states, summable
-from ppl.rewrites.optimise import optimised, work
+from ppl.rewrites.optimise import optimised
 from ppl.strategies.base import Bid, Rank, Request, Sample, Strategy, Turn
 from ppl.strategies.elementwise import Elementwise
 from ppl.strategies.inverse_cdf import draw_states

@@ -15,6 +15,7 @@ from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.proposals import Proposals, from_law
 from ppl.strategies.target import Target
 from ppl.strategies.weighting.weights import assess, effective_size, normalise, resample
+from ppl.strategies.witnesses import unreached
 
 FEW_DIMENSIONS, MOST_DIMENSIONS = 10, 60
 LEAST_POOL = 4000  # enough to judge the tail of the weights
@@ -48,6 +49,8 @@ class Importance(Strategy):
         if mixture.efficiency < 0.05 and not target.block.asked:
             sample.problem = sample.problem or f"only {mixture.efficiency:.1%} of the proposals are effective"
         sample.separated = modes > 1
+        if missed := unreached(target, mixture, sample.pool[1], request):
+            sample.problem, sample.separated = missed, False
         return sample
 
     def _given(self, proposals: Proposals, request: Request) -> Sample:

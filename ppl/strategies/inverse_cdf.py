@@ -23,8 +23,9 @@ from ppl.native.batch import Batch, Interrupted, Lanes
 from ppl.native.table import NativeTable
 from ppl.rewrites.block import Block, Draw
 from ppl.rewrites.local import Local
-from ppl.rewrites.optimise import identical_cells, optimised
+from ppl.rewrites.optimise import optimised
 from ppl.rewrites.standard import substituted
+from ppl.rewrites.statistics import identical_cells
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 
 MOST_TABLES = 24
@@ -53,7 +54,7 @@ def _by_formula(block: Block) -> Bid:
     for symbol, param in zip(unknown.law.inverse()[0].symbols[1:], unknown.law.params):
         fixed = isinstance(param, Constant) and param.size == 1 and len(unknown.names) == 1
         name = describe(param) if len(unknown.names) == 1 else symbol.name
-        names[symbol] = number(param.value.item()) if fixed else sympy.Symbol(name)  # type: ignore[attr-defined]
+        names[symbol] = number(param.value.item()) if fixed else sympy.Symbol(name)
     formula = formula.xreplace(names | dict.fromkeys(formula.free_symbols - names.keys(), quantile.U))
     drawn = block.joint.drawn(unknown, lambda variable: variable.distribution.by_inversion(variable.shape))
     words = f"{unknown} = {display.text(formula)}"
@@ -82,7 +83,7 @@ class Tables:
         self.ends = [
             end if block.knows(end) and unknown not in end.roots else None for end in (unknown.lower, unknown.upper)
         ]
-        (cells,) = substituted([cells], unknown, self.x)
+        cells = substituted(cells, unknown, self.x)
         self.cells, self.table_of = identical_cells(cells) if unknown.size > 1 else (cells, np.zeros(1, int))
         if self.cells.size > MOST_TABLES:
             raise Declined(f"needs one dimension, and {unknown} has {self.cells.size:,} distinct elements")

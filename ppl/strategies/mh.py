@@ -17,7 +17,8 @@ from ppl.native import variates
 from ppl.native.builder import Value
 from ppl.native.frame import Frame
 from ppl.rewrites.block import Block
-from ppl.rewrites.optimise import optimised, work
+from ppl.rewrites.cost import work
+from ppl.rewrites.optimise import optimised
 from ppl.rewrites.space import Space
 from ppl.strategies.base import Bid, Rank, Strategy, Turn, Update
 from ppl.strategies.proposals import plates_of, require_fit, within_hull

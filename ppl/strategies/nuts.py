@@ -14,7 +14,7 @@ from ppl.native.builder import Value
 from ppl.native.formula import differentiable
 from ppl.native.frame import Frame
 from ppl.rewrites.block import Block
-from ppl.rewrites.optimise import work
+from ppl.rewrites.cost import work
 from ppl.rewrites.space import Space
 from ppl.strategies.base import Bid, Rank, Refusal, Strategy, Turn
 from ppl.strategies.transitions.nuts import Nuts
@@ -26,7 +26,7 @@ SLICED = 10  # up to this many dimensions, slices serve well where gradients can
 class NoUTurn(Strategy):
     """`target_accept` is the mean acceptance that the step size is tuned to; a higher one takes smaller steps."""
 
-    name, best = "nuts", Rank.GRADIENT
+    name = "nuts"
 
     def __init__(self, target_accept: float = 0.8) -> None:
         self.target_accept = target_accept

@@ -20,7 +20,8 @@ from ppl.native import special, variates
 from ppl.native.builder import WIDTH, Array, Code, Operand, Run, Value
 from ppl.native.frame import Frame, scrubbed
 from ppl.rewrites.block import Block
-from ppl.rewrites.optimise import optimised, work
+from ppl.rewrites.cost import work
+from ppl.rewrites.optimise import optimised
 from ppl.rewrites.timeline import Timeline
 from ppl.strategies.base import Bid, Rank, Strategy, Turn, Update
 

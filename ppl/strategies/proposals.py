@@ -10,7 +10,8 @@ import numpy as np
 from ppl.distributions.base import Law
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown, log_density
-from ppl.graph.lowering import Lowering, numbering
+from ppl.graph.layout import numbering
+from ppl.graph.lowering import Lowering
 from ppl.graph.plates import Part, Plate, Source, Stage, Table
 from ppl.graph.reference import Point
 from ppl.graph.terms import plate_of

@@ -14,7 +14,7 @@ from ppl.graph.joint import Factor, log_density
 from ppl.graph.reference import Point
 from ppl.language.variable import Variable
 from ppl.rewrites.block import Block
-from ppl.rewrites.optimise import work
+from ppl.rewrites.cost import work
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.direct import from_prior
 from ppl.strategies.proposals import Proposals, curve, from_law
@@ -35,7 +35,7 @@ class Rejection(Strategy):
             bound is None or (isinstance(bound, int | float | np.number) and 0 < bound < math.inf)
         ):
             raise Error(
-                f"Rejection takes a proposal together with a positive bound, not bound={bound!r}. Give both, or neither."
+                f"Rejection takes a proposal with a positive bound, not bound={bound!r}. Give both, or neither."
             )
         self.proposal, self.bound = proposal, bound
 
