@@ -69,6 +69,9 @@ def _slot(slot: Slot) -> Expr:
         return Symbol(f"(X @ {slot.source.name})")
     if slot.plain and is_uniform(slot) and slot.source.size > 1:
         return Symbol(f"{slot.source.name}[{slot.index.item()}]")
+    if isinstance(slot.source, Stage) and " " in slot.source.name:  # a description, such as "a running sum"
+        names = sorted(root.name for root in slot.source.roots)
+        return Symbol(f"f({', '.join(names[:4] + ['...'] * (len(names) > 4))})")
     return source(slot.source) if slot.source.name == "stage" else Symbol(slot.source.name)
 
 

@@ -85,7 +85,7 @@ class Tensor:
         if self.name is not None:
             return self.name
         names = [node.name for node in ancestry([self], lambda node: node.name is None) if node.name is not None]
-        return f"an expression of {', '.join(names[:4])}" if names else "an array"
+        return f"an expression of {', '.join(names[:4] + ['...'] * (len(names) > 4))}" if names else "an array"
 
     def __repr__(self) -> str:
         return f"<{self}, shape {self.shape}>"
