@@ -25,6 +25,7 @@ class Family:
     parameters: tuple[Expr, ...]
     log_normaliser: Expr  # NaN or infinite where the density is improper
     variate: Expr
+    positive: tuple[Expr, ...] = ()  # where these are not, the formulas fail, though a truncation may still have mass
 
     @property
     def formula(self) -> Expr:
@@ -66,7 +67,9 @@ def _normal(mean: Expr, precision: Expr, lower: Expr, upper: Expr) -> Family:
         return Family("Normal", (mean, sd), log_normaliser, mean + sd * noise.Normal(0))
     a, b = (end if end in (-oo, oo) else (end - mean) / sd for end in (lower, upper))
     variate = _clip(mean + sd * truncated_normal_quantile(U, a, b), lower, upper)
-    return Family("TruncatedNormal", (mean, sd, lower, upper), log_normaliser + log_normal_mass(a, b), variate)
+    return Family(
+        "TruncatedNormal", (mean, sd, lower, upper), log_normaliser + log_normal_mass(a, b), variate, (precision,)
+    )
 
 
 def _in_left_tail(a: Expr, b: Expr, left: Callable[[Expr, Expr], Expr], right: Callable[[Expr, Expr], Expr]) -> Expr:
@@ -136,7 +139,8 @@ def _power_of_gamma(shape: Expr, rate: Expr, k: Expr, lower: Expr, upper: Expr) 
         lambda q: fn.GammaQInverse(shape, q),
     )
     variate = _clip((variate / rate) ** (1 / k), Maximum(lower, SMALLEST), upper)
-    return Family(f"Truncated{name}", (*parameters, lower, upper), log_normaliser + mass, variate)
+    positive = (shape,) * (ends[0] != 0) + (rate,) * (ends[1] != oo)
+    return Family(f"Truncated{name}", (*parameters, lower, upper), log_normaliser + mass, variate, positive)
 
 
 def beta_variate(a: Expr, b: Expr) -> Expr:
@@ -153,7 +157,8 @@ def _beta(a: Expr, b: Expr, lower: Expr, upper: Expr) -> Family:
         lambda q: 1 - fn.BetaIInverse(b, a, q),
     )
     log_normaliser = fn.log_beta(a, b) + mass + Require(Less(lower, upper))
-    return Family("TruncatedBeta", (a, b, lower, upper), log_normaliser, _clip(variate, lower, upper))
+    positive = (a,) * (lower != 0) + (b,) * (upper != 1)
+    return Family("TruncatedBeta", (a, b, lower, upper), log_normaliser, _clip(variate, lower, upper), positive)
 
 
 def _clip(x: Expr, lower: Expr, upper: Expr) -> Expr:
