@@ -9,9 +9,9 @@ from sympy import Add, Expr, Function, S, Symbol, exp, log
 
 from ppl.algebra import noise
 from ppl.algebra.expansion import Misfit, as_bound, expand
-from ppl.algebra.families import SMALLEST, recognise
+from ppl.algebra.families import SMALLEST, Family, recognise
 from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require
-from ppl.algebra.intervals import symbol
+from ppl.algebra.intervals import Interval, interval, symbol
 from ppl.errors import Declined
 from ppl.graph import display
 from ppl.graph.joint import Factor, Unknown
@@ -105,6 +105,7 @@ def conjugate(block: Block) -> Draw:
             lower = _tightest(Maximum, scope.read(unknown.lower), [scope.read(e) for e in conditional.ends[0]])
             upper = _tightest(Minimum, scope.read(unknown.upper), [-scope.read(e) for e in conditional.ends[1]])
             family = recognise(conditional.x, terms, lower, upper)
+            _require_positive(family, scope, conditional)
             formula, drawn = family.formula, Stage.of(scope.plate(family.variate), unknown.name)
             normalisers = [
                 scope.plate(family.log_normaliser + (Require(Less(lower, upper)) if any(conditional.ends) else 0))
@@ -140,6 +141,26 @@ def _tightest(choose: type, own: Expr, others: list[Expr]) -> Expr:
 def _extent(plate: Plate) -> Plate:
     """The size of a formula's terms, which sets its rounding error however small their sum is."""
     return plate.having(Add(*map(abs, Add.make_args(plate.expr))))
+
+
+def _require_positive(family: Family, scope: Scope, conditional: Conditional) -> None:
+    if not family.positive:
+        return
+    stages = conditional.coefficients.values()
+    tight = {scope.read(stage): symbol(f"c{k}", _range(stage)) for k, stage in enumerate(stages)}
+    if not all(interval(S(parameter).xreplace(tight)).positive for parameter in family.positive):
+        raise Declined(f"it has the form of a {family.name}, but with a parameter that may not be positive")
+
+
+def _range(stage: Stage) -> Interval:
+    """Bounds on the cells of a sum, with its data taken at their values."""
+    ends = np.zeros((2, stage.size))
+    for plate, cells in stage.parts:
+        within = interval(plate.expr)
+        inward = np.array([[1e-300], [-1e-300]]) * within.open
+        rows = np.array(within[:2])[:, None] + inward if plate.roots else Point().rows(plate)
+        np.add.at(ends, (slice(None), cells), rows)
+    return Interval(float(ends[0].min()), float(ends[1].max()))
 
 
 def _dirichlet(unknown: Unknown, x: Expr, terms: dict[Expr, Expr], scope: Scope) -> tuple[Expr, Stage, list[Plate]]:
