@@ -101,3 +101,10 @@ def test_both_thin_arms_of_a_sum_over_states_are_found():
     data = Call("Logistic", "y", Call("[]", X, Call("k")), 0.035, observed=-0.5)
     graph = graph_of([walk, Call("Bernoulli", "k", 0.3), data])
     assert outcome(graph, solved(graph), "auto") == ("right", "")
+
+
+@pytest.mark.parametrize("law", ["Beta", "Gamma"])
+def test_a_truncation_keeps_its_mass_where_the_whole_family_is_improper(law):
+    prior = [Call("Uniform", "a", 0.5, 2.0), Call(law, "x", Call("a"), 2.0)]
+    graph = graph_of([*prior, Call("Uniform", "y", 0.0, X, observed=0.3)])
+    assert outcome(graph, solved(graph), "auto") == ("right", "")
