@@ -154,13 +154,13 @@ def _require_positive(family: Family, scope: Scope, conditional: Conditional) ->
 
 def _range(stage: Stage) -> Interval:
     """Bounds on the cells of a sum, with its data taken at their values."""
-    ends = np.zeros((2, stage.size))
+    ends = np.zeros((stage.size, 2))
     for plate, cells in stage.parts:
         within = interval(plate.expr)
-        inward = np.array([[1e-300], [-1e-300]]) * within.open
-        rows = np.array(within[:2])[:, None] + inward if plate.roots else Point().rows(plate)
-        np.add.at(ends, (slice(None), cells), rows)
-    return Interval(float(ends[0].min()), float(ends[1].max()))
+        inward = np.array([1e-300, -1e-300]) * within.open
+        rows = within[:2] + inward if plate.roots else Point().rows(plate)[:, None]
+        np.add.at(ends, cells, rows)
+    return Interval(float(ends[:, 0].min()), float(ends[:, 1].max()))
 
 
 def _dirichlet(unknown: Unknown, x: Expr, terms: dict[Expr, Expr], scope: Scope) -> tuple[Expr, Stage, list[Plate]]:
