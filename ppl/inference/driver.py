@@ -21,6 +21,7 @@ from ppl.inference.program import Program, joint_of, program_of
 from ppl.inference.progress import Progress
 from ppl.inference.settings import MOST_CHAINS, Settings, kept, key_from, require_room, whole
 from ppl.inference.starts import given_starts
+from ppl.inference.symptoms import symptoms
 from ppl.language.model import Data, Model, require_model
 from ppl.language.tensor import value_of
 from ppl.native.workers import Workers, available_cores
@@ -167,7 +168,7 @@ def _run(
         log_evidence_error=math.hypot(*(sample.log_evidence_error for sample in samples)) if evident else None,
         interrupted=interrupted,
         problems=lambda: (
-            done.problems + [problem for check in checks for problem in check()] + program.undefined(arrays)
+            done.problems + [problem for check in checks for problem in check()] + symptoms(program, arrays)
         ),
         dims=program.dims,
         coords=program.joint.model.coords,

@@ -108,29 +108,6 @@ class Program:
         )
         return {u: x.T for u, x in self.symmetry.relabelled({u: x.T for u, x in values.items()}, order).items()}
 
-    def undefined(self, arrays: Mapping[str, np.ndarray]) -> list[str]:
-        """A warning for each deterministic that is not always a number, and each posterior that is a single point."""
-        points = [
-            unknown.name
-            for choice in self.independent
-            for unknown in choice.block.unknowns
-            if not unknown.discrete and (x := arrays.get(unknown.name)) is not None and x.shape[1] > 20
-            if not unknown.imputed and unknown.geometry == "interval" and (x == x[0, 0]).all(axis=(0, 1)).any()
-        ]
-        names = [
-            name
-            for name, x in arrays.items()
-            if isinstance(self.joint.model._named.get(name), Deterministic) and np.isnan(x).any()
-        ]
-        return [
-            f"Some draws of {name} are NaN: look for a division by zero, or a log or root of a negative number."
-            for name in names
-        ] + [
-            f"Every draw of {name} is the same number, so the posterior may be improper: look for data that can be "
-            "fitted with no error at all, and keep their scale away from zero."
-            for name in points
-        ]
-
     @cached_property
     def _tied(self) -> list[list[Unknown]]:
         """The groups under a hard constraint that no one exact update draws together."""

@@ -59,6 +59,7 @@ class Tensor:
     """An array whose value may depend on random variables and on data."""
 
     __pandas_priority__ = 5000
+    dtype = np.dtype(float)
     name: str | None = None
     setting: Any = None
 
@@ -372,6 +373,8 @@ class Repeat(Operation):
 def as_tensor(value: Any, name: str = "an array in an expression") -> Tensor:
     if isinstance(value, Tensor):
         return value
+    if hasattr(value, "coords") and isinstance(value.data, Tensor):  # from an xarray on the left of an operator
+        return value.data
     if type(value) in (int, float):
         return Constant(np.array(float(value)))
     if hasattr(value, "logp"):

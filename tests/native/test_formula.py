@@ -49,8 +49,8 @@ def assert_slope_matches_differences(slope, expr, k):
 
 
 UNARY = [
-    *SYMPY_FUNCTIONS, fn.Floor, fn.Require, fn.Log1p, fn.Expm1, fn.Softplus, fn.Sigmoid, fn.LogGamma, fn.Digamma,
-    fn.Ndtr, fn.LogNdtr, fn.Ndtri, fn.BesselI0e, fn.BesselI1e,
+    *SYMPY_FUNCTIONS, fn.Floor, fn.Defined, fn.Require, fn.Log1p, fn.Expm1, fn.Softplus, fn.Sigmoid, fn.LogGamma,
+    fn.Digamma, fn.Ndtr, fn.LogNdtr, fn.Ndtri, fn.BesselI0e, fn.BesselI1e,
 ]  # fmt: skip
 BINARY = [fn.Less, fn.LessEqual, fn.Equal, fn.Maximum, fn.Minimum, fn.LogAddExp, fn.LogRising]
 CALLS = [

@@ -208,7 +208,7 @@ class Nuts:
         """Learn from the draws so far.
 
         `recentre(positions, gradients)` may change the model's coordinates, and return the same rows in the new ones.
-        The last row is the current point. It is called at the ends of windows between 15% and 40% of warm-up.
+        The last row is the current point. It is called at the end of each window after 15% of warm-up.
         """
         self.cached(work)[0] = 0
         self.warm_up.adapt(work, done, tune, recentre)

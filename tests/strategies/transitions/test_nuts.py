@@ -12,6 +12,7 @@ from ppl.native.special import exp
 from ppl.native.variates import normal
 from ppl.strategies.transitions import nuts
 from ppl.strategies.transitions.nuts import Nuts
+from ppl.strategies.transitions.warmup import window_ends
 
 
 def log_gammas(code, x, gradient):
@@ -189,7 +190,8 @@ def test_recentring_continues_in_the_new_coordinates():
 
     chain = Chain(Nuts, shifted, 1)
     draws, _ = chain.run(0.0, 5000, recentre=recentre)
-    assert len(calls) in (2, 3)
+    tune = chain.sampler.default_tune
+    assert len(calls) == sum(end > 0.15 * tune for end in window_ends(tune))
     assert chain.warm_up["lp"].min() > -20
     assert normal_z_score(draws, 1e6 * len(calls), np.eye(1)) < 4.5
 

@@ -1,0 +1,32 @@
+"""Draws that floats cannot hold are reported where they would mislead."""
+
+import numpy as np
+import pytest
+
+import ppl
+
+
+def fitted(function):
+    with ppl.Model() as model:
+        ppl.Deterministic("derived", function(ppl.Gamma("g", 1e-3, 1)))
+    return ppl.infer(model, seed=1)
+
+
+def test_the_logarithm_of_draws_that_underflow_warns():
+    with pytest.warns(ppl.ConvergenceWarning, match="g underflow, so derived"):
+        assert not fitted(ppl.math.log).converged
+
+
+def test_a_function_that_does_not_magnify_them_passes():
+    assert fitted(ppl.math.sqrt).converged
+
+
+def test_an_xarray_on_the_left_of_an_operator_is_an_array():
+    xarray = pytest.importorskip("xarray")
+
+    def slope(x):
+        with ppl.Model() as model:
+            ppl.Normal("y", 1 + x * ppl.Normal("b"), 1, observed=[2.2, 4.9, 7.3])
+        return ppl.infer(model, seed=1)["b"]
+
+    assert np.array_equal(slope(xarray.DataArray([1.0, 2, 3], coords={"t": [5, 6, 7]})), slope(np.array([1.0, 2, 3])))
