@@ -89,6 +89,16 @@ def find_symmetry(joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[F
                 Point(symmetry.relabelled({u: point[u] for u in joint.unknowns}, order), batch=point.batch)
                 for order in orders
             )
+            if not all(_keeps_bounds(symmetry, unknown, order[:2]) for unknown in symmetry.actions for order in orders):
+                continue
             if symmetry.key(unknowns) and all(np.allclose(p[density], before, rtol=1e-13, atol=1e-9) for p in moved):
                 return symmetry
     return None
+
+
+def _keeps_bounds(symmetry: Symmetry, unknown: Unknown, order: np.ndarray) -> bool:
+    """Factors take fixed bounds for granted, so the density alone cannot show that they differ."""
+    ends = np.stack(unknown.hull())
+    if symmetry.actions[unknown] == "values":
+        return bool((ends == ends[:, :1]).all())
+    return np.allclose(np.sort(symmetry.relabelled({unknown: ends}, order)[unknown], axis=0), ends, rtol=1e-13, atol=0)
