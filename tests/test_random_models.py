@@ -108,3 +108,8 @@ def test_a_truncation_keeps_its_mass_where_the_whole_family_is_improper(law):
     prior = [Call("Uniform", "a", 0.5, 2.0), Call(law, "x", Call("a"), 2.0)]
     graph = graph_of([*prior, Call("Uniform", "y", 0.0, X, observed=0.3)])
     assert outcome(graph, solved(graph), "auto") == ("right", "")
+
+
+def test_elements_with_unlike_bounds_are_not_exchangeable():
+    graph = graph_of([Call("Bernoulli", "k", 0.8), Call("Uniform", "x", 0.0, np.array([0.6, 0.8]), shape=2)])
+    assert outcome(graph, solved(graph), "gibbs") == ("right", "")
