@@ -11,8 +11,9 @@ import numpy as np
 
 from ppl.algebra.intervals import UNIT
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
+from ppl.graph.plates import Stage
 from ppl.graph.reference import Point
-from ppl.graph.trials import trial_point
+from ppl.graph.trials import scattered, trial_point
 from ppl.language.variable import Variable
 from ppl.rewrites.elimination import states
 
@@ -91,9 +92,22 @@ def find_symmetry(joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[F
             )
             if not all(_keeps_bounds(symmetry, unknown, order[:2]) for unknown in symmetry.actions for order in orders):
                 continue
-            if symmetry.key(unknowns) and all(np.allclose(p[density], before, rtol=1e-13, atol=1e-9) for p in moved):
+            if (
+                symmetry.key(unknowns)
+                and all(np.allclose(p[density], before, rtol=1e-13, atol=1e-9) for p in moved)
+                and _holds_widely(symmetry, joint, density, orders)
+            ):
                 return symmetry
     return None
+
+
+def _holds_widely(symmetry: Symmetry, joint: Joint, density: Stage, orders: list[np.ndarray]) -> bool:
+    """A few points near the middle can all fall on one side of a switch, so try as many wide ones as are cheap."""
+    n = min(200, 3 + 20_000 // sum(plate.rows for plate in density.plates))
+    point = scattered(joint.unknowns, n, np.random.default_rng(0), spread=3.0)
+    values = {unknown: point[unknown] for unknown in joint.unknowns}
+    moved = (Point(symmetry.relabelled(values, np.tile(order[0], (n, 1))), batch=(n,)) for order in orders)
+    return all(np.allclose(p[density], point[density], rtol=1e-9, atol=1e-9, equal_nan=True) for p in moved)
 
 
 def _keeps_bounds(symmetry: Symmetry, unknown: Unknown, order: np.ndarray) -> bool:
