@@ -113,3 +113,10 @@ def test_a_truncation_keeps_its_mass_where_the_whole_family_is_improper(law):
 def test_elements_with_unlike_bounds_are_not_exchangeable():
     graph = graph_of([Call("Bernoulli", "k", 0.8), Call("Uniform", "x", 0.0, np.array([0.6, 0.8]), shape=2)])
     assert outcome(graph, solved(graph), "gibbs") == ("right", "")
+
+
+def test_a_switch_that_is_seldom_thrown_breaks_a_symmetry():
+    with ppl.Model() as model:
+        x, k = ppl.Logistic("x", shape=2), ppl.Bernoulli("k", 0.8)
+        ppl.Laplace("y", x.sum() + k + ppl.math.switch(x[1] > 1.5, 2, 0), 1, observed=3)
+    assert "exchangeable" not in str(ppl.explain(model))
