@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.proposals import Proposals, from_law
 from ppl.strategies.target import Target
 from ppl.strategies.weighting.weights import assess, effective_size, normalise, resample
-from ppl.strategies.witnesses import unreached
+from ppl.strategies.witnesses import Witnesses
 
 FEW_DIMENSIONS, MOST_DIMENSIONS = 10, 60
 LEAST_POOL = 4000  # enough to judge the tail of the weights
@@ -39,9 +40,9 @@ class Importance(Strategy):
             return Refusal(f"weights degenerate past {limit} dimensions, and there are {block.dimension:,}")
         dimensions = f"{target.dimension} dimension{'s' * (target.dimension > 1)}"
         reason = f"{dimensions}: a t mixture fitted to the modes; its weights must pass Pareto k"
-        return Bid(self.best, reason, sampler=lambda request: self._fitted(target, request))
+        return Bid(self.best, reason, sampler=partial(self._fitted, target, Witnesses(target)))
 
-    def _fitted(self, target: Target, request: Request) -> Sample:
+    def _fitted(self, target: Target, witnesses: Witnesses, request: Request) -> Sample:
         mixture, modes = target.fitted(request)
         sample = self._resampled(
             lambda n: target.propose(mixture, n, request), target.rows, mixture.efficiency, request
@@ -49,7 +50,9 @@ class Importance(Strategy):
         if mixture.efficiency < 0.05 and not target.block.asked:
             sample.problem = sample.problem or f"only {mixture.efficiency:.1%} of the proposals are effective"
         sample.separated = modes > 1
-        if missed := unreached(target, mixture, sample.pool[1], request):
+        judged = sample.pool[1]
+        largest = judged.log_evidence + math.log(judged.weights.max() * judged.weights.size)
+        if missed := witnesses.complaint(mixture, judged.log_evidence, largest, request):
             sample.problem, sample.separated = missed, False
         return sample
 

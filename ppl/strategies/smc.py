@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.importance import MOST_DIMENSIONS
 from ppl.strategies.target import Target
 from ppl.strategies.weighting.tempering import temper
+from ppl.strategies.witnesses import Witnesses
 
 LEAST_PARTICLES = 1000
 LARGEST_ERROR = 0.3  # in the log evidence; past it, the runs have not seen the same mass
@@ -30,10 +32,10 @@ class Tempering(Strategy):
             )
         target = Target(block)
         reason = "particles are tempered from a wide mixture over the modes, in an independent run for each chain"
-        return Bid(Rank.SEPARATED_MODES, reason, sampler=lambda request: _tempered(target, request))
+        return Bid(Rank.SEPARATED_MODES, reason, sampler=partial(_tempered, target, Witnesses(target)))
 
 
-def _tempered(target: Target, request: Request) -> Sample:
+def _tempered(target: Target, witnesses: Witnesses, request: Request) -> Sample:
     def log_density(points: np.ndarray) -> np.ndarray:
         return target.in_order(target.evaluate(points, request), request)[0]
 
@@ -52,6 +54,8 @@ def _tempered(target: Target, request: Request) -> Sample:
     error = float(np.std(logs, ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf
     log_evidence = float(np.logaddexp.reduce(logs) - math.log(len(logs)))
     problem = f"the runs disagree on the log evidence, by {np.ptp(logs):.2g}" if error > LARGEST_ERROR else None
+    largest = float((target.in_order(out, request)[0] - wide.log_density(kept)).max())
+    problem = problem or witnesses.complaint(wide, log_evidence, largest, request)
     if len(logs) > 1:  # a scatter of so few runs is itself uncertain: widen it, so that 1.96 errors cover 95%
         error *= float(scipy_special("stdtrit")(len(logs) - 1, 0.975)) / 1.96
     return Sample(

@@ -36,7 +36,8 @@ def test_new_data_of_another_length_reach_everything_below_them_from_a_loaded_re
 def test_the_prior_forgets_the_data():
     found = ppl.predict(line(), draws=500, seed=1)
     assert found["y"].shape == (4, 500, 3) and uniform(stats.norm.cdf(found["y"][..., 2], 0, 10**0.5))
-    assert {"prior", "prior_predictive", "observed_data"} <= set(found.to_arviz().groups())
+    exported = found.to_arviz()
+    assert all(group in exported for group in ("prior", "prior_predictive", "observed_data"))
 
 
 def test_a_constraint_is_part_of_the_prior():

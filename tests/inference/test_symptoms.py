@@ -30,3 +30,20 @@ def test_an_xarray_on_the_left_of_an_operator_is_an_array():
         return ppl.infer(model, seed=1)["b"]
 
     assert np.array_equal(slope(xarray.DataArray([1.0, 2, 3], coords={"t": [5, 6, 7]})), slope(np.array([1.0, 2, 3])))
+
+
+def two_modes():
+    with ppl.Model() as model:
+        ppl.Poisson("y", ppl.Cauchy("x", -0.5, 1.5) ** 2, observed=[71, 73])
+    return model
+
+
+def test_chains_that_all_sit_in_one_of_two_modes_warn():
+    with pytest.warns(ppl.ConvergenceWarning, match="far from every draw of x"):
+        result = ppl.infer(two_modes(), "nuts", init={"x": 8.5}, draws=1000, seed=1)
+    assert result["x"].min() > 0
+
+
+def test_a_method_that_finds_both_modes_does_not():
+    result = ppl.infer(two_modes(), seed=1)
+    assert result.converged and 0.3 < (result["x"] > 0).mean() < 0.6

@@ -28,7 +28,7 @@ def by_arviz(x):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         rows = [
-            (arviz.rhat(s), arviz.ess(s, method="bulk"), arviz.ess(s, method="tail"), arviz.mcse(s, method="mean"))
+            (arviz.rhat(s), arviz.ess(s), arviz.ess(s, method="tail", prob=(0.05, 0.95)), arviz.mcse(s, method="mean"))
             for s in np.moveaxis(x.astype(float), 2, 0)
         ]
     return np.array([[np.asarray(figure).item() for figure in row] for row in rows]).T

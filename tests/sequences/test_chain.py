@@ -79,7 +79,7 @@ def test_several_stationary_distributions_are_said_to_be_so(form):
     with pytest.raises(Error, match="several stationary distributions"):
         _ = chain.stationary
     with pytest.raises(Error, match=r"periods \[2, 3\]"):
-        _ = MarkovChain(sparse.block_diag([cycle(2), cycle(3)])).period
+        _ = MarkovChain(sparse.block_diag([sparse.coo_array(cycle(2)), cycle(3)])).period
 
 
 def test_tiny_probabilities_keep_their_digits():

@@ -18,6 +18,8 @@ def normal_weights(scale, n, seed=0):
 def test_pareto_k_agrees_with_arviz(scale, n):
     with warnings.catch_warnings(action="ignore"):
         arviz = pytest.importorskip("arviz")
+    if not hasattr(arviz, "psislw"):
+        pytest.skip("from ArviZ 1.0 on, psislw is not public")
     log_weights = normal_weights(scale, n)
     assert pareto_k(log_weights) == pytest.approx(float(arviz.psislw(log_weights.copy())[1]), abs=1e-6)
 
