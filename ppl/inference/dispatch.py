@@ -170,12 +170,12 @@ class Dispatch:
         """Each variable's best update; but continuous ones that have no exact update move together, if they can."""
         rest, choices = self.rest, dict[Unknown, Choice | None]()
         refusals = {unknown: dict[str, str]() for unknown in part}
-        for unknown in part:
+        for unknown in reversed(part):  # children first, so that the first sweep carries the data upwards
             choices[unknown] = self._auction(rest, [unknown], rest.touching([unknown]), "sweep", refusals[unknown])
         for bidders in dict.fromkeys(self.bidders[unknown] for unknown in part if self.bidders[unknown] != "gibbs"):
             group = [
                 u
-                for u, c in choices.items()
+                for u, c in reversed(choices.items())  # a block lists parents first
                 if self.bidders[u] == bidders and not u.discrete and not (c and c.bid.rank >= Rank.FINITE_SUM)
             ]
             joined = self._auction(rest, group, rest.touching(group), "sweep", {}) if len(group) > 1 else None

@@ -109,6 +109,14 @@ def aligned(words: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndar
     return raw[skip : skip + words + WIDTH]
 
 
+def _address(array: np.ndarray) -> int:
+    """The buffer protocol is three times as quick as `array.ctypes`, but takes no empty or read-only array."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data
+
+
 class Kernel:
     """Machine code and its constant data. It pickles as text, and compiles again where it is unpickled."""
 
@@ -135,12 +143,12 @@ class Kernel:
     def __call__(self, work: np.ndarray, *arrays: np.ndarray, start: int = 0, stop: int = 0, key: int = 0) -> None:
         """Run on a workspace, which no other thread may be using. The kernel sees `arrays` through `external`."""
         assert work.size >= self.work_size + WIDTH
-        io = (ctypes.c_void_p * len(arrays))(*[array.ctypes.data for array in arrays])
+        io = (ctypes.c_void_p * len(arrays))(*map(_address, arrays))
         if not self.callbacks:
-            return self._function(work.ctypes.data, self._data, io, start, stop, key)
+            return self._function(_address(work), self._data, io, start, stop, key)
         outer = dict(_running.__dict__)
         _running.callbacks, _running.error = self.callbacks, None
-        self._function(work.ctypes.data, self._data, io, start, stop, key)
+        self._function(_address(work), self._data, io, start, stop, key)
         error = _running.error
         _running.__dict__.update(outer)
         if error:
