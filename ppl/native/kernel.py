@@ -112,7 +112,7 @@ def aligned(words: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndar
 def _address(array: np.ndarray) -> int:
     """The buffer protocol is three times as quick as `array.ctypes`, but takes no empty or read-only array."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return array.ctypes.data
 
