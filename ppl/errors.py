@@ -1,5 +1,9 @@
 """The errors and warnings that ppl raises on purpose."""
 
+import os
+import sys
+import warnings
+
 
 class Error(Exception):
     """A mistake in a model, its data or a call. The message names the variable, the value and the remedy."""
@@ -11,3 +15,11 @@ class ConvergenceWarning(UserWarning):
 
 class Declined(Exception):
     """A derivation or a method does not apply. The message is the reason, worded for the plan."""
+
+
+def caution(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, and point at the user's line rather than at ours."""
+    package, frame, depth = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)

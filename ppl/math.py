@@ -7,10 +7,13 @@ from functools import wraps
 from typing import Any
 
 import sympy
+from sympy import Expr
 
 from ppl.algebra import functions as fn
-from ppl.language import tensor
-from ppl.language.tensor import Concatenate, Constant, Reduce, Template, Tensor, as_tensor
+from ppl.errors import caution
+from ppl.language import operators, tensor
+from ppl.language.indexing import Selection
+from ppl.language.tensor import Concatenate, Constant, Reduce, Template, Tensor, as_tensor, retraceable
 
 __all__ = [
     "abs", "concatenate", "cos", "cumsum", "dot", "erf", "exp", "expm1", "invlogit", "invprobit", "log", "log1p",
@@ -34,24 +37,32 @@ def _elementwise(formula: Callable[..., Any], arity: int = 1) -> Callable[..., A
     return _plain(Template.of(formula, arity))
 
 
-exp, log, log1p, expm1 = map(_elementwise, (sympy.exp, sympy.log, fn.Log1p, fn.Expm1))
-sqrt, sin, cos, tan, tanh, erf = map(_elementwise, (sympy.sqrt, sympy.sin, sympy.cos, sympy.tan, sympy.tanh, sympy.erf))
+def _log_abs_gamma(x: Expr) -> Expr:
+    """SciPy's `gammaln`. Below zero it follows from Euler's reflection formula, and is infinite at whole numbers."""
+    reflected = sympy.log(sympy.pi / sympy.Abs(sympy.sin(sympy.pi * (x - fn.Floor(x))))) - fn.LogGamma(1 - x)
+    return fn.Where(fn.LessEqual(0, x), fn.LogGamma(x), reflected)
+
+
+_UNSAID: Any = object()  # marks an argument that was left out, where our default is not SciPy's
+exp, log, sqrt = map(_plain, (tensor.EXP, tensor.LOG, tensor.SQRT))
+log1p, expm1 = map(_elementwise, (fn.Log1p, fn.Expm1))
+sin, cos, tan, tanh, erf = map(_elementwise, (sympy.sin, sympy.cos, sympy.tan, sympy.tanh, sympy.erf))
 sigmoid = invlogit = _elementwise(fn.Sigmoid)
 invprobit, softplus = _elementwise(fn.Ndtr), _elementwise(fn.Softplus)
 logit = _elementwise(lambda p: sympy.log(p) - fn.Log1p(-p))
 maximum, minimum = _elementwise(fn.Maximum, 2), _elementwise(fn.Minimum, 2)
-switch = where = _plain(tensor.WHERE)
+switch = where = _plain(operators.where)
 abs = _plain(tensor.ABS)
 
 
 @_plain
 def sum(x: Any, axis: Any = None, keepdims: bool = False) -> Tensor:
-    return as_tensor(x).sum(axis, keepdims)
+    return (x if isinstance(x, Selection) else as_tensor(x)).sum(axis, keepdims)
 
 
 @_plain
 def mean(x: Any, axis: Any = None, keepdims: bool = False) -> Tensor:
-    return as_tensor(x).mean(axis, keepdims)
+    return (x if isinstance(x, Selection) else as_tensor(x)).mean(axis, keepdims)
 
 
 @_plain
@@ -65,16 +76,33 @@ def dot(a: Any, b: Any) -> Tensor:
 
 
 @_plain
-def logsumexp(x: Any, axis: Any = None, keepdims: bool = True) -> Tensor:
-    """log(sum(exp(x))) without overflow. As in PyMC, the summed axes are kept unless `keepdims` is false."""
-    return Reduce.make(("logsumexp", axis, keepdims), x)
+def logsumexp(x: Any, axis: Any = None, keepdims: bool = _UNSAID) -> Tensor:
+    """log(sum(exp(x))) without overflow. The summed axes are kept unless `keepdims` is false."""
+    result = Reduce.make(("logsumexp", axis, bool(keepdims)), x)
+    if keepdims is _UNSAID and result.size > 1:
+        caution(
+            f"ppl.math.logsumexp keeps the summed axis, which gives the shape {result.shape}; SciPy and PyMC drop it. "
+            "Write keepdims=True or keepdims=False."
+        )
+    return result
 
 
 @_plain
-def softmax(x: Any, axis: int | None = -1) -> Tensor:
+def softmax(x: Any, axis: int | None = _UNSAID) -> Tensor:
+    """exp(x) over its sum, which runs along the last axis unless `axis` says otherwise."""
     x = as_tensor(x)
-    result = as_tensor(exp(x - Reduce.make(("logsumexp", axis, True), x)))
-    result.sums_to_one = axis in (-1, x.ndim - 1)  # type: ignore[attr-defined]
+    if axis is _UNSAID and x.ndim > 1 and x.size > x.shape[-1]:
+        caution(
+            f"ppl.math.softmax sums to one along the last axis of the shape {x.shape}; SciPy and PyMC take all axes "
+            "together. Write axis=-1 or axis=None."
+        )
+    return _softmax(x, -1 if axis is _UNSAID else axis)
+
+
+@retraceable
+def _softmax(x: Tensor, axis: int | None) -> Tensor:
+    result = tensor.EXP(x - Reduce.make(("logsumexp", axis, True), x))
+    result.sums_to_one = axis in (-1, x.ndim - 1) or x.ndim == 1  # type: ignore[attr-defined]
     return result
 
 
@@ -93,20 +121,17 @@ tensor.NUMPY_SPELLINGS.update(
     absolute=abs,
     expit=sigmoid,
     negative=tensor.NEGATE,
-    floor=tensor.FLOOR,
     square=lambda x: x**2,
-    greater=lambda a, b: tensor.LESS(b, a),
-    greater_equal=lambda a, b: tensor.LESS_EQUAL(b, a),
     logaddexp=Template.of(fn.LogAddExp, 2),
     reciprocal=lambda x: 1 / x,
     fabs=abs,
-    log2=lambda x: log(x) / log(2),
-    log10=lambda x: log(x) / log(10),
+    log2=tensor.LOG2,
+    log10=tensor.LOG10,
     clip=lambda x, lower, upper: minimum(maximum(x, lower), upper),
-    gammaln=Template.of(fn.LogGamma),
+    gammaln=Template.of(_log_abs_gamma),
     ndtr=invprobit,
-    **{name: Template.of(getattr(sympy, name)) for name in ("sinh", "cosh", "erfc", "sign")},
+    **{name: Template.of(getattr(sympy, name)) for name in ("sinh", "cosh", "erfc")},
     **{f"arc{name}": Template.of(getattr(sympy, f"a{name}")) for name in ("sin", "cos", "tan", "sinh", "tanh")},
-    shape=lambda x: x.shape,
+    shape=lambda x: tuple(map(x.length, range(x.ndim))),
     ndim=lambda x: x.ndim,
 )

@@ -11,7 +11,7 @@ import sympy
 from sympy import Expr, S
 
 from ppl.algebra import functions as fn
-from ppl.algebra import noise
+from ppl.algebra import noise, verbatim
 from ppl.algebra.numeric import SYMPY_FUNCTIONS, constant, is_logarithm
 
 INF = math.inf
@@ -78,6 +78,7 @@ _INCREASING = {
     sympy.exp: (-INF, INF), sympy.log: (0.0, INF), sympy.tanh: (-INF, INF), sympy.atan: (-INF, INF),
     sympy.erf: (-INF, INF), sympy.sinh: (-INF, INF), sympy.asinh: (-INF, INF),
 }  # fmt: skip
+_DOMAINS = {sympy.log: (0.0, INF), **dict.fromkeys([sympy.asin, sympy.acos, sympy.atanh], (-1.0, 1.0))}
 _FIXED = {
     sympy.sin: Interval(-1, 1), sympy.cos: Interval(-1, 1), sympy.sign: Interval(-1, 1), sympy.cosh: Interval(1, INF),
     fn.Require: Interval(-INF, 0), fn.Log1mExp: Interval(-INF, 0), fn.BesselI0e: Interval(0, 1),
@@ -116,6 +117,26 @@ def _image(monotone: Any, of: Interval) -> Interval:
     return REAL if math.isnan(ends[0]) or math.isnan(ends[1]) else Interval(ends[0], ends[1], of.open)
 
 
+def _at_corners(function: Any, a: Interval, b: Interval) -> Interval:
+    """The range of a function that is monotone in each argument, found with the function's own rounding."""
+    if function in (verbatim.Over, verbatim.FloorDivide) and b.low <= 0 <= b.high:
+        return REAL
+    with np.errstate(all="ignore"):
+        corners = function.numpy(np.array(a[:2], float)[:, None], np.array(b[:2], float))
+    if np.isnan(corners).any():  # from infinite ends
+        return Interval(0.0, INF) if min(a.low, b.low) >= 0 and function is not verbatim.Minus else REAL
+    return Interval(float(corners.min()), float(corners.max()))
+
+
+def _of_bits(function: Any, a: Interval, b: Interval) -> Interval:
+    masks = [side.high for side in (a, b) if side.low >= 0]
+    if function is verbatim.BitAnd and masks:
+        return Interval(0.0, min(masks))
+    if len(masks) < 2 or max(masks) == INF:
+        return REAL
+    return Interval(0.0, 2.0 ** int(max(masks)).bit_length() - 1)
+
+
 @lru_cache(maxsize=16384)
 def interval(e: Expr) -> Interval:
     """A range that holds every value of the formula."""
@@ -140,7 +161,15 @@ def interval(e: Expr) -> Interval:
         gap = interval(e.args[1] - e.args[0])
         holds = {fn.Less: gap.positive, fn.LessEqual: gap.low >= 0}.get(e.func, False)
         fails = {fn.Less: gap.high <= 0, fn.LessEqual: gap.negated().positive}.get(e.func, gap.nonzero)
-        return Interval(float(holds), float(not fails))
+        return Interval(float(holds and not any(map(may_be_undefined, e.args))), float(not fails))
+    if isinstance(e, verbatim.Plus | verbatim.Minus | verbatim.Times | verbatim.Over | verbatim.FloorDivide):
+        return _at_corners(e.func, *args)
+    if isinstance(e, verbatim.Power) and args[0].low >= 0:
+        return _at_corners(e.func, *args)
+    if isinstance(e, verbatim.Remainder):
+        return Interval(min(args[1].low, 0.0), max(args[1].high, 0.0))
+    if isinstance(e, verbatim.Bitwise):
+        return _of_bits(e.func, *args)
     if isinstance(e, fn.Where):
         return args[1].hull(args[2])
     if isinstance(e, fn.Maximum | fn.Minimum):
@@ -161,6 +190,18 @@ def interval(e: Expr) -> Interval:
         within = Interval(max(low, args[0].low), min(high, args[0].high), args[0].open and not isinstance(e, fn.Step))
         return _image(SYMPY_FUNCTIONS.get(e.func) or e.func.numpy, within)
     return REAL
+
+
+@lru_cache(maxsize=16384)
+def may_be_undefined(e: Expr) -> bool:
+    """Whether the formula may be NaN, from a root, a logarithm or the like of a number outside its domain."""
+    if isinstance(e, fn.Condition | fn.Defined) or not e.args:
+        return False
+    domain = _DOMAINS.get(e.func) or getattr(e, "domain", REAL[:2])
+    if (e.is_Pow or isinstance(e, verbatim.Power)) and not e.args[1].is_Integer:
+        domain = 0.0, INF
+    first = interval(e.args[0])
+    return first.low < domain[0] or first.high > domain[1] or any(map(may_be_undefined, e.args))
 
 
 def may_be_infinite(e: Expr) -> bool:

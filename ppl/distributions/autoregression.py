@@ -16,7 +16,8 @@ from ppl.distributions.continuous import Normal
 from ppl.distributions.domains import Condition, over_events, real
 from ppl.distributions.sequence import Markov
 from ppl.errors import Error
-from ppl.language.tensor import MOST_DEPTH, Concatenate, Shape, Tensor, as_tensor, stack
+from ppl.language.lengths import present
+from ppl.language.tensor import MOST_DEPTH, Concatenate, Shape, Tensor, as_tensor, retraced, stack
 
 
 class AR(Compound):
@@ -34,6 +35,7 @@ class AR(Compound):
     ) -> None:  # fmt: skip
         rho = as_tensor(rho, "rho")
         rho = rho if rho.ndim else rho[None]
+        rho.freeze(-1)
         order = rho.shape[-1] - bool(constant)
         if order < 1 or ar_order not in (None, order):
             raise Error(
@@ -44,23 +46,33 @@ class AR(Compound):
 
     def start(self, init: Any, steps: Any, sigma: Any, intercept: Any, *lags: Any) -> None:
         init = Normal.dist(0, 100) if init is None else require_law(init, "init_dist")
-        if steps is not None and (not isinstance(steps, int | np.integer) or steps < 0):
+        if steps is not None and (not isinstance(present(steps), int | np.integer) or present(steps) < 0):
             raise Error(f"steps must be a whole number, at least 0, not {steps!r}.")
         if init.discrete or init.geometry != "interval" or init.event_ndim > 1:
             raise Error(f"init_dist must be a continuous distribution, such as ppl.Normal.dist(0, 1), not {init}.")
-        self.order, self.length = len(lags), None if steps is None else int(steps) + len(lags)
+        self.order, self.written_shape = len(lags), None if steps is None else steps + len(lags)
         self.hold([init], checked(sigma, "sigma"), *map(as_tensor, (intercept, *lags)))
 
-    def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
-        declared = observed.shape if observed is not None else shape or ()
-        self.length = declared[-1] if self.length is None and declared else self.length
-        if self.length is None or self.length < self.order:
+    def _measure(self, declared: Shape) -> None:
+        """Take the length as it was written, or else from the variable's shape."""
+        length = declared[-1] if self.written_shape is None and declared else present(self.written_shape)
+        if length is None or length < self.order:
             raise Error(f"{type(self).__name__} needs a length of at least {self.order}. Give steps=, or shape=.")
+        self.length = int(length)
+
+    def redeclared(self, replacements: dict[Tensor, Tensor], observed: Tensor | None, shape: Shape | None) -> Law:
+        law: Any = self.replaced(replacements)
+        law.written_shape = retraced(self.written_shape, replacements)
+        law._measure(shape or self.shape)
+        return law
+
+    def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
+        self._measure(declared := observed.shape if observed is not None else shape or ())
         init = copy.copy(self.inner[0])
         init.asked = () if init.asked == (1,) else init.asked
         if self.order > 1 or len(declared) > 1 or self.own_shape()[:-1] or init.shape:
             return self
-        chain = Markov.unchecked(init, lambda previous, t: self._next(self.own, [previous]), self.length)
+        chain = Markov.unchecked(init, lambda previous, t: self._next(self.own, [previous]), self.written_shape)
         return chain.fitted(observed, shape)
 
     @staticmethod
@@ -116,4 +128,6 @@ class GaussianRandomWalk(AR):
         if isinstance(init_dist, Law) and init_dist.shape:  # its axes run over the walks, so it needs one for time
             init_dist = init_dist.replaced({p: p[..., None] for p in init_dist.params if p.ndim})
             init_dist.asked = (*init_dist.asked, 1) if init_dist.asked else ()
+            if (written := init_dist.written_shape) is not None:
+                init_dist.written_shape = (*written, 1) if isinstance(written, tuple | list) else (written, 1)
         self.start(init_dist, steps, sigma, mu, 1)

@@ -18,10 +18,13 @@ from ppl.algebra.intervals import UNIT, symbol
 from ppl.algebra.logs import tidy
 from ppl.algebra.spelling import translated
 from ppl.distributions import numerical
+from ppl.distributions.alignment import by_position
 from ppl.distributions.domains import Condition, Domain, real
 from ppl.errors import Declined, Error
-from ppl.language.model import current_model, shape_from
+from ppl.language import labels
+from ppl.language.model import as_declared, axes_named, current_model, shape_from, stale_nodes, up_to_date
 from ppl.language.tensor import (
+    EXP,
     FLOOR,
     WHERE,
     Constant,
@@ -30,13 +33,15 @@ from ppl.language.tensor import (
     Template,
     Tensor,
     as_tensor,
-    substitute,
+    retraced,
+    tensors_in,
     value_of,
 )
+from ppl.language.tensor import LOG as LOG
 from ppl.language.variable import Variable, describe
 
 U = symbol("u", UNIT)
-LOG, LOG_COMPLEMENT = Template.of(sympy.log), Template.of(Log1mExp)
+LOG_COMPLEMENT = Template.of(Log1mExp)
 
 
 def noise_of(kind: type[noise.Noise], shape: Shape, *params: Any) -> Tensor:
@@ -52,6 +57,8 @@ class Law:
 
     params: tuple[Tensor, ...]
     asked: Shape = ()
+    written_shape: Any = None  # `asked` as the user wrote it, which may be with lengths of data
+    axis_labels: labels.Axes = ()  # those that xarray gave its parameters
     event_ndim = 0  # the trailing axes that make up one value
     discrete = False
     geometry = "interval"  # or "simplex", "cholesky" (packed), "positive definite" or "counts" (with a fixed total)
@@ -68,10 +75,18 @@ class Law:
         initval: Any = None,
         **kw: Any,
     ) -> Any:
-        current_model(name)
+        model = current_model(name)
+        shape, target = up_to_date(shape, model), axes_named(dims, model)
+        if observed is not None:
+            observed = as_declared(observed, name, target, model)
         try:
-            law = cls.unchecked(*args, **kw)
-            law = law.fitted(None if observed is None else as_tensor(observed, name), shape_from(name, shape, dims))
+            args, kw, target = by_position(args, kw, target, observed)
+            if observed is not None and observed.by_name:
+                observed = as_declared(observed, name, target, model)
+            law, asked = cls.unchecked(*args, **kw), shape_from(name, shape, dims)
+            law = law.fitted(observed, asked)
+            if stale := stale_nodes(law.params, model):
+                law = law.redeclared(stale, observed, asked if observed is None else observed.shape)
             law.own_shape()  # so that parameters which do not fit are reported under the name
         except Error as error:
             raise Error(str(error) if str(error).startswith(f"{name}:") else f"{name}: {error}") from None
@@ -91,8 +106,10 @@ class Law:
     def dist(cls, *args: Any, shape: Any = None, **kwargs: Any) -> Any:
         """The distribution alone, with no name and in no model."""
         asked = shape_from(cls.__name__, shape, None)
+        args, kwargs, axis_labels = by_position(args, kwargs)
         law = cls.unchecked(*args, **kwargs).fitted(None, asked)
-        law.asked = asked or ()
+        law.asked, law.axis_labels = asked or (), axis_labels
+        law.written_shape = shape if tensors_in(shape) else law.written_shape
         numerical.check_parameters(law)
         return law
 
@@ -138,6 +155,14 @@ class Law:
         """The quantile as a template in u and `params`, and the same for display; or `Declined`."""
         raise Declined(f"{type(self).__name__} has no quantile formula")
 
+    def is_atom(self, x: Tensor) -> Tensor:
+        """Where `density` gives the logarithm of a probability, in a distribution that is otherwise continuous."""
+        return as_tensor(False)
+
+    def marginal(self, x: Tensor, seen: Tensor) -> Tensor | None:
+        """The log density of just those entries of each value that were `seen`, if there is a formula."""
+        return None
+
     def log_below(self, x: Tensor) -> Tensor | None:
         """log P(X <= x) for any x, if there is a formula."""
         return None
@@ -151,11 +176,22 @@ class Law:
         """Conditions under which an approximation in the density holds, each with the warning to give if it fails."""
         return []
 
+    def rescalings(self) -> list[tuple[Tensor, str]]:
+        """Whether each set of random weights sums to one as it stands, with what to say if it had to be rescaled."""
+        return []
+
     def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:
         """The same distribution with some of the nodes under its parameters replaced."""
         law = copy.copy(self)
-        law.params = tuple(substitute(self.params, replacements))
+        law.params = retraced(self.params, replacements)
+        if self.asked and self.written_shape is not None:
+            law.written_shape = retraced(self.written_shape, replacements)
+            law.asked = shape_from(repr(self), law.written_shape, None) or ()
         return law
+
+    def redeclared(self, replacements: dict[Tensor, Tensor], observed: Tensor | None, shape: Shape | None) -> Law:
+        """`replaced`, and with whatever `fitted` took from a variable's data or shape taken again."""
+        return self.replaced(replacements)
 
     # What follows
 
@@ -194,7 +230,7 @@ class Law:
 
     def cdf(self, value: Any) -> Any:
         below = self.log_below(as_tensor(value))
-        return numerical.cdf(self, value) if below is None else plain(Template.of(sympy.exp)(below))
+        return numerical.cdf(self, value) if below is None else plain(EXP(below))
 
     def icdf(self, value: Any) -> Any:
         """The quantile: the least x whose CDF reaches the value."""
@@ -230,6 +266,21 @@ def plain(tensor: Tensor) -> Any:
     return tensor if tensor.unknown else value_of(tensor).copy()[()]
 
 
+class _Absent:
+    """An attribute that a class has not, though its parent has."""
+
+    def __get__(self, instance: object, owner: type) -> None:
+        raise AttributeError
+
+
+def _disinherit(cls: type, parent: type) -> None:
+    """What a parent states of its own density is not true of another."""
+    for name in ("log_cdf", "log_sf", "quantile", "variate", "location_scale"):
+        inherited = inspect.getattr_static(parent, name, None)
+        if name not in vars(cls) and inherited is not None and inspect.getattr_static(cls, name) is inherited:
+            setattr(cls, name, _Absent())
+
+
 class Distribution(Law):
     """A distribution of scalars, stated as sympy formulas in its parameters.
 
@@ -248,6 +299,9 @@ class Distribution(Law):
             if not isinstance(domain, Domain):
                 raise Error(f"{cls.__name__} gives {domain!r} for {name}. Use one of ppl.domains, such as positive.")
         cls.discrete = cls.support.whole
+        for parent in cls.__mro__[1:]:
+            if hasattr(parent, "log_density") and parent.log_density is not cls.log_density:
+                _disinherit(cls, parent)
 
     @classmethod
     def unchecked(cls, *args: Any, **kwargs: Any) -> Any:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 from ppl.distributions.base import Law
 from ppl.distributions.domains import Condition
 from ppl.errors import Error
-from ppl.language.tensor import Tensor, substitute
+from ppl.language.tensor import Tensor, retraced
 from ppl.language.variable import describe
 
 
@@ -43,7 +42,10 @@ class Compound(Law):
     def doubts(self) -> list[tuple[Tensor, str]]:
         return [doubt for law in self.inner for doubt in law.doubts()]
 
+    def rescalings(self) -> list[tuple[Tensor, str]]:
+        return [rescaling for law in self.inner for rescaling in law.rescalings()]
+
     def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:
-        law = copy.copy(self)
-        law.hold([inner.replaced(replacements) for inner in self.inner], *substitute(self.own, replacements))
+        law: Any = super().replaced(replacements)
+        law.hold([inner.replaced(replacements) for inner in self.inner], *retraced(self.own, replacements))
         return law

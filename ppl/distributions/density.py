@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
@@ -25,7 +24,18 @@ from ppl.distributions.domains import Condition, Domain, over_events, real
 from ppl.distributions.normaliser import Rule, family_of, is_absent, require_alike
 from ppl.errors import Declined, Error
 from ppl.language.model import require_present
-from ppl.language.tensor import Constant, Placeholder, Shape, Template, Tensor, as_tensor, reach, substitute, value_of
+from ppl.language.tensor import (
+    Constant,
+    Placeholder,
+    Shape,
+    Template,
+    Tensor,
+    as_tensor,
+    reach,
+    retraced,
+    substitute,
+    value_of,
+)
 
 
 class Density(Distribution):
@@ -73,8 +83,21 @@ class Density(Distribution):
         if self.written in (S.NaN, -sympy.oo):
             raise Error("Density's function is zero or undefined for every x. Check what it returns.")
         self.hints = tuple(sorted({float(n) for n in value.atoms(sympy.Number) if n.is_finite}))
-        self.rule = Rule.about(observed, lower, upper, math.prod(shape))
+        self.rule = Rule.about(observed, lower, upper, shape)
+        self.absent_ends = tuple(end for end in (lower, upper) if is_absent(end) and end.follows_data)
         return self
+
+    def redeclared(self, replacements: dict[Tensor, Tensor], observed: Tensor | None, shape: Shape | None) -> Law:
+        law: Any = self.replaced(replacements)
+        law.rule = self.rule if observed is None else Rule.about(observed, *law.limits(), shape)
+        return law
+
+    def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:
+        law: Any = super().replaced(replacements)
+        law.absent_ends = retraced(self.absent_ends, replacements)
+        if not all(map(is_absent, law.absent_ends)):
+            raise Error(f"{self} was derived with no bound there, so that bound must stay infinite. Declare it again.")
+        return law
 
     def _require_nonnegative(self, pdf: Expr) -> None:
         """A random parameter may have values that make no density, so one that gives a density is enough."""

@@ -14,7 +14,8 @@ from ppl.distributions.arguments import chosen
 from ppl.distributions.base import Distribution
 from ppl.distributions.domains import Condition, Domain, count, integer, nonnegative, positive, unit
 from ppl.distributions.tails import log_beta_below, log_gamma_above, log_gamma_below
-from ppl.language.tensor import FLOOR, Apply, Template, Tensor
+from ppl.language.operators import floor
+from ppl.language.tensor import Apply, Template, Tensor
 
 SIGMOID = Template.of(Sigmoid)
 
@@ -258,7 +259,7 @@ class DiscreteUniform(Distribution):
     @staticmethod
     def arguments(lower: Any, upper: Any) -> tuple[Any, ...]:
         return tuple(
-            end if getattr(getattr(end, "distribution", None), "discrete", False) else FLOOR(end)
+            end if getattr(getattr(end, "distribution", None), "discrete", False) else floor(end)
             for end in (lower, upper)
         )
 

@@ -21,8 +21,9 @@ from ppl.distributions.domains import Condition, over_events, positive, real
 from ppl.distributions.multivariate import diagonal, positive_definite, square, transposed
 from ppl.distributions.tails import LOG_2, LOG_PI
 from ppl.errors import Error
+from ppl.language.lengths import present
 from ppl.language.model import Deterministic
-from ppl.language.tensor import Shape, Template, Tensor, Triangular, as_tensor, reach
+from ppl.language.tensor import Shape, Template, Tensor, Triangular, as_tensor, reach, retraceable
 
 
 def _bartlett(batch: Shape, halves: Tensor) -> Tensor:
@@ -84,6 +85,15 @@ def _row(corner: Expr, sd: Expr, half: Expr, i: Expr) -> Expr:
     return (2 * half - 1) * (log(corner) - log(sd)) - i * (log(sd) + LOG_PI / 2) + LogRising(half, i / 2)
 
 
+@retraceable
+def _unpacked(packed: Tensor, n: int) -> Tensor:
+    places = np.zeros((n, n), int)
+    places[np.tril_indices(n)] = np.arange(packed.shape[-1])
+    chol = packed[..., places] * np.tri(n)
+    chol.is_cholesky = True
+    return chol
+
+
 class LKJCholeskyCov(Compound):
     """The Cholesky factor of an `n` by `n` covariance, with LKJ(`eta`) correlations and deviations from `sd_dist`.
 
@@ -108,7 +118,7 @@ class LKJCholeskyCov(Compound):
         return chol, corr, stds
 
     def setup(self, eta: Any, n: int, sd_dist: Any) -> None:
-        sd = require_law(sd_dist, "sd_dist")
+        sd, n = require_law(sd_dist, "sd_dist"), present(n, freeze=True)
         if not isinstance(n, int | np.integer) or n < 1:
             raise Error(f"n is the number of rows, so it must be a positive whole number, not {n!r}.")
         if sd.discrete or sd.event_ndim or sd.geometry != "interval" or reach(sd.limits()[0]).low < 0:
@@ -122,11 +132,7 @@ class LKJCholeskyCov(Compound):
         return *broadcast_shape(self.own[0].shape, self.inner[0].shape[:-1]), self.n * (self.n + 1) // 2
 
     def unpacked(self, packed: Tensor) -> Tensor:
-        places = np.zeros((self.n, self.n), int)
-        places[np.tril_indices(self.n)] = np.arange(packed.shape[-1])
-        chol = packed[..., places] * np.tri(self.n)
-        chol.is_cholesky = True
-        return chol
+        return _unpacked(packed, self.n)
 
     def _corners(self, packed: Tensor) -> Tensor:
         return packed[..., np.arange(1, self.n + 1).cumsum() - 1]

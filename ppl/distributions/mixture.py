@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -18,7 +19,7 @@ from ppl.distributions.continuous import Flat, Normal
 from ppl.distributions.discrete import Binomial, NegativeBinomial, Poisson
 from ppl.distributions.domains import Condition, Domain, count, over_events, unit
 from ppl.distributions.sequence import fixed_range
-from ppl.distributions.simplex import category, on_simplex, probabilities
+from ppl.distributions.simplex import category, log_total, on_simplex, probabilities, rescaling
 from ppl.errors import Error
 from ppl.language.tensor import WHERE, Rearrange, Reduce, Shape, Template, Tensor, as_tensor, stack
 
@@ -32,22 +33,27 @@ class Mixture(Compound):
     def setup(self, w: Any, comp_dists: Any) -> None:
         listed = comp_dists if isinstance(comp_dists, list | tuple) else [comp_dists]
         laws, w = [require_law(law, "Each of comp_dists") for law in listed], probabilities(w, "w")
-        self.components, self.stacked = w.shape[-1], len(laws) == 1
+        self.stacked = len(laws) == 1
         if len({(law.discrete, law.event_ndim, law.geometry) for law in laws}) != 1:
             raise Error(f"The components {laws} are not of one kind. Make them all continuous, or all discrete.")
         self.discrete, self.event_ndim, self.geometry = laws[0].discrete, laws[0].event_ndim, laws[0].geometry
-        given = self._batch(laws[0])[-1:] if self.stacked else (len(laws),)
-        if (given or (1,)) != (self.components,):
-            raise Error(f"w has {self.components} weights, for {(given or (1,))[0]} components. Give one for each.")
         for law in laws:
             if not law.normalised and not isinstance(law, Flat):
                 raise Error(f"{law} has no normaliser, so a weight cannot be put on it. Use a proper distribution.")
         self.hold(laws, w)
+        self.own_shape()
+
+    @property
+    def components(self) -> int:
+        return self.own[0].shape[-1]
 
     def _batch(self, law: Law) -> Shape:
         return law.shape[: len(law.shape) - self.event_ndim]
 
     def own_shape(self) -> Shape:
+        given = self._batch(self.inner[0])[-1:] if self.stacked else (len(self.inner),)
+        if (given or (1,)) != (self.components,):
+            raise Error(f"w has {self.components} weights, for {(given or (1,))[0]} components. Give one for each.")
         batches = [self._batch(law)[: -1 if self.stacked else None] for law in self.inner]
         events = broadcast_shape(*(law.shape[len(self._batch(law)) :] for law in self.inner))
         return *broadcast_shape(self.own[0].shape[:-1], *batches), *events
@@ -66,28 +72,48 @@ class Mixture(Compound):
         inner = [c._replace(event_ndim=c.event_ndim + self.stacked) for c in super().validity()]
         return on_simplex(self.own[0], "w") + inner
 
+    def rescalings(self) -> list[tuple[Tensor, str]]:
+        return rescaling(self.own[0], "w") + super().rescalings()
+
     def membership(self, x: Tensor) -> list[Condition]:
         found = over_events(self.support.conditions(x, "value", "values must be {}"), self.event_ndim)
         if self.geometry in ("simplex", "positive definite"):
             found += self.inner[0].membership(x)
         return found
 
+    def _for_each(self, x: Tensor) -> Tensor:
+        """x, shaped to meet every component."""
+        return Rearrange.make((np.expand_dims, -1 - self.event_ndim), x) if self.stacked else x
+
+    def is_atom(self, x: Tensor) -> Tensor:
+        each = [law.is_atom(self._for_each(x)) for law in self.inner]
+        if self.stacked:
+            return (each[0] + np.zeros(self.components)).sum(-1) > 0
+        return reduce(operator.or_, each)
+
     def _mixed(self, x: Tensor, term: Callable[[Law, Tensor], Tensor | None]) -> Tensor | None:
         """The logarithm of the weighted sum, from that of each term."""
         log_w, ks = LOG(self.own[0]), range(self.components)
-        x = Rearrange.make((np.expand_dims, -1 - self.event_ndim), x) if self.stacked else x
-        terms = [found for law in self.inner if (found := term(law, x)) is not None]
+        terms = [found for law in self.inner if (found := term(law, self._for_each(x))) is not None]
         if len(terms) < len(self.inner):
             return None
         if self.components <= MOST_NESTED:
             terms = [(terms[0] + np.zeros(len(ks)))[..., k] for k in ks] if self.stacked else terms
-            return reduce(LOG_ADD_EXP.__call__, (log_w[..., k] + terms[k] for k in ks))
+            return reduce(LOG_ADD_EXP.__call__, (log_w[..., k] + terms[k] for k in ks)) - log_total(self.own[0])
         shape = broadcast_shape(*(t.shape for t in terms))
         together = terms[0] if self.stacked else stack([t.broadcast(shape) for t in terms], -1)
-        return Reduce.make(("logsumexp", -1, False), log_w + together)
+        return Reduce.make(("logsumexp", -1, False), log_w + together) - log_total(self.own[0])
 
     def density(self, x: Tensor) -> Tensor:
-        return self._mixed(x, lambda law, x: law.inside(x))  # type: ignore[return-value]
+        if self.geometry != "atoms":
+            return self._mixed(x, lambda law, x: law.inside(x))  # type: ignore[return-value]
+        anywhere = self._for_each(self.is_atom(x))
+
+        def own_share(law: Law, x: Tensor) -> Tensor:
+            """Beside the probability of another component's atom, a density counts for nothing."""
+            return WHERE(anywhere & ~law.is_atom(x), -np.inf, law.inside(x))
+
+        return self._mixed(x, own_share)  # type: ignore[return-value]
 
     def log_below(self, x: Tensor) -> Tensor | None:
         return self._mixed(x, lambda law, x: law.log_below(x))

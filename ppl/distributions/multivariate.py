@@ -15,7 +15,7 @@ from ppl.distributions.base import LOG, Law, noise_of
 from ppl.distributions.domains import Condition, over_events, positive, real
 from ppl.distributions.tails import LOG_PI
 from ppl.errors import Error
-from ppl.language.tensor import Constant, Shape, Template, Tensor, Triangular, as_tensor
+from ppl.language.tensor import WHERE, Constant, Shape, Template, Tensor, Triangular, as_tensor
 
 
 def square(value: Any, name: str) -> Tensor:
@@ -96,6 +96,22 @@ class Elliptical(Law):
             return _times(transposed(factor), x - mu), log_det
         return _times(Triangular.make("inverse", factor), x - mu), -log_det
 
+    def marginal(self, x: Tensor, seen: Tensor) -> Tensor:
+        """Each entry that was not seen becomes an independent one of unit scale at its centre, which adds nothing."""
+        rows = seen[..., None] * self._factor()
+        padded = (rows[..., :, None, :] * rows[..., None, :, :]).sum(-1) + (1 - seen)[..., None] * np.eye(x.shape[-1])
+        factor = Triangular.make("cholesky", padded)
+        z = _times(Triangular.make("inverse", factor), WHERE(seen, x - self.params[0], 0))
+        return self._radial(z, seen.sum(-1)) - LOG(diagonal(factor)).sum(-1)
+
+    def density(self, x: Tensor) -> Tensor:
+        z, log_det = self.whitened(x)
+        return self._radial(z, z.shape[-1]) + log_det
+
+    def _radial(self, z: Tensor, dimension: Any) -> Tensor:
+        """The log density of whitened values."""
+        raise NotImplementedError
+
     def _factor(self) -> Tensor:
         matrix = self.params[1]
         factor = matrix if self.given == "chol" else Triangular.make("cholesky", matrix)
@@ -112,9 +128,8 @@ class MvNormal(Elliptical):
         """mu and L, such that mu + L @ z has this distribution for a standard normal z. From `tau`, L is upper."""
         return self.params[0], self._factor()
 
-    def density(self, x: Tensor) -> Tensor:
-        z, log_det = self.whitened(x)
-        return Template.of(lambda z: -(z**2) / 2)(z).sum(-1) + log_det - z.shape[-1] * float(LOG_2PI) / 2
+    def _radial(self, z: Tensor, dimension: Any) -> Tensor:
+        return Template.of(lambda z: -(z**2) / 2)(z).sum(-1) - dimension * float(LOG_2PI) / 2
 
     def sample(self, shape: Shape) -> Tensor:
         return self.params[0] + _times(self._factor(), noise_of(noise.Normal, shape))
@@ -133,14 +148,11 @@ class MvStudentT(Elliptical):
     def validity(self) -> list[Condition]:
         return super().validity() + positive.conditions(self.params[2], "nu", "nu to be {}")
 
-    def density(self, x: Tensor) -> Tensor:
-        z, log_det = self.whitened(x)
-        half = sympy.Rational(z.shape[-1], 2)
-
-        def radial(distance: sympy.Expr, nu: sympy.Expr) -> sympy.Expr:
+    def _radial(self, z: Tensor, dimension: Any) -> Tensor:
+        def radial(distance: sympy.Expr, nu: sympy.Expr, half: sympy.Expr) -> sympy.Expr:
             return LogRising(nu / 2, half) - half * (sympy.log(nu) + LOG_PI) - (nu / 2 + half) * Log1p(distance / nu)
 
-        return Template.of(radial, 2)((z**2).sum(-1), self.params[2]) + log_det
+        return Template.of(radial, 3)((z**2).sum(-1), self.params[2], dimension / 2)
 
     def sample(self, shape: Shape) -> Tensor:
         mu, _, nu = self.params

@@ -62,9 +62,9 @@ class Rule(NamedTuple):
     tolerance: float = 1e-3
 
     @classmethod
-    def about(cls, observed: Tensor | None, lower: Tensor, upper: Tensor, size: int) -> Rule:
-        """The rule for `size` values. Each repeats the error, so more of them need a finer tolerance."""
-        rule = cls(tolerance=min(1e-3, 0.1 / size))
+    def about(cls, observed: Tensor | None, lower: Tensor, upper: Tensor, shape: Shape | None) -> Rule:
+        """The rule for a variable's values. Each repeats the error, so more of them need a finer tolerance."""
+        rule = cls(tolerance=min(1e-3, 0.1 / np.prod(observed.shape if observed is not None else shape or 1)))
         if observed is None or observed.unknown:
             return rule
         data, ends = value_of(observed), [(end, sign) for end, sign in ((lower, 1), (upper, -1)) if not is_absent(end)]
@@ -109,4 +109,6 @@ class Rule(NamedTuple):
             "its normaliser has no formula, and numerical integration did not settle at some of the draws. The density "
             "may be improper, narrow or discontinuous there: rescale it, or state its support with lower= and upper="
         )
-        return whole, (abs(whole - half - np.log(2)) <= self.tolerance, warning)
+        agrees = abs(whole - half - np.log(2)) <= self.tolerance
+        has_decayed = math.maximum(terms[0], terms[-1]) - whole <= np.log(self.tolerance / NODES)
+        return whole, (agrees & has_decayed, warning)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from sympy import Expr
 
 from ppl import math
@@ -35,7 +34,7 @@ class OrderedLogistic(Categorical):
         if compute_p:
             eta, cutpoints = variable.distribution.params
             below = as_tensor(math.sigmoid(cutpoints - eta[..., None]))
-            end = np.zeros((*below.shape[:-1], 1))
+            end = 0 * below[..., :1]  # zeros, for as many rows as the data have
             Deterministic(f"{name}_probs", math.concatenate([below, end + 1], -1) - math.concatenate([end, below], -1))
         return variable
 
@@ -56,6 +55,9 @@ class OrderedLogistic(Categorical):
         if cuts.shape[-1] > 1:
             found.append(Condition(cuts[..., :-1] < cuts[..., 1:], cuts[..., :-1], "cutpoints", "cutpoints to rise"))
         return real.conditions(eta, "eta", "eta to be {}") + over_events(found)
+
+    def rescalings(self) -> list[tuple[Tensor, str]]:
+        return []
 
     def density(self, x: Tensor) -> Tensor:
         (eta, cuts), k, last = self.params, self.index(x), self.support.high

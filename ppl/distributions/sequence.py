@@ -16,6 +16,7 @@ from ppl.distributions.compound import require_law
 from ppl.distributions.domains import Condition, Domain
 from ppl.distributions.tracing import moving_with
 from ppl.errors import Error
+from ppl.language.lengths import present
 from ppl.language.model import _entered
 from ppl.language.tensor import (
     Apply,
@@ -28,6 +29,7 @@ from ppl.language.tensor import (
     Tensor,
     ancestry,
     as_tensor,
+    retraced,
     substitute,
     value_of,
 )
@@ -60,17 +62,25 @@ class Markov(Law):
     """`x[0] ~ init` and `x[t] ~ step(x[t - 1], t)`, for t below `length`. `step` is traced once."""
 
     def setup(self, init: Any, step: Callable[[Any, Any], Any], length: int | None = None) -> None:
-        self.init, self._trace, self.length = require_law(init, "init"), step, length
+        self.init, self._trace, self.written_shape = require_law(init, "init"), step, length
 
-    def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
-        declared = observed.shape if observed is not None else shape
-        length = declared[0] if self.length is None and declared else self.length
+    def _measure(self, declared: Shape | None) -> None:
+        """Take the length as it was written, or else from the variable's shape."""
+        length = declared[0] if self.written_shape is None and declared else present(self.written_shape)
         if not isinstance(length, int | np.integer) or length < 1:
             raise Error(f"Markov needs length= to be a positive whole number, not {length!r}.")
-        self.length, self.discrete = int(length), self.init.discrete
+        self.length = int(length)
         self.state_shape = declared[1:] if declared else self.init.shape
-        self.event_ndim, self.range = 1 + len(self.state_shape), fixed_range(self.init)
-        self.time = Placeholder((), Interval(1, max(self.length - 1, 1)), stepwise=True)
+        self.time = Placeholder((), Interval(1, max(self.length - 1, 1)), stepwise=True, whole=True)
+
+    def state(self) -> Placeholder:
+        """A stand-in for any one state."""
+        return Placeholder(self.state_shape, self.range, stepwise=True, whole=self.discrete)
+
+    def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
+        self._measure(observed.shape if observed is not None else shape)
+        self.discrete, self.range = self.init.discrete, fixed_range(self.init)
+        self.event_ndim = 1 + len(self.state_shape)
         if not callable(self._trace):
             raise Error(f"step must be a function, such as lambda x, t: ppl.Normal.dist(x, 1), not {self._trace!r}.")
         named = _entered.get()[-1]._named if _entered.get() else {}
@@ -78,7 +88,7 @@ class Markov(Law):
         for _ in range(2):  # the step may reach further than the first state, and is then traced on the wider range
             while len(named) > declared_before:  # data that the step declares itself
                 named.popitem()
-            self.previous = Placeholder(self.state_shape, self.range, stepwise=True)
+            self.previous = self.state()
             self.step = require_law(self._trace(self.previous, self.time), "What step returns")
             before, self.range = self.range, self.range.hull(fixed_range(self.step))
             if self.range == before:
@@ -138,6 +148,10 @@ class Markov(Law):
     def doubts(self) -> list[tuple[Tensor, str]]:
         return self.init.doubts() + self.step.doubts()
 
+    def rescalings(self) -> list[tuple[Tensor, str]]:
+        listed = self.init.rescalings() + self.step.rescalings()
+        return [(holds, words) for holds, words in listed if not holds.stepwise]
+
     def membership(self, x: Tensor) -> list[Condition]:
         words = f"{'whole numbers' if self.discrete else 'finite'} from {self.range.low:g} to {self.range.high:g}"
         return Domain(words, *self.range[:2], whole=self.discrete).conditions(x, "value", "values must be {}")
@@ -146,7 +160,7 @@ class Markov(Law):
         first = self.init.guarded(x[0]).sum().reshape(1)
         if self.length == 1:
             return first
-        current = Placeholder(self.state_shape, self.range, stepwise=True)
+        current = self.state()
         body = self.step.guarded(current).sum()
         later = Repeat((self.previous, current, self.time), body, x[:-1], x[1:], as_tensor(np.arange(1, len(x))))
         return Concatenate(0, first, later)
@@ -173,7 +187,14 @@ class Markov(Law):
         return np.array(paths, dtype=np.int64 if self.discrete else float).reshape(*size, *self.shape)
 
     def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:
+        return self.redeclared(replacements, None, self.shape)
+
+    def redeclared(self, replacements: dict[Tensor, Tensor], observed: Tensor | None, shape: Shape | None) -> Law:
         law = copy.copy(self)
-        law.init, law.step = self.init.replaced(replacements), self.step.replaced(replacements)
+        retraced(self.params, replacements)  # what the steps share with the rest of the model stays shared
+        law.init, law.written_shape = self.init.replaced(replacements), retraced(self.written_shape, replacements)
+        law._measure(shape or (self.shape if law.written_shape is None else None))
+        law.previous = law.state()
+        law.step = self.step.replaced(replacements | {self.time: law.time, self.previous: law.previous})
         law._gather_params()
         return law

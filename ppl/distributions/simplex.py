@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,8 @@ from ppl.algebra.functions import LogGamma
 from ppl.distributions.arguments import chosen, vector
 from ppl.distributions.base import LOG, Law, noise_of
 from ppl.distributions.domains import Condition, Domain, count, nonnegative, over_events, positive
+from ppl.errors import caution
+from ppl.language.dtypes import INTEGER
 from ppl.language.model import Deterministic
 from ppl.language.tensor import (
     FLOOR,
@@ -43,7 +44,7 @@ def probabilities(value: Any, name: str) -> Tensor:
     if not ((total > 0) & (total < np.inf)).all():
         return p
     if (off := np.abs(total - 1) > SLACK).any():
-        warnings.warn(f"{name} sums to {total[off][0]:g}, not 1, so it is rescaled.", stacklevel=5)
+        caution(f"{name} sums to {total[off][0]:g}, not 1, so it is rescaled.")
     return Constant(p.value / total, p.label)
 
 
@@ -56,17 +57,43 @@ def _keeps_rows(index: Index) -> bool:
     return used < index.args[0].ndim and not any(part is ... for part in parts[:-1])
 
 
+def _origin(p: Tensor) -> Tensor:
+    """What the rows of p are rows of."""
+    while isinstance(p, Deterministic) or (isinstance(p, Index) and p.unknown and _keeps_rows(p)):
+        p = p.args[0]
+    return p
+
+
+def _is_simplex(p: Tensor) -> bool:
+    """Whether each row sums to one by the way it was built."""
+    return getattr(p, "sums_to_one", False) or getattr(getattr(p, "distribution", 0), "geometry", 0) == "simplex"
+
+
+def _may_miss_one(p: Tensor) -> bool:
+    return (source := _origin(p)).unknown and not _is_simplex(source)
+
+
 def on_simplex(p: Tensor, name: str) -> list[Condition]:
     """What makes each row a set of probabilities, less whatever holds by the way it was built."""
-    source = p
-    while isinstance(source, Deterministic) or (isinstance(source, Index) and source.unknown and _keeps_rows(source)):
-        source = source.args[0]
-    if getattr(source, "sums_to_one", False) or getattr(getattr(source, "distribution", 0), "geometry", 0) == "simplex":
+    if _is_simplex(source := _origin(p)):
         return []
     p = p if source.unknown else source
-    total = p.sum(-1)
-    summed = Condition(abs(total - 1) <= SLACK, total, f"the sum of {name}", f"{name} to sum to 1")
+    total, label = p.sum(-1), f"the sum of {name}"
+    if p.unknown:
+        summed = Condition(total > 0, total, label, f"{name} to have a positive sum")
+    else:
+        summed = Condition(abs(total - 1) <= SLACK, total, label, f"{name} to sum to 1")
     return [*over_events(nonnegative.conditions(p, name, f"{name} to be {{}}")), summed]
+
+
+def log_total(p: Tensor) -> Tensor | int:
+    """The logarithm of what each row is divided by: random weights are rescaled, as fixed ones are."""
+    return LOG(p.sum(-1)) if _may_miss_one(p) else 0
+
+
+def rescaling(p: Tensor, name: str) -> list[tuple[Tensor, str]]:
+    words = f"{name} does not sum to 1 at some draws, so it is rescaled. Give its last entry what the others leave"
+    return [(abs(p.sum(-1) - 1) <= SLACK, words)] if _may_miss_one(p) else []
 
 
 def pick(rows: Tensor, k: Tensor) -> Tensor:
@@ -87,7 +114,7 @@ class Categorical(Law):
 
     def setup(self, p: Any = None, logit_p: Any = None) -> None:
         if chosen({"p": p, "logit_p": logit_p}, "p", "logit_p") == "logit_p":
-            p = math.softmax(vector(logit_p, "logit_p"))
+            p = math.softmax(vector(logit_p, "logit_p"), -1)
         self.params = (probabilities(p, "p"),)
 
     @property
@@ -104,6 +131,9 @@ class Categorical(Law):
     def validity(self) -> list[Condition]:
         return on_simplex(self.params[0], "p")
 
+    def rescalings(self) -> list[tuple[Tensor, str]]:
+        return rescaling(self.params[0], "p")
+
     def membership(self, x: Tensor) -> list[Condition]:
         remedy = "Use codes that count from 0: subtract 1 from any that count from 1."
         return [c._replace(remedy=remedy) for c in self.support.conditions(x, "value", "values must be {}")]
@@ -111,12 +141,12 @@ class Categorical(Law):
     def index(self, x: Tensor) -> Tensor:
         """The value as an index that is safe to use. `membership` rules out any value that this changes."""
         (low, high, _), last = reach(x), self.support.high
-        if low >= 0 and high <= last and (x.unknown or not (value_of(x) % 1).any()):
+        if low >= 0 and high <= last and (x.dtype == INTEGER if x.unknown else not (value_of(x) % 1).any()):
             return x
-        return as_tensor(math.minimum(math.maximum(WHERE(x >= 0, FLOOR(x), 0), 0), last))
+        return FLOOR(math.minimum(math.maximum(WHERE(x >= 0, x, 0), 0), last))
 
     def density(self, x: Tensor) -> Tensor:
-        return LOG(pick(self.params[0], self.index(x)))
+        return LOG(pick(self.params[0], self.index(x))) - log_total(self.params[0])
 
     def sample(self, shape: Shape) -> Tensor:
         return category(self.params[0], shape)
@@ -150,7 +180,7 @@ class Dirichlet(Law):
         )
 
     def sample(self, shape: Shape) -> Tensor:
-        return math.maximum(math.softmax(noise_of(noise.LogStandardGamma, shape, *self.params)), float(SMALLEST))
+        return math.maximum(math.softmax(noise_of(noise.LogStandardGamma, shape, *self.params), -1), float(SMALLEST))
 
 
 class Multinomial(Law):
@@ -171,6 +201,9 @@ class Multinomial(Law):
     def validity(self) -> list[Condition]:
         return count.conditions(self.params[0], "n", "n to be {}") + on_simplex(self.params[1], "p")
 
+    def rescalings(self) -> list[tuple[Tensor, str]]:
+        return rescaling(self.params[1], "p")
+
     def membership(self, x: Tensor) -> list[Condition]:
         n, total = self.params[0], x.sum(-1)
         summed = Condition(total == n, total, "value", "values must sum to n", of_data=not n.unknown)
@@ -178,7 +211,8 @@ class Multinomial(Law):
 
     def density(self, x: Tensor) -> Tensor:
         n, p = self.params
-        return Template.of(lambda x, p: x * sympy.log(p) - LogGamma(x + 1), 2)(x, p).sum(-1) + LOG_GAMMA(n + 1)
+        each = Template.of(lambda x, p: x * sympy.log(p) - LogGamma(x + 1), 2)(x, p)
+        return each.sum(-1) + LOG_GAMMA(n + 1) - n * log_total(p)
 
     def sample(self, shape: Shape) -> Tensor:
         """Each category takes a binomial share of the trials that are left."""

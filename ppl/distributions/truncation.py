@@ -106,10 +106,13 @@ class Truncated(Restricted):
         if isinstance(law, Flat) and not is_absent(first) and not is_absent(last):
             return Uniform.unchecked(first, last)
         self.support = getattr(law, "support", real)
-        self.rule = Rule.about(
-            observed, first, last, math.prod(observed.shape if observed is not None else shape or ())
-        )
+        self.rule = Rule.about(observed, first, last, shape)
         return self
+
+    def redeclared(self, replacements: dict[Tensor, Tensor], observed: Tensor | None, shape: Shape | None) -> Law:
+        law: Any = self.replaced(replacements)
+        law.rule = self.rule if observed is None else Rule.about(observed, *law.limits(), shape)
+        return law
 
     @property
     def normalised(self) -> bool:  # type: ignore[override]
@@ -198,8 +201,11 @@ class Censored(Restricted):
         tails = (lower, -ENDLESS, lower), (upper, upper, ENDLESS)
         return [(end, *self.log_mass(start, stop)) for end, start, stop in tails if not _missing(end)]
 
+    def is_atom(self, x: Tensor) -> Tensor:
+        return (x == self.own[0]) | (x == self.own[1])
+
     def membership(self, x: Tensor) -> list[Condition]:
-        at_bound = (x == self.own[0]) | (x == self.own[1])
+        at_bound = self.is_atom(x)
         return [
             c if c.of_data else c._replace(holds=c.holds | at_bound) for c in self.inner[0].membership(x)
         ] + self._within(x)
@@ -216,6 +222,14 @@ class Censored(Restricted):
     def sample(self, shape: Shape) -> Tensor | None:
         drawn = self.inner[0].draws(shape)
         return None if drawn is None else self._clipped(drawn)
+
+    def log_below(self, x: Tensor) -> Tensor | None:
+        below = self.inner[0].log_below(x)
+        return None if below is None else WHERE(x < self.own[0], -math.inf, WHERE(x >= self.own[1], 0, below))
+
+    def log_above(self, x: Tensor) -> Tensor | None:
+        above = self.inner[0].log_above(x)
+        return None if above is None else WHERE(x < self.own[0], 0, WHERE(x >= self.own[1], -math.inf, above))
 
     def cdf(self, value: Any) -> Any:
         x = as_tensor(value)

@@ -44,7 +44,8 @@ class Graph:
         for v in latent:
             roles = frozenset((shapes[c], _place(v.name, self.digraph.pred[c])) for c in self.digraph.succ[v.name])
             plain = v.observed is None and v.distribution.event_ndim == 0
-            groups.setdefault((shapes[v.name], roles) if plain else v.name, []).append(v)
+            kind = v.distribution.discrete, v.distribution.geometry
+            groups.setdefault((shapes[v.name], kind, roles) if plain else v.name, []).append(v)
         merged = [group for group in groups.values() if len(group) >= LEAST_MERGED]
         for _ in range(2):  # groups that depend on each other have no order, and must part again
             leader = {v.name: v.name for v in latent} | {v.name: group[0].name for group in merged for v in group}

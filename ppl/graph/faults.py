@@ -15,7 +15,7 @@ from ppl.language.variable import Variable
 
 
 def improper(joint: Joint, unknown: Unknown, evidence: str) -> Error:
-    vague = [u.name for u in joint.unknowns if not u.law.proper and u is not unknown]
+    vague = [u.name for u in joint.unknowns if not u.proper and u is not unknown]
     also = f" (or {', '.join(vague[:3])})" if vague else ""
     return Error(
         f"The posterior of {unknown} is improper: {evidence}. Give {unknown}{also} a proper prior, or more data."

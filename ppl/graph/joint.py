@@ -50,6 +50,15 @@ class Unknown(Source):
         return self.name
 
     @property
+    def laws(self) -> list[Any]:
+        """The distribution of each member. They share a class and a geometry with `law`, but maybe no more."""
+        return [variable.distribution for variable, _ in self.members]
+
+    @property
+    def proper(self) -> bool:
+        return all(law.proper for law in self.laws)
+
+    @property
     def label(self) -> str:
         return self.name + (str(list(self.shape)) if self.shape else "")
 
@@ -80,7 +89,7 @@ def log_density(factors: Iterable[Factor]) -> Stage:
 
 class Joint:
     def __init__(self, model: Model) -> None:
-        self.model, self.graph = model, Graph(model)
+        self.model, self.graph = model._snapshot(), Graph(model)
         families = self.graph.families()
         if len(families) > MOST_UNKNOWNS:
             raise Error(
@@ -115,8 +124,8 @@ class Joint:
         unknown.upper = self.along(unknown, lambda variable: variable.distribution.limits()[1])
         low = unknown.lower.values.min() if isinstance(unknown.lower, Table) else unknown.lower.interval.low
         high = unknown.upper.values.max() if isinstance(unknown.upper, Table) else unknown.upper.interval.high
-        support = getattr(unknown.law, "support", REAL)
-        low, high = max(low, support.low), min(high, support.high)
+        supports = [getattr(law, "support", REAL) for law in unknown.laws]
+        low, high = max(low, min(s.low for s in supports)), min(high, max(s.high for s in supports))
         unknown.interval = Interval(float(low), float(high), not unknown.discrete and unknown.geometry != "atoms")
         return unknown
 
@@ -203,20 +212,27 @@ def _assumed(values: np.ndarray) -> Interval:
 
 
 def _live(model: Model) -> list[Data]:
-    """Small data stay outside the plan, unless they give it structure: an index, a matrix or the size of a support."""
-    small = [node for node in model._named.values() if isinstance(node, Data) and 0 < node.size <= MOST_LIVE]
+    """Small data stay outside the plan, unless their values give it structure."""
+    named = model._named.values()
+    small = [n for n in named if isinstance(n, Data) and 0 < n.size <= MOST_LIVE and np.isfinite(n.value).all()]
     if not small:
         return []
+    variables = [node for node in named if isinstance(node, Variable)]
+    written = [tensor for node in named for tensor in inputs(node)]
+    written += t.tensors_in([(v.written_shape, v.distribution.written_shape) for v in variables])
+    written += [note.tensor for note in model._frozen]
     structural: list[Tensor] = []
-    for node in ancestry(tensor for named in model._named.values() for tensor in inputs(named)):
+    for node in ancestry(written, below=lambda node: (*node.args, *t.written_with(node))):
         if isinstance(node, t.Index):
             structural += node.args[1:]
         elif isinstance(node, t.MatMul | t.Triangular):
             structural += [arg for arg in node.args if not arg.unknown]
-    for v in model._named.values():
-        if isinstance(v, Variable) and v.unknown and v.distribution.discrete:
+    for v in variables:
+        if v.unknown and v.distribution.discrete:  # the size of a support
             structural += v.distribution.limits()
-        if isinstance(v, Variable) and v.observed is not None and (v.unknown or _indexed_by_itself(v)):
+        if v.distribution.doubts():  # a numerical normaliser, whose nodes are placed by the data
+            structural += v.inputs
+        if v.observed is not None and (v.unknown or _indexed_by_itself(v)):
             structural.append(v.observed)
     fixed = set(ancestry(structural))
     fixed |= set(ancestry(v.observed for v in list(fixed) if isinstance(v, Variable) and v.observed is not None))

@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ppl.algebra.functions import Floor, Less, LessEqual, Where
+from ppl.algebra.functions import Less, Where
 from ppl.algebra.intervals import interval
+from ppl.algebra.numeric import evaluate
 from ppl.errors import Error
 from ppl.graph.layout import Steps, numbering, pluck, repeated, row_count
-from ppl.graph.plates import Column, Input, Plate, Read, Table, compact
+from ppl.graph.plates import Column, Plate, Read, Slot, Stage, Table, compact
 from ppl.graph.reference import Point
 from ppl.graph.terms import PICK, Call, Term, literal, plate_of, steady
 from ppl.language import tensor as t
+from ppl.language.arrays import whole_numbers
+from ppl.language.dtypes import INTEGER, REAL, of_formula
 from ppl.language.tensor import Template, Tensor
 
 BRANCHES = 4  # a choice among this few formulas is written out, so that the algebra sees inside it
+MOST_CASES = 2**22  # of a random index that is not whole by its type, and is tried at every value
 Lower = Callable[[Tensor, np.ndarray, Steps | None], Term]
 _WRAP = Template.of(lambda k, n: Where(Less(k, 0), k + n, k), 2)
 _NEST = Template.of(lambda outer, n, inner: outer * n + inner, 3)
@@ -67,27 +71,44 @@ def _candidates(node: t.Index, index: np.ndarray, steps: Steps | None, lower: Lo
         term, n = lower(key, compact(pluck(which, index)), steps), array.shape[axis]
         stride, plate = math.prod(array.shape[axis + 1 :]), plate_of(term, row_count(index, steps))
         if not plate.roots:
-            candidates = candidates + stride * np.arange(n)[t._whole(Point().rows(plate), name)][:, None]
+            candidates = candidates + stride * np.arange(n)[whole_numbers(Point().rows(plate), name)][:, None]
             continue
-        if not all(getattr(root, "discrete", True) for root in plate.roots) and not plate.expr.has(
-            Floor, Less, LessEqual
-        ):
-            raise Error(f"{array} is indexed by {key}, which is continuous. An index must be a discrete variable.")
-        _require_whole(plate, name)
+        if key.dtype == REAL:
+            _require_whole(plate, f"{array} is indexed by {key}")
         term = term if interval(plate.expr).low >= 0 else Call(_WRAP, (term, literal(n)))
         candidates = (candidates[:, :, None] + stride * np.arange(n)).reshape(len(candidates), -1)
         choice = term if choice is None else Call(_NEST, (choice, literal(n), term))
     return compact(candidates), choice
 
 
-def _require_whole(index: Plate, name: str) -> None:
-    """Try a random index at some values of its variables, since native code would round a fraction down."""
-    if index.expr.is_Symbol or not all(getattr(root, "discrete", isinstance(root, Input)) for root in index.roots):
+def _require_whole(index: Plate, what: str) -> None:
+    """Native code would round a fraction down, so prove that there is none: by types, or by trying every value."""
+    if _is_whole(index):
         return
-    rng, given = np.random.default_rng(0), {}
-    for root in sorted(index.roots, key=str):
-        if not isinstance(root, Input):
-            low = max(root.interval.low, min(root.interval.high, 0) - 8)
-            given[root] = low + rng.integers(int(min(root.interval.high - low, 16)) + 1, size=(4, root.size))
-    values = Point(given, rng, (4,)).rows(index)
-    t._whole(values[np.abs(values) < 2**53], name)
+    states = {s: read.source.interval for s, read in index.reads.items() if read.plain and _is_whole_slot(read)}
+    counts = [high - low + 1 for low, high, _ in states.values()]
+    if len(states) < len(index.reads) or index.rows * math.prod(counts) > MOST_CASES:
+        raise Error(f"{what}, which is continuous, or may not be whole. Use a discrete variable, or np.floor of it.")
+    grids = np.meshgrid(*(np.arange(low, high + 1) for low, high, _ in states.values()), indexing="ij")
+    values = {s: slot.values for s, slot in index.slots.items() if isinstance(slot, Column)}
+    found = evaluate(index.expr, values | {s: grid.reshape(-1, 1) for s, grid in zip(states, grids)})
+    if (fractional := np.isfinite(found) & (found != np.floor(found))).any():
+        raise Error(
+            f"{what}, which can be {found[fractional][0]:g}. An index must be whole numbers: use // or np.floor."
+        )
+
+
+def _is_whole(plate: Plate) -> bool:
+    dtypes = tuple(INTEGER if _is_whole_slot(slot) else REAL for slot in plate.slots.values())
+    return of_formula(plate.expr, tuple(plate.slots), dtypes) != REAL
+
+
+def _is_whole_slot(slot: Slot) -> bool:
+    if isinstance(slot, Column):
+        return bool((slot.values == np.floor(slot.values)).all())
+    if slot.weight is not None and not _is_whole_slot(Column(slot.weight)):
+        return False
+    source = slot.source
+    if isinstance(source, Stage):
+        return source.reduce in ("sum", "max") and all(map(_is_whole, source.plates))
+    return _is_whole_slot(Column(source.values)) if isinstance(source, Table) else getattr(source, "discrete", False)

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ppl.errors import Error
+from ppl.errors import Error, caution
 from ppl.graph.joint import Joint
 from ppl.graph.plates import Part, Stage
-from ppl.language.arrays import as_floats
-from ppl.language.model import Data, Deterministic, Model, Potential, _entered, require_model
-from ppl.language.tensor import Tensor
+from ppl.language.model import Data, Deterministic, Frozen, Model, Potential, _entered, declaring, require_model
+from ppl.language.tensor import Constant, Tensor, retraced
 from ppl.language.variable import Variable
 from ppl.native.builder import Code
 from ppl.native.frame import Frame, load_inputs
@@ -34,28 +33,36 @@ def set_data(values: Mapping[str, Any], model: Model | None = None, coords: Mapp
         _replace(model, checked(model, values), coords)
 
 
-def _replace(model: Model, new: dict[Data, np.ndarray], coords: Mapping[str, Any] | None) -> None:
+def _replace(model: Model, new: dict[Data, Constant], coords: Mapping[str, Any] | None) -> None:
     guard = model._cache.get("guard")
     if guard and not coords and guard.admits(new):
+        for key in [key for key, kept in model._cache.items() if getattr(kept, "rests_on_data", False)]:
+            del model._cache[key]
         return
-    if not coords and all(
-        node.shape == value.shape and not np.isnan(value).any() and not np.isnan(node.value).any()
-        for node, value in new.items()
-    ):
-        redeclared(model, new)  # raises if they are not valid
-        for node, value in new.items():
-            node.value = value
+    other, replacements = redeclared(model, new, coords=coords)  # raises if the data are not valid
+    if not coords and all(_is_alike(old, node) for old, node in replacements.items()):
+        for node, given in new.items():  # the nodes that the user holds stay those of the model
+            node.value = given.value
+        for named in model._named.values():
+            vars(named).pop("within", None)
     else:
-        other, _ = redeclared(model, new, coords=coords)
-        model.coords, model._named = other.coords, other._named
+        model.coords, model._named, model._frozen = other.coords, other._named, other._frozen
+        model._redeclared = True
         for named in model._named.values():
             named.model = model
-    joint = model._cache.get("joint")
-    if not (joint and all(model[node.name] is node and _assumed(joint, node, value) for node, value in new.items())):
-        model._cache = {}
+    model._cache = {}
 
 
-def checked(model: Model, values: Mapping[str, Any]) -> dict[Data, np.ndarray]:
+def _is_alike(old: Tensor, new: Tensor) -> bool:
+    """Whether declaring a node again changed nothing that was decided when it was first declared."""
+    if isinstance(old, Variable) and isinstance(new, Variable):
+        places_nodes_by_data = bool(old.distribution.doubts())
+        if places_nodes_by_data or not np.array_equal(old.missing, new.missing):
+            return False
+    return (old.shape, old.dtype) == (new.shape, new.dtype)
+
+
+def checked(model: Model, values: Mapping[str, Any]) -> dict[Data, Constant]:
     if not isinstance(values, Mapping):
         raise Error(f"The new data must be a dict from names to values, not {type(values).__name__}.")
     new = {}
@@ -66,13 +73,13 @@ def checked(model: Model, values: Mapping[str, Any]) -> dict[Data, np.ndarray]:
                 f"{name!r} is not data of this model, which has: {', '.join(known) or 'none'}. "
                 "Declare it with ppl.Data."
             )
-        new[node] = as_floats(value, name)
+        new[node] = node.successor(value)
     return new
 
 
 def redeclared(
     model: Model,
-    values: Mapping[Data, np.ndarray],
+    values: Mapping[Data, Constant],
     forget: bool = False,
     skip: Collection[type] = (),
     coords: Mapping[str, Any] | None = None,
@@ -83,23 +90,37 @@ def redeclared(
     labels = {
         dim: old if resized.get(dim, len(old)) == len(old) else range(resized[dim]) for dim, old in model.coords.items()
     }
-    with Model(labels | dict(coords or {})) as other:
+    with declaring(Model(labels | dict(coords or {}))) as other:
         for node in model._named.values():
             if isinstance(node, Data):
-                replacements[node] = Data(node.name, values.get(node, node.value), node.dims)
+                replacements[node] = Data(node.name, values[node] if node in values else node.constant(), node.dims)
             elif isinstance(node, Variable):
                 replacements[node] = node.redeclare(replacements, forget)
             elif isinstance(node, Deterministic | Potential) and type(node) not in skip:
                 replacements[node] = node.redeclare(replacements)
+    for note in model._frozen:
+        if note.names_before < len(model._named):
+            other._frozen.append(_carried_over(note, replacements))
     return other, replacements
 
 
-def _assumed(joint: Joint, node: Data, value: np.ndarray) -> bool:
+def _carried_over(note: Frozen, replacements: dict[Tensor, Tensor]) -> Frozen:
+    tensor = retraced(note.tensor, replacements)
+    if tensor.shape[note.axis : note.axis + 1] != (note.length,):
+        caution(
+            f"{tensor} now has shape {tensor.shape}, but its old length, {note.length}, was used as a plain number "
+            "while the model was declared, by len, range, a loop or NumPy, and that use cannot follow the data. "
+            "Write array operations, with x.shape[0] for a length; or declare the model again."
+        )
+    return note._replace(tensor=tensor)
+
+
+def _assumed(joint: Joint, node: Data, given: Constant) -> bool:
     """Whether what the plan assumed of a datum holds of this value."""
-    if node not in joint.live or value.shape != node.shape:
+    if node not in joint.live or (given.shape, given.dtype) != (node.shape, node.dtype):
         return False
     low, high, is_open = joint.live[node].interval
-    flat = value.ravel().tolist()
+    flat = given.value.ravel().tolist()
     return all(low < x < high for x in flat) if is_open else all(low <= x < high for x in flat)
 
 
@@ -119,13 +140,13 @@ class Guard:
         self.joint, self.inputs, self.kernel = joint, frame.inputs, Kernel(code)
         self.work = self.kernel.workspace()
 
-    def admits(self, new: dict[Data, np.ndarray]) -> bool:
+    def admits(self, new: dict[Data, Constant]) -> bool:
         """Take the new values if they pass; otherwise leave the old ones."""
         if not all(_assumed(self.joint, node, value) for node, value in new.items()):
             return False
         old = {node: node.value for node in new}
-        for node, value in new.items():
-            node.value = value
+        for node, given in new.items():
+            node.value = given.value
         load_inputs(self.inputs, self.work)
         self.kernel(self.work)
         if failed := self.work[self.count.offset] != 0:
@@ -134,6 +155,6 @@ class Guard:
         return not failed
 
 
-def prepare_guard(joint: Joint) -> None:
-    if joint.live and "guard" not in joint.model._cache:
-        joint.model._cache["guard"] = Guard(joint)
+def prepare_guard(model: Model, joint: Joint) -> None:
+    if joint.live and "guard" not in model._cache:
+        model._cache["guard"] = Guard(joint)

@@ -79,6 +79,7 @@ def infer(
             least, largest = settings.chains * (settings.draws or 1000), max(joint.unknowns, key=lambda u: u.size)
             require_room(least, 8 * sum(unknown.size for unknown in joint.unknowns), largest.name)
         key, saved, program = key_from(seed), None, program_of(model, method)
+        prepare_guard(model, joint)
         names = kept(keep, program.names)
         if checkpoint is not None:
             saved = Checkpoint(checkpoint, joint, method, settings, key, seed is not None)
@@ -120,7 +121,6 @@ def _run(
     sizes = program.sizes(names)
     bytes_each = 8 * (sum(sizes.values()) + 2)
     require_room(chains * draws, bytes_each, max(sizes, key=sizes.__getitem__, default=""))
-    prepare_guard(program.joint)
     samples, checks, interrupted = list[Sample](), list[Callable[[], list[str]]](), False
     if program.sampled:
         request = Request(chains, draws, np.random.default_rng(key), workers, program.symmetry)

@@ -13,8 +13,8 @@ from ppl.inference.driver import infer
 from ppl.inference.program import Program, program_of
 from ppl.inference.rare import LARGEST_SHARE, Rare, rare_mean
 from ppl.inference.settings import key_from
-from ppl.language.model import Deterministic, Model, named_in, require_model
-from ppl.language.tensor import Tensor, as_tensor, reach, substitute, value_of
+from ppl.language.model import Deterministic, Model, declaring, named_in, require_model, up_to_date
+from ppl.language.tensor import Tensor, as_tensor, reach, retraced, value_of
 from ppl.results.summary import rounded
 
 BATCHES = 16  # in each chain; the spread of their means gives the error, however neighbouring draws are correlated
@@ -83,12 +83,10 @@ def expect(
     """
     require_model(model)
     tensor = model[expression] if isinstance(expression, str) else as_tensor(expression, "The expression")
+    tensor = up_to_date(tensor, model)
     for node in named_in([tensor]):
-        if model._named.get(node.name) is not node:
-            raise Error(
-                f"The expression uses {node.name}, which belongs to another model, or to this one before set_data "
-                f"changed its shapes. Write it with model[{node.name!r}]."
-            )
+        if node.model is not model:
+            raise Error(f"The expression uses {node.name}, which belongs to another model. Pass that model.")
     if not isinstance(precision, float) or not 0 < precision < 1:
         raise Error(f"precision={precision!r} cannot be used. Give a share of the value, such as 0.005.")
     rng = np.random.default_rng(key_from(seed))
@@ -99,8 +97,8 @@ def expect(
     name = "the expression"
     while name in copy._named:
         name += "'"
-    with copy:
-        node = Deterministic(name, *substitute([tensor], replacements))
+    with declaring(copy):
+        node = Deterministic(name, retraced(tensor, replacements))
     copy._logged = model._logged
     value, error, problems = _estimate(node, method, precision, rng)
     if problems:

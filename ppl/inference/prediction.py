@@ -50,7 +50,9 @@ def predict(
     potentials = [name for name, node in graph.nodes.items() if isinstance(node, Potential)]
     with model._lock:
         new = checked(model, {} if data is None else data)
-        new = {node: value for node, value in new.items() if not np.array_equal(node.value, value, equal_nan=True)}
+        new = {
+            node: value for node, value in new.items() if not np.array_equal(node.value, value.value, equal_nan=True)
+        }
         if result is not None:
             held = _above(graph, [*potentials, *(v.name for v in observed)]) - {v.name for v in observed}
             _require_fitting(graph, result, held, new, draws)

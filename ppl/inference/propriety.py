@@ -24,7 +24,7 @@ MOST_WORK = 3e8
 def require_proper(joint: Joint, dispatch: Dispatch) -> None:
     """Proper priors need no test. Passing it proves nothing, and the diagnostics must catch what it misses."""
     core = dispatch.core
-    if not (vague := [unknown for unknown in core.unknowns if not unknown.law.proper]):
+    if not (vague := [unknown for unknown in core.unknowns if not unknown.proper]):
         return
     for (_, _, names), reason in dispatch.failed.items():
         if reason == UNBOUNDED and (culprits := [unknown for unknown in vague if unknown.names[0] in names]):
@@ -40,7 +40,7 @@ def require_proper(joint: Joint, dispatch: Dispatch) -> None:
 
 def suspicions(dispatch: Dispatch) -> list[str]:
     """What to add to the warning of a run that did not converge."""
-    vague = ", ".join([unknown.name for unknown in dispatch.core.unknowns if not unknown.law.proper][:5])
+    vague = ", ".join([unknown.name for unknown in dispatch.core.unknowns if not unknown.proper][:5])
     return [f"The prior of {vague} is improper, so the posterior may be too: try a proper one."] if vague else []
 
 
@@ -56,7 +56,7 @@ def _probe(joint: Joint, space: Space) -> None:
         return np.broadcast_to(point[space.density], (*point.batch, 1))[:, 0]
 
     for unknown, at in space.slices.items():
-        if unknown.law.proper and all(u.law.proper or u in space.slices for u in joint.unknowns):
+        if unknown.proper and all(u.proper or u in space.slices for u in joint.unknowns):
             continue
         coordinates = np.arange(at.start, at.stop)[:most]
         first, second = densities(coordinates, 100.0), densities(coordinates, 200.0)

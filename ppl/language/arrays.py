@@ -58,6 +58,13 @@ def _entry(entry: Any, name: str) -> float:
         raise Error(f"{name}: a {type(entry).__name__} is not a number. Pass numbers, or an array of them.") from None
 
 
+def whole_numbers(values: np.ndarray, name: str) -> np.ndarray:
+    """The values as an index."""
+    if (faulty := ~(np.abs(values) < LARGEST_WHOLE) | (values != np.floor(values))).any():
+        raise Error(f"{name} must be whole numbers, but {first_fault('index', values, faulty)}. Use codes 0, 1, 2, ...")
+    return values.astype(np.intp)
+
+
 def first_fault(label: str, values: np.ndarray, faulty: np.ndarray) -> str:
     """Words for the first faulty entry, such as `observed[0] is 1.9 (2 more like it)`."""
     values, faulty = np.broadcast_arrays(values, faulty)

@@ -4,31 +4,65 @@ from __future__ import annotations
 
 import html
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl.errors import Error
+from ppl.errors import Error, caution
+from ppl.language import dtypes, labels
 from ppl.language.arrays import as_floats, first_fault
-from ppl.language.tensor import Operation, Shape, Tensor, ancestry, as_tensor, substitute, value_of
+from ppl.language.lengths import present
+from ppl.language.tensor import (
+    Constant,
+    Measured,
+    Operation,
+    Shape,
+    Tensor,
+    aligned,
+    ancestry,
+    as_tensor,
+    constant_of,
+    retraced,
+    tensors_in,
+    value_of,
+    written_with,
+)
 
 MOST_NAMES = 100_000
 _entered: ContextVar[tuple[Model, ...]] = ContextVar("ppl models", default=())
+
+
+class Frozen(NamedTuple):
+    """A length that left for Python, where it cannot follow the data."""
+
+    tensor: Tensor
+    axis: int
+    length: int
+    names_before: int  # only what is declared after it can depend on it
 
 
 class Model:
     """Declare variables inside `with Model() as model:`. `coords` gives the labels along each named dimension."""
 
     def __init__(self, coords: Mapping[str, Sequence[Any]] | None = None) -> None:
-        self.coords = {dim: tuple(labels) for dim, labels in (coords or {}).items()}
+        self.coords = {dim: tuple(ticks) for dim, ticks in (coords or {}).items()}
         self._named: dict[str, Named] = {}
         self._cache: dict[Any, Any] = {}  # plans and compiled code, dropped whenever the declarations change
         self._logged: set[str] = set()
+        self._resizable: set[str | None] = set()  # the dimensions of data, whose lengths can change
+        self._redeclared = False  # whether the user may hold nodes that `set_data` has replaced
+        self._frozen: list[Frozen] = []
         self._lock = threading.RLock()  # plans, kernels and data are shared, so threads take turns with a model
 
     def __enter__(self) -> Model:
+        if _entered.get() and self not in _entered.get() and not self._named:
+            caution(
+                "This model is declared inside another, and is separate from it: unlike PyMC's, its variables do not "
+                "join the outer one. Drop the inner `with`, or move it outside."
+            )
         _entered.set((*_entered.get(), self))
         return self
 
@@ -39,6 +73,16 @@ class Model:
         if name not in self._named:
             raise Error(f"The model has nothing named {name!r}. Its names are: {', '.join(list(self._named)[:30])}.")
         return self._named[name]
+
+    def _note_frozen(self, tensor: Tensor, axis: int) -> None:
+        if not any(known.tensor is tensor and known.axis == axis for known in self._frozen):
+            self._frozen.append(Frozen(tensor, axis, tensor.shape[axis], len(self._named)))
+
+    def _snapshot(self) -> Model:
+        """The declarations as they are now, which later ones and `set_data` leave alone, but for values of data."""
+        other = object.__new__(Model)
+        vars(other).update(vars(self), _named=dict(self._named), _frozen=list(self._frozen), _cache={})
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cache": {}, "_lock": None}
@@ -52,6 +96,16 @@ class Model:
     def _repr_html_(self) -> str:
         rows = "".join(f"<li><code>{html.escape(node.declaration())}</code></li>" for node in self._named.values())
         return f'<div class="tex2jax_ignore mathjax_ignore"><b>Model</b><ul>{rows}</ul></div>'
+
+
+@contextmanager
+def declaring(model: Model) -> Iterator[Model]:
+    """Enter a model of our own making, whatever the user is declaring."""
+    token = _entered.set((model,))
+    try:
+        yield model
+    finally:
+        _entered.reset(token)
 
 
 def require_model(model: Any) -> Model:
@@ -96,6 +150,9 @@ class Named(Tensor):
                     "Make the two agree."
                 )
         self.name, self.model = name, model
+        if self.dims:
+            self.axis_labels, self.by_name = axes_named(self.dims, model), False
+            self.follows_data |= any(dim in model._resizable for dim in self.dims)
         model._named[name] = self
         model._cache.clear()
 
@@ -104,11 +161,36 @@ class Named(Tensor):
 
     def redeclare(self, replacements: dict[Tensor, Tensor]) -> Named:
         """Declare this again in the current model, with some of the nodes under it replaced."""
-        return type(self)(self.name, *substitute(self.args, replacements), dims=self.dims)  # type: ignore[call-arg, arg-type]
+        return type(self)(self.name, *retraced(self.args, replacements), dims=self.dims)  # type: ignore[call-arg, arg-type]
 
 
 def dimension_names(dims: Any) -> tuple[str | None, ...]:
     return () if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
+
+
+def axes_named(dims: Any, model: Model) -> labels.Axes:
+    return tuple(None if dim is None else labels.Axis(dim, model.coords.get(dim)) for dim in dimension_names(dims))
+
+
+def as_declared(value: Any, name: str, target: labels.Axes, model: Model) -> Tensor:
+    """A value as an expression of the model as it is now, with any axes that xarray named in the order of `target`."""
+    labels.check_pandas_labels(value, target, name)
+    (tensor,) = aligned([up_to_date(as_tensor(value, name), model)], target)
+    return tensor
+
+
+def up_to_date(value: Any, model: Model) -> Any:
+    """An expression or a shape, with each name that `set_data` has declared again as it is now."""
+    return retraced(value, stale) if (stale := stale_nodes(value, model)) else value
+
+
+def stale_nodes(value: Any, model: Model) -> dict[Tensor, Tensor]:
+    """The present node for each that an expression was written with, and that `set_data` has since replaced."""
+    if not model._redeclared:
+        return {}
+    nodes = ancestry(tensors_in(value), lambda node: isinstance(node, Operation | Measured), written_with)
+    named = (node for node in nodes if isinstance(node, Named) and node.model is model)
+    return {old: model._named[old.name] for old in named if model._named[old.name] is not old}
 
 
 def named_in(tensors: Sequence[Tensor]) -> list[Named]:
@@ -116,14 +198,44 @@ def named_in(tensors: Sequence[Tensor]) -> list[Named]:
     return [node for node in ancestry(tensors, lambda n: isinstance(n, Operation)) if isinstance(node, Named)]
 
 
+def data_for(name: str, value: Any, target: labels.Axes) -> Constant:
+    """A private copy of the user's numbers, with any axes that xarray named in the order of `target`."""
+    labels.check_pandas_labels(value, target, name)
+    given = value if isinstance(value, Constant) else constant_of(value, name)
+    (moved,) = aligned([given], target)
+    assert isinstance(moved, Constant)
+    moved.value = moved.value if moved is given else as_floats(moved.value, name)  # in C order again
+    return moved
+
+
 class Data(Named):
     """Data with a name, which `ppl.set_data` and `ppl.predict` can replace."""
 
     def __init__(self, name: str, value: Any, dims: Any = None) -> None:
-        current_model(name)
-        self.value = as_floats(value, name)
+        model = current_model(name)
+        given = data_for(name, value, axes_named(dims, model))
+        self.value, self.dtype = given.value, given.dtype
         super().__init__(self.value.shape)
+        self.follows_data, self.axis_labels, self.by_name = True, given.axis_labels, given.by_name
         self.enrol(name, dims, ())
+        model._resizable.update(self.dims)
+
+    def constant(self) -> Constant:
+        """Its value, with its type and the names of its axes."""
+        return self._like_this(self.value, self.dtype)
+
+    def successor(self, value: Any) -> Constant:
+        """New values for it. They keep its type where they can, so that a mask given as 0 and 1 is still a mask."""
+        given = data_for(self.name, value, self.axis_labels)
+        if given.dtype != self.dtype and dtypes.can_hold(self.dtype, given.value) and given.dtype != dtypes.BOOLEAN:
+            given.dtype = self.dtype
+        return given if given.by_name or given.ndim != self.ndim else self._like_this(given.value, given.dtype)
+
+    def _like_this(self, value: np.ndarray, dtype: np.dtype) -> Constant:
+        constant = Constant(value, dtype=dtype)
+        if self.by_name:
+            constant.axis_labels, constant.by_name = self.axis_labels, True
+        return constant
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
         return self.value
@@ -133,9 +245,10 @@ class Deterministic(Named):
     """An expression whose value is stored with each draw."""
 
     def __init__(self, name: str, var: Any, dims: Any = None) -> None:
-        current_model(name)
-        var = as_tensor(var, name)
+        model = current_model(name)
+        var = as_declared(var, name, axes_named(dims, model), model)
         super().__init__(var.shape, (var,))
+        self.dtype, self.diffuse, self.axis_labels = var.dtype, var.diffuse, var.axis_labels
         self.check(name)
         self.enrol(name, dims, self.args)
 
@@ -173,6 +286,7 @@ def shape_from(name: str, shape: Any, dims: Any) -> Shape | None:
         names, coords = dimension_names(dims), current_model(name).coords if dims is not None else {}
         known = tuple(len(coords[dim]) for dim in names if dim in coords)
         return known if names and len(known) == len(names) else None
+    shape = present(shape)
     lengths = tuple(shape) if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
     if not all(isinstance(n, int | np.integer) and n > 0 for n in lengths):
         raise Error(f"{name}: shape={shape!r} is not a shape. Give a positive whole number, or a tuple of them.")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import wraps
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,13 @@ import sympy
 from sympy import Expr
 
 from ppl.algebra import functions as fn
+from ppl.algebra import verbatim
 from ppl.algebra.intervals import REAL, Interval, interval, symbol
 from ppl.algebra.numeric import evaluate
 from ppl.errors import Error
-from ppl.language.arrays import as_floats, first_fault
+from ppl.language import dtypes, labels
+from ppl.language.arrays import as_floats, whole_numbers
+from ppl.language.lengths import Length, along, present
 
 MOST_DEPTH = 20_000
 MOST_ELEMENTS = 200_000_000
@@ -34,7 +38,7 @@ class Template(NamedTuple):
         return cls(symbols, sympy.sympify(formula(*symbols), strict=True))
 
     def __call__(self, *args: Any) -> Tensor:
-        return Apply.make(self, *args)
+        return Apply.make(self, *aligned([as_tensor(arg) for arg in args]))
 
 
 ADD, MULTIPLY = Template.of(lambda a, b: a + b, 2), Template.of(lambda a, b: a * b, 2)
@@ -47,27 +51,62 @@ POWER, NEGATE, ABS, FLOOR = (
 )
 LESS, LESS_EQUAL, EQUAL = (Template.of(f, 2) for f in (fn.Less, fn.LessEqual, fn.Equal))
 WHERE, REQUIRE = Template.of(fn.Where, 3), Template.of(fn.Require)
-NUMPY_SPELLINGS: dict[str, Any] = {}  # what NumPy's functions mean on an expression; ppl.math adds more
+EXP, LOG, SQRT = Template.of(sympy.exp), Template.of(sympy.log), Template.of(sympy.sqrt)
+LOG2, LOG10 = Template.of(lambda x: sympy.log(x) / math.log(2)), Template.of(lambda x: sympy.log(x) / math.log(10))
+# The twin of each template that the algebra would round in its own way.
+VERBATIM = {
+    template: Template.of(function, len(template.symbols))
+    for template, function in {
+        ADD: verbatim.Plus, SUBTRACT: verbatim.Minus, MULTIPLY: verbatim.Times, DIVIDE: verbatim.Over,
+        POWER: verbatim.Power, SQRT: verbatim.Root, EXP: verbatim.Exp, LOG: verbatim.Log, LOG2: verbatim.Log2,
+        LOG10: verbatim.Log10,
+    }.items()
+}  # fmt: skip
+# What NumPy's functions, and an array's own methods, mean on an expression. `operators`, `indexing` and `ppl.math`
+# fill these in.
+NUMPY_SPELLINGS: dict[str, Any] = {}
+METHODS: dict[str, Any] = {}
 
 
-def _both_ways(operation: Any, ufunc: str) -> tuple[Any, Any]:
-    NUMPY_SPELLINGS[ufunc] = operation
-    return (lambda a, b: operation(a, b)), (lambda a, b: operation(b, a))
+def _operator(ufunc: str) -> Any:
+    return lambda a, b: NUMPY_SPELLINGS[ufunc](a, b)
+
+
+def _both_ways(ufunc: str) -> tuple[Any, Any]:
+    return _operator(ufunc), lambda a, b: NUMPY_SPELLINGS[ufunc](b, a)
+
+
+def _is_read_by_user() -> bool:
+    """Whether the caller's caller is outside ppl. Our own code reads a shape anew whenever the data change."""
+    return not sys._getframe(2).f_globals.get("__name__", "").startswith("ppl.")
+
+
+class Recipe(NamedTuple):
+    """How a node was written, where its arguments alone do not say how to write it on other data."""
+
+    function: Callable[..., Any]
+    operands: tuple[Any, ...]
 
 
 class Tensor:
     """An array whose value may depend on random variables and on data."""
 
     __pandas_priority__ = 5000
-    dtype = np.dtype(float)
+    dtype = dtypes.REAL
     name: str | None = None
     setting: Any = None
+    recipe: Recipe | None = None
+    verbatim: Tensor | None = None  # what `operators.as_written` made of it
+    diffuse = False  # whether it is continuous with no atom, so that it equals any given number with probability zero
+    axis_labels: labels.Axes = ()
 
     def __init__(self, shape: Shape, args: tuple[Tensor, ...] = ()) -> None:
-        self.shape, self.args, self.size = shape, args, math.prod(shape)
+        self._shape, self._size, self.args = shape, math.prod(shape), args
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
         self.unknown: bool = any(arg.unknown for arg in args)  # whether NumPy alone cannot give its value
         self.stepwise: bool = any(arg.stepwise for arg in args)  # whether it is part of the step of a sequence
+        self.follows_data: bool = any(arg.follows_data for arg in args)  # whether `set_data` can change it
+        self.by_name: bool = any(arg.by_name for arg in args)  # whether it came from xarray, which matches axes so
         if self.depth > MOST_DEPTH:
             raise Error(
                 f"{self} is more than {MOST_DEPTH:,} operations deep, which is the limit. "
@@ -77,6 +116,28 @@ class Tensor:
             raise Error(
                 f"{self} has shape {shape}, past the limit of {MOST_ELEMENTS:,} elements. Check its broadcasting."
             )
+
+    @property
+    def shape(self) -> Shape:
+        if self.follows_data and _is_read_by_user():
+            return tuple(map(self.length, range(self.ndim)))
+        return self._shape
+
+    @property
+    def size(self) -> int:
+        if self.follows_data and _is_read_by_user():
+            return math.prod(map(self.length, range(self.ndim)))
+        return self._size
+
+    def length(self, axis: int) -> Any:
+        """The length of an axis, as a number that follows the data."""
+        return Length(along, self, axis) if self.follows_data else self._shape[axis]
+
+    def freeze(self, axis: int) -> None:
+        """Note that the length of an axis was used in a way that cannot follow the data."""
+        for node in ancestry([self], below=written_with) if self.follows_data else ():
+            if hasattr(node, "model"):
+                return node.model._note_frozen(self, axis % self.ndim)
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
         """The value, from those of the arguments."""
@@ -92,20 +153,20 @@ class Tensor:
         return f"<{self}, shape {self.shape}>"
 
     __hash__ = object.__hash__
-    __add__, __radd__ = _both_ways(ADD, "add")
-    __sub__, __rsub__ = _both_ways(SUBTRACT, "subtract")
-    __mul__, __rmul__ = _both_ways(MULTIPLY, "multiply")
-    __truediv__, __rtruediv__ = _both_ways(DIVIDE, "divide")
-    __pow__, __rpow__ = _both_ways(POWER, "power")
-    __floordiv__, __rfloordiv__ = _both_ways(lambda a, b: FLOOR(DIVIDE(a, b)), "floor_divide")
-    __mod__, __rmod__ = _both_ways(lambda a, b: SUBTRACT(a, FLOOR(DIVIDE(a, b)) * b), "remainder")
-    __matmul__, __rmatmul__ = _both_ways(lambda a, b: MatMul.make(None, a, b), "matmul")
-    __and__, __rand__ = _both_ways(lambda a, b: WHERE(a, ~EQUAL(b, 0), 0), "bitwise_and")
-    __or__, __ror__ = _both_ways(lambda a, b: WHERE(a, 1, ~EQUAL(b, 0)), "bitwise_or")
-    __xor__, __rxor__ = _both_ways(lambda a, b: ~EQUAL(EQUAL(a, 0), EQUAL(b, 0)), "bitwise_xor")
-    __lt__, __gt__ = _both_ways(LESS, "less")
-    __le__, __ge__ = _both_ways(LESS_EQUAL, "less_equal")
-    __eq__, __ne__ = _both_ways(EQUAL, "equal")[0], _both_ways(lambda a, b: ~EQUAL(a, b), "not_equal")[0]
+    __add__, __radd__ = _both_ways("add")
+    __sub__, __rsub__ = _both_ways("subtract")
+    __mul__, __rmul__ = _both_ways("multiply")
+    __truediv__, __rtruediv__ = _both_ways("divide")
+    __pow__, __rpow__ = _both_ways("power")
+    __floordiv__, __rfloordiv__ = _both_ways("floor_divide")
+    __mod__, __rmod__ = _both_ways("remainder")
+    __matmul__, __rmatmul__ = _both_ways("matmul")
+    __and__, __rand__ = _both_ways("bitwise_and")
+    __or__, __ror__ = _both_ways("bitwise_or")
+    __xor__, __rxor__ = _both_ways("bitwise_xor")
+    __lt__, __gt__ = _both_ways("less")
+    __le__, __ge__ = _both_ways("less_equal")
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
 
     def __neg__(self) -> Tensor:
         return NEGATE(self)
@@ -117,7 +178,7 @@ class Tensor:
         return ABS(self)
 
     def __invert__(self) -> Tensor:
-        return EQUAL(self, 0)
+        return NUMPY_SPELLINGS["invert"](self)
 
     def __bool__(self) -> bool:
         raise Error(
@@ -146,19 +207,21 @@ class Tensor:
     def __len__(self) -> int:
         if not self.shape:
             raise TypeError(f"{self} is a scalar, and has no length")
+        if self.follows_data and _is_read_by_user():
+            self.freeze(0)
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Tensor]:
-        return (self[k] for k in range(len(self)))
+        rows = range(len(self))
+        self.freeze(0)
+        return (self[k] for k in rows)
 
     def __getitem__(self, key: Any) -> Tensor:
-        parts = [_index_part(part, self) for part in (key if isinstance(key, tuple) else (key,))]
-        keys = [part for part in parts if isinstance(part, Tensor)]
-        return Index.make(tuple(Tensor if isinstance(part, Tensor) else part for part in parts), self, *keys)
+        return METHODS["getitem"](self, key)
 
     @property
     def ndim(self) -> int:
-        return len(self.shape)
+        return len(self._shape)
 
     @property
     def T(self) -> Tensor:
@@ -168,7 +231,7 @@ class Tensor:
         return Rearrange.make((np.transpose, (axes[0] if len(axes) == 1 else axes) or None), self)
 
     def reshape(self, *shape: Any) -> Tensor:
-        return Rearrange.make((np.reshape, shape[0] if len(shape) == 1 else shape), self)
+        return _reshaped(self, shape[0] if len(shape) == 1 else shape)
 
     def ravel(self) -> Tensor:
         return self.reshape(-1)
@@ -182,32 +245,43 @@ class Tensor:
         return Reduce.make(("sum", axis, keepdims), self)
 
     def mean(self, axis: Any = None, keepdims: bool = False) -> Tensor:
-        total = self.sum(axis, keepdims)
-        return total / (self * 0 + 1).sum(axis, keepdims) if not self.unknown else total / (self.size // total.size)
+        return METHODS["mean"](self, axis, keepdims)
 
     def cumsum(self, axis: int | None = None) -> Tensor:
         return Cumsum.make(axis or 0, self.ravel() if axis is None else self)
 
     def dot(self, other: Any) -> Tensor:
-        other = as_tensor(other)
-        return self @ other if self.ndim and other.ndim else self * other
+        return METHODS["dot"](self, other)
 
 
 class Constant(Tensor):
-    def __init__(self, value: np.ndarray, label: str | None = None) -> None:
+    def __init__(self, value: np.ndarray, label: str | None = None, dtype: np.dtype = dtypes.REAL) -> None:
         super().__init__(value.shape)
-        self.value, self.label = value, label
+        self.value, self.label, self.dtype = value, label, dtype
+
+    def compute(self, *values: np.ndarray) -> np.ndarray:
+        return self.value
+
+
+class Measured(Tensor):
+    """A `Length` in an expression. Unlike a constant, it is measured again on new data."""
+
+    def __init__(self, length: Length) -> None:
+        super().__init__(())
+        self.value, self.dtype = np.array(float(length.value)), dtypes.of_array(length.value)
+        self.follows_data, self.recipe = True, Recipe(Measured, (length,))
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
         return self.value
 
 
 class Placeholder(Tensor):
-    """An argument of a function that is being traced."""
+    """An argument of a function that is being traced. A `whole` one takes only whole numbers."""
 
-    def __init__(self, shape: Shape, within: Interval = REAL, stepwise: bool = False) -> None:
+    def __init__(self, shape: Shape, within: Interval = REAL, stepwise: bool = False, whole: bool = False) -> None:
         super().__init__(shape)
         self.within, self.unknown, self.stepwise = within, True, stepwise
+        self.dtype, self.diffuse = dtypes.INTEGER if whole else dtypes.REAL, not whole
 
 
 class Operation(Tensor):
@@ -221,6 +295,10 @@ class Operation(Tensor):
             listed = " and ".join(f"{arg} with shape {arg.shape}" for arg in args)
             raise Error(f"{self.complaint.format(listed)} ({str(error).rstrip('. ')}). {self.remedy}") from None
         super().__init__(tuple(shape), args)
+        self.dtype = self.infer_dtype()
+        self.diffuse = self.dtype == dtypes.REAL and self.is_diffuse()
+        if any(arg.axis_labels for arg in args):
+            self.axis_labels = self.infer_labels()
 
     complaint, remedy = (
         "The shapes do not fit: {}",
@@ -230,13 +308,26 @@ class Operation(Tensor):
     def infer_shape(self, *args: Tensor) -> Shape:
         return np.shape(self.compute(*(np.broadcast_to(0.0, arg.shape) for arg in args)))
 
+    def infer_dtype(self) -> np.dtype:
+        """That of arithmetic, in which conditions count as 0 and 1."""
+        return dtypes.widest(dtypes.INTEGER, *(arg.dtype for arg in self.args))
+
+    def is_diffuse(self) -> bool:
+        return any(arg.diffuse for arg in self.args)
+
+    def infer_labels(self) -> labels.Axes:
+        return ()
+
     @classmethod
     def make(cls, setting: Any, *args: Any) -> Tensor:
         """The node, or its value if all of its arguments are constant."""
         node = cls(setting, *map(as_tensor, args))
         if node.unknown or not all(isinstance(arg, Constant) for arg in node.args):
             return node
-        return Constant(np.asarray(node.compute(*(arg.compute() for arg in node.args)), dtype=float))
+        value = np.asarray(node.compute(*(arg.compute() for arg in node.args)), dtype=float)
+        constant = Constant(value, dtype=node.dtype)
+        constant.axis_labels, constant.by_name = node.axis_labels, node.by_name
+        return constant
 
 
 class Apply(Operation):
@@ -246,9 +337,22 @@ class Apply(Operation):
         shapes = {arg.shape for arg in args} - {()}
         return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
 
+    def infer_dtype(self) -> np.dtype:
+        given = tuple(arg.dtype for arg in self.args)
+        if self.setting is POWER and dtypes.REAL not in given and reach(self.args[1]).low >= 0:
+            return dtypes.INTEGER
+        return dtypes.of_formula(self.setting.expr, self.setting.symbols, given)
+
+    def is_diffuse(self) -> bool:
+        chooses = isinstance(self.setting.expr, fn.Where | fn.Maximum | fn.Minimum)
+        return all(arg.diffuse for arg in self.args[-2:]) if chooses else super().is_diffuse()
+
+    def infer_labels(self) -> labels.Axes:
+        return labels.broadcast([arg.axis_labels for arg in self.args], self.ndim)
+
     def compute(self, *values: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        result = evaluate(self.setting.expr, dict(zip(self.setting.symbols, values)), rng, self.shape)
-        return np.broadcast_to(result, self.shape)
+        symbols, formula = VERBATIM.get(self.setting, self.setting)
+        return np.broadcast_to(evaluate(formula, dict(zip(symbols, values)), rng, self.shape), self.shape)
 
 
 class Random(Apply):
@@ -270,6 +374,15 @@ class Rearrange(Operation):
         function, option = self.setting
         return function(values[0], option)
 
+    def infer_dtype(self) -> np.dtype:
+        return self.args[0].dtype
+
+    def infer_labels(self) -> labels.Axes:
+        (function, order), own = self.setting, self.args[0].axis_labels
+        if function is not np.transpose:
+            return ()
+        return own[::-1] if order is None else tuple(own[k] for k in np.atleast_1d(order))
+
 
 class Index(Operation):
     """`array[key]`. In the setting, the class `Tensor` marks each place that a later argument fills."""
@@ -282,7 +395,7 @@ class Index(Operation):
     def infer_shape(self, *args: Tensor) -> Shape:
         for axis, key in zip(self.axes(args[0].ndim), args[1:]):
             low, high, _ = reach(key)
-            if low < -args[0].shape[axis] or high >= args[0].shape[axis]:
+            if key.size and (low < -args[0].shape[axis] or high >= args[0].shape[axis]):
                 raise IndexError(f"{key} runs from {low:g} to {high:g}, on an axis of length {args[0].shape[axis]}")
         return super().infer_shape(*args)
 
@@ -292,12 +405,34 @@ class Index(Operation):
 
     def axes(self, ndim: int) -> list[int]:
         """The axis that each later argument indexes."""
-        used = [0 if p is None or p is ... else p.ndim if getattr(p, "dtype", 0) == bool else 1 for p in self.setting]  # noqa: E721
-        used = [ndim - sum(used) if part is ... else n for part, n in zip(self.setting, used)]
-        return [sum(used[:k]) for k, part in enumerate(self.setting) if part is Tensor]
+        starts = first_axes([width_of(part) for part in self.setting], ndim)
+        return [axis for axis, part in zip(starts, self.setting) if part is Tensor]
+
+    def infer_dtype(self) -> np.dtype:
+        return self.args[0].dtype
+
+    def is_diffuse(self) -> bool:
+        return self.args[0].diffuse
+
+    def infer_labels(self) -> labels.Axes:
+        return labels.indexed(self.args[0].axis_labels, self.setting)
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
-        return values[0][self.key(*(_whole(key, "an index") for key in values[1:]))]
+        return values[0][self.key(*(whole_numbers(key, "an index") for key in values[1:]))]
+
+
+def width_of(part: Any) -> int | None:
+    """How many axes a part of a key uses; None for `...`, which takes those that are left."""
+    if part is ...:
+        return None
+    return 0 if part is None else part.ndim if isinstance(part, np.ndarray) and part.dtype == bool else 1
+
+
+def first_axes(widths: Sequence[int | None], ndim: int) -> list[int]:
+    """The axis at which each part of a key begins."""
+    left = ndim - sum(width or 0 for width in widths)
+    used = [left if width is None else width for width in widths]
+    return [sum(used[:k]) for k in range(len(used))]
 
 
 class Reduce(Operation):
@@ -312,6 +447,14 @@ class Reduce(Operation):
     def infer_shape(self, *args: Tensor) -> Shape:
         axes, keepdims = self.axes(args[0].ndim), self.setting[2]
         return tuple(1 if k in axes else n for k, n in enumerate(args[0].shape) if keepdims or k not in axes)
+
+    def infer_dtype(self) -> np.dtype:
+        return dtypes.REAL if self.setting[0] == "logsumexp" else super().infer_dtype()
+
+    def infer_labels(self) -> labels.Axes:
+        axes, keepdims = self.axes(self.args[0].ndim), self.setting[2]
+        listed = enumerate(self.args[0].axis_labels)
+        return tuple(None if k in axes else axis for k, axis in listed if keepdims or k not in axes)
 
     def axes(self, ndim: int) -> tuple[int, ...]:
         axis = self.setting[1]
@@ -333,6 +476,12 @@ class Concatenate(Operation):
     def compute(self, *values: np.ndarray) -> np.ndarray:
         return np.concatenate(values, axis=self.setting)
 
+    def infer_dtype(self) -> np.dtype:
+        return dtypes.widest(*(arg.dtype for arg in self.args))
+
+    def is_diffuse(self) -> bool:
+        return all(arg.diffuse for arg in self.args)
+
 
 class Cumsum(Operation):
     def compute(self, *values: np.ndarray) -> np.ndarray:
@@ -346,6 +495,9 @@ class Triangular(Operation):
         if args[0].ndim < 2 or args[0].shape[-1] != args[0].shape[-2]:
             raise ValueError("the matrix must be square")
         return args[0].shape
+
+    def infer_dtype(self) -> np.dtype:
+        return dtypes.REAL
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
         try:
@@ -376,17 +528,73 @@ def as_tensor(value: Any, name: str = "an array in an expression") -> Tensor:
     if hasattr(value, "coords") and isinstance(value.data, Tensor):  # from an xarray on the left of an operator
         return value.data
     if type(value) in (int, float):
-        return Constant(np.array(float(value)))
+        return Constant(np.array(float(value)), dtype=dtypes.INTEGER if type(value) is int else dtypes.REAL)
+    if isinstance(value, Length):
+        return Measured(value)
     if hasattr(value, "logp"):
         raise Error(f"{name}: a distribution from .dist() has no value. Declare a variable, with a name, in its place.")
-    if _holds_tensors(value):
+    if holds_tensors(value):
         return stack(value)
-    return Constant(as_floats(value, name), _callers_name(value))
+    return constant_of(value, name, _callers_name(value))
 
 
-def _holds_tensors(value: Any) -> bool:
-    nested = isinstance(value, list | tuple)
-    return nested and any(isinstance(v, Tensor) or (isinstance(v, list | tuple) and _holds_tensors(v)) for v in value)
+def constant_of(value: Any, name: str, label: str | None = None) -> Constant:
+    constant = Constant(as_floats(value, name), label, dtypes.of_array(value))
+    constant.axis_labels = labels.of_xarray(value)
+    constant.by_name = bool(constant.axis_labels)
+    return constant
+
+
+def holds_tensors(value: Any) -> bool:
+    if not isinstance(value, list | tuple):
+        return False
+    return any(isinstance(v, Tensor | Length) or (isinstance(v, list | tuple) and holds_tensors(v)) for v in value)
+
+
+def retraceable(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """For a function whose result depends on the types or lengths of its operands: new data call it again.
+
+    Each parameter that is annotated as a `Tensor` is converted to one.
+    """
+    converted = [annotation == "Tensor" for name, annotation in function.__annotations__.items() if name != "return"]
+
+    @wraps(function)
+    def call(*given: Any) -> Tensor:
+        operands = tuple(as_tensor(x) if convert else x for x, convert in zip(given, converted, strict=True))
+        result = function(*operands)
+        if isinstance(result, Operation) and not any(result is operand for operand in operands):
+            result.recipe = Recipe(call, operands)
+        return result
+
+    return call
+
+
+@retraceable
+def _reshaped(tensor: Tensor, shape: Any) -> Tensor:
+    return Rearrange.make((np.reshape, present(shape)), tensor)
+
+
+@retraceable
+def without_labels(tensor: Tensor) -> Tensor:
+    plain = Index.make((...,), tensor)
+    plain.axis_labels, plain.by_name = (), False
+    return plain
+
+
+def aligned(operands: list[Tensor], target: labels.Axes = ()) -> list[Tensor]:
+    """With the axes of any that came from xarray moved to where the same names stand in the others, or in `target`."""
+    if not any(operand.by_name for operand in operands):
+        return operands
+    if not target:
+        declared_first = sorted(operands, key=lambda operand: (-operand.ndim, operand.by_name))
+        target = labels.broadcast([operand.axis_labels for operand in declared_first], declared_first[0].ndim)
+    moved = []
+    for operand in operands:
+        if operand.by_name and (places := labels.places_in(operand.axis_labels, target, operand)):
+            key = tuple(slice(None) if k in places else None for k in range(min(places), 0))
+            operand = operand.transpose(np.argsort(places).tolist())[key]
+        moved.append(operand)
+    return moved
 
 
 def _callers_name(value: Any) -> str | None:
@@ -406,27 +614,11 @@ def stack(tensors: Iterable[Any], axis: int = 0) -> Tensor:
     return Concatenate.make(axis, *parts)
 
 
-def _whole(values: np.ndarray, name: str) -> np.ndarray:
-    if (faulty := ~(np.abs(values) < 2**53) | (values != np.floor(values))).any():
-        raise Error(f"{name} must be whole numbers, but {first_fault('index', values, faulty)}. Use codes 0, 1, 2, ...")
-    return values.astype(np.intp)
-
-
-def _index_part(part: Any, indexed: Tensor) -> Any:
-    if part is None or part is ... or isinstance(part, slice | int):
-        return part
-    if isinstance(part, Tensor) or _holds_tensors(part):
-        part = as_tensor(part)
-        if part.unknown and not getattr(getattr(part, "distribution", None), "discrete", True):
-            raise Error(f"{part} is continuous, so it cannot index {indexed}. Use a Categorical, or np.floor of it.")
-        return _whole(part.value, f"The index of {indexed}") if isinstance(part, Constant) else part
-    if np.asarray(part).dtype == bool:
-        return np.array(part)
-    name = f"The index of {indexed.name or 'an expression'}"
-    return _whole(as_floats(part, name), name)
-
-
-def ancestry(roots: Iterable[Tensor], enter: Callable[[Tensor], bool] = lambda node: True) -> list[Tensor]:
+def ancestry(
+    roots: Iterable[Tensor],
+    enter: Callable[[Tensor], bool] = lambda node: True,
+    below: Callable[[Tensor], Sequence[Tensor]] = lambda node: node.args,
+) -> list[Tensor]:
     """The nodes under these, each after its arguments. No recursion, so depth is no obstacle."""
     order, seen, pending = [], set(), [(root, False) for root in reversed(list(roots))]
     while pending:
@@ -436,8 +628,24 @@ def ancestry(roots: Iterable[Tensor], enter: Callable[[Tensor], bool] = lambda n
         elif node not in seen:
             seen.add(node)
             pending.append((node, True))
-            pending += [(arg, False) for arg in reversed(node.args)] if enter(node) else []
+            pending += [(arg, False) for arg in reversed(below(node))] if enter(node) else []
     return order
+
+
+def written_with(node: Tensor) -> Sequence[Tensor]:
+    """The expressions that the user wrote a node with, even those of which it takes only a length."""
+    return node.args if node.recipe is None else tensors_in(node.recipe.operands)
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    """The expressions in a tuple of operands, a key or a shape."""
+    if isinstance(value, Length):
+        value = value.operands
+    elif isinstance(value, slice):
+        value = value.start, value.stop, value.step
+    if type(value) in (tuple, list):
+        return [tensor for part in value for tensor in tensors_in(part)]
+    return [value] if isinstance(value, Tensor) else []
 
 
 def value_of(tensor: Tensor, given: Mapping[Tensor, Any] = {}, rng: np.random.Generator | None = None) -> np.ndarray:
@@ -466,6 +674,33 @@ def substitute(tensors: Iterable[Tensor], replacements: dict[Tensor, Tensor]) ->
     return [replacements.get(tensor, tensor) for tensor in tensors]
 
 
+def retraced(value: Any, replacements: dict[Tensor, Tensor]) -> Any:
+    """An expression, or a tuple of operands, as the user would have written it with some named nodes replaced.
+
+    `replacements` gains every node that had to be made again.
+    """
+
+    def is_open(node: Tensor) -> bool:
+        return node not in replacements and isinstance(node, Operation | Measured)
+
+    def replaced(part: Any) -> Any:
+        if isinstance(part, Length):
+            return Length(part.function, *replaced(part.operands))
+        if isinstance(part, slice):
+            return slice(*replaced((part.start, part.stop, part.step)))
+        if type(part) in (tuple, list):
+            return type(part)(map(replaced, part))
+        return replacements.get(part, part) if isinstance(part, Tensor) else part
+
+    for node in ancestry(tensors_in(value), is_open, written_with):
+        if is_open(node) and any(operand in replacements for operand in written_with(node)):
+            if node.recipe is None:
+                replacements[node] = type(node).make(node.setting, *replaced(node.args))  # type: ignore[attr-defined]
+            else:
+                replacements[node] = node.recipe.function(*replaced(node.recipe.operands))
+    return replaced(value)
+
+
 def reach(tensor: Tensor) -> Interval:
     """A range that holds every element, for the data as they are now."""
     ranges: dict[Tensor, Interval] = {}
@@ -476,13 +711,16 @@ def reach(tensor: Tensor) -> Interval:
         elif isinstance(node, Apply):
             symbols = {s: symbol(s.name, ranges[arg]) for s, arg in zip(node.setting.symbols, node.args)}
             ranges[node] = interval(node.setting.expr.xreplace(symbols))
+            if node.dtype == dtypes.INTEGER and isinstance(node.setting.expr, verbatim.Remainder):
+                low, high, _ = ranges[node]  # a whole remainder falls short of its divisor by at least one
+                ranges[node] = Interval(min(low + 1, 0), max(high - 1, 0))
         elif isinstance(node, Rearrange | Index | Repeat):
             ranges[node] = ranges[node.args[0]]
         elif isinstance(node, Concatenate):
             ranges[node] = Interval(min(ranges[a].low for a in node.args), max(ranges[a].high for a in node.args))
         elif isinstance(node, Reduce) and node.setting[0] == "sum":
-            (low, high, _), terms = ranges[node.args[0]], node.args[0].size // node.size
-            ranges[node] = Interval(low * terms, high * terms)
+            (low, high, _), terms = ranges[node.args[0]], node.args[0].size // max(node.size, 1)
+            ranges[node] = Interval(low * terms, high * terms) if terms else Interval(0, 0)
         else:
             ranges[node] = getattr(node, "within", REAL)
     return ranges[tensor]

@@ -9,9 +9,10 @@ import numpy as np
 
 from ppl.algebra.intervals import Interval
 from ppl.errors import Error
+from ppl.language import dtypes
 from ppl.language.arrays import first_fault
 from ppl.language.model import Data, Named, current_model, require_present, shape_from
-from ppl.language.tensor import Constant, Shape, Tensor, as_tensor, reach, substitute, value_of
+from ppl.language.tensor import Constant, Shape, Tensor, as_tensor, reach, retraced, tensors_in, value_of
 
 
 class Variable(Named):
@@ -28,16 +29,21 @@ class Variable(Named):
     ) -> None:
         current_model(name)
         self.name, self.distribution, self.initval = name, distribution, initval
+        self.written_shape = shape  # which may hold lengths of data
         self.asked: Shape | None = shape_from(name, shape, dims if observed is None else None)
         self.observed = None if observed is None else as_tensor(observed, name)
-        super().__init__(self._shape())
+        super().__init__(self._fitting_shape())
+        written = (*self.inputs, *tensors_in((shape, distribution.written_shape)))
+        self.follows_data = any(tensor.follows_data for tensor in written)
+        self.dtype = dtypes.INTEGER if distribution.discrete else dtypes.REAL
+        self.diffuse = observed is None and not distribution.discrete and distribution.geometry != "atoms"
         self.missing = np.isnan(value_of(self.observed)) if self.observed is not None else np.True_
         self.unknown = bool(self.missing.any())
         require_present(name, distribution.params)
         self.check()
         self.enrol(name, dims, self.inputs)
 
-    def _shape(self) -> Shape:
+    def _fitting_shape(self) -> Shape:
         own, observed = self.distribution.shape, self.observed
         if observed is not None and observed.unknown:
             raise Error(f"{self.name}: observed= must be data, not {observed}. Use ppl.Potential to weigh variables.")
@@ -97,16 +103,21 @@ class Variable(Named):
 
     def redeclare(self, replacements: dict[Tensor, Tensor], forget: bool = False) -> Variable:
         """With `forget`, without its data, and at whatever length its parameters now have."""
-        law, labelled = self.distribution.replaced(replacements), shape_from(self.name, None, self.dims)
+        labelled, written = shape_from(self.name, None, self.dims), retraced(self.written_shape, replacements)
         if self.observed is None:
-            return Variable(self.name, law, labelled or self.asked, self.dims, initval=self.initval)
-        (observed,) = substitute([self.observed], replacements)
+            shape = labelled or written
+            law = self.distribution.redeclared(replacements, None, shape_from(self.name, shape, None))
+            return Variable(self.name, law, shape, self.dims, initval=self.initval)
+        observed = retraced(self.observed, replacements)
         if not forget:
-            return Variable(self.name, law, None, self.dims, observed)
-        old, shape = self.distribution.shape, list(observed.shape)
+            law = self.distribution.redeclared(replacements, observed, observed.shape)
+            return Variable(self.name, law, written if tensors_in(written) else None, self.dims, observed, self.initval)
+        asked = labelled or (shape_from(self.name, written, None) if tensors_in(written) else None)
+        law = self.distribution.redeclared(replacements, None, asked or observed.shape)
+        old, lengths = self.distribution.shape, list(observed.shape)
         for axis in range(-min(len(old), len(law.shape)), 0):
-            shape[axis] = law.shape[axis] if law.shape[axis] != old[axis] else shape[axis]
-        return Variable(self.name, law, labelled or tuple(shape), self.dims)
+            lengths[axis] = law.shape[axis] if law.shape[axis] != old[axis] else lengths[axis]
+        return Variable(self.name, law, asked or tuple(lengths), self.dims)
 
 
 def describe(tensor: Tensor) -> str:

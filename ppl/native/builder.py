@@ -60,6 +60,8 @@ class Value:
     __add__ = __radd__ = _binary("fadd contract", "add")
     __mul__ = __rmul__ = _binary("fmul contract", "mul")
     __sub__, __rsub__ = _binary("fsub contract", "sub"), _binary("fsub contract", "sub", True)
+    # These round their own result, where the operators may be fused with a neighbour.
+    plus, minus, times = _binary("fadd", None), _binary("fsub", None), _binary("fmul", None)
     __truediv__, __rtruediv__ = _binary("fdiv", None), _binary("fdiv", None, True)
     __floordiv__, __mod__ = _binary(None, "sdiv"), _binary(None, "srem")
     __and__, __or__, __xor__ = _binary(None, "and"), _binary(None, "or"), _binary(None, "xor")

@@ -12,7 +12,7 @@ import sympy
 from sympy import Expr, S
 
 from ppl.algebra import functions as fn
-from ppl.algebra import noise
+from ppl.algebra import noise, verbatim
 from ppl.algebra.numeric import constant
 from ppl.errors import Error
 from ppl.native import special, structure, trigonometry, variates
@@ -34,6 +34,18 @@ def _sign(x: Value) -> Value:
     return x.code.where(x > 0, 1.0, x.code.where(x < 0, -1.0, x))
 
 
+def _divided(a: Value, b: Value) -> tuple[Value, Value]:
+    """The floored quotient and the remainder, by the rule that Python and NumPy share. C's remainder is exact."""
+    code, left = a.code, a.code.call("fmod", a, b)
+    wraps = left.differs(0) & ((b < 0) ^ (left < 0))
+    quotient = code.intrinsic("rint", a.minus(left) / b) - wraps.real()
+    return code.where(b.equals(0), a / b, quotient), code.where(wraps, left.plus(b), left)
+
+
+def _on_integers(operation: Callable[[Value, Value], Value]) -> Callable[..., Value]:
+    return lambda *args: operation(*(x.clip(-(2.0**62), 2.0**62).whole() for x in args)).real()
+
+
 _FUNCTIONS: dict[type, Callable[..., Value]] = {
     sympy.exp: special.exp, sympy.log: special.log, sympy.Abs: abs, sympy.sign: _sign, sympy.tanh: special.tanh,
     sympy.erfinv: special.erfinv, sympy.erfcinv: special.erfcinv, sympy.cot: lambda x: 1 / trigonometry.tan(x),
@@ -47,6 +59,12 @@ _FUNCTIONS: dict[type, Callable[..., Value]] = {
     fn.GammaP: _scipy("gammainc"), fn.GammaPInverse: _scipy("gammaincinv"), fn.BesselI0e: _scipy("i0e"),
     fn.GammaQ: _scipy("gammaincc"), fn.GammaQInverse: _scipy("gammainccinv"), fn.BesselI1e: _scipy("i1e"),
     fn.BetaI: _scipy("betainc"), fn.BetaIInverse: _scipy("betaincinv"),
+    verbatim.Plus: Value.plus, verbatim.Minus: Value.minus, verbatim.Times: Value.times,
+    verbatim.Over: operator.truediv, verbatim.Root: special.sqrt, verbatim.Power: lambda a, b: a.code.call("pow", a, b),
+    **{getattr(verbatim, name): _libm(name.lower()) for name in ("Exp", "Log", "Log2", "Log10")},
+    verbatim.FloorDivide: lambda a, b: _divided(a, b)[0], verbatim.Remainder: lambda a, b: _divided(a, b)[1],
+    verbatim.BitAnd: _on_integers(operator.and_), verbatim.BitOr: _on_integers(operator.or_),
+    verbatim.BitXor: _on_integers(operator.xor),
     fn.Defined: lambda x: x.code.where(x > -inf, x, -inf),
     fn.Maximum: lambda a, b: a.code.where(b.differs(b), b, special.at_least(a, b)),
     fn.Minimum: lambda a, b: a.code.where(b.differs(b), b, special.at_most(a, b)),

@@ -1,14 +1,11 @@
 """The result of a run: its draws, its plan, and whether to trust it."""
 
-import os
-import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl.errors import ConvergenceWarning
+from ppl.errors import ConvergenceWarning, caution
 from ppl.results.archive import FilePath
 from ppl.results.plan import Plan
 from ppl.results.summary import Summary, UnknownName, rounded
@@ -106,7 +103,7 @@ class Result(Mapping[str, np.ndarray]):
         problems = self.warnings
         if problems and not self._warned:
             self._warned = True
-            warnings.warn("\n".join(map(printable, problems)), ConvergenceWarning, stacklevel=_depth_of_caller())
+            caution("\n".join(map(printable, problems)), ConvergenceWarning)
         return not problems
 
     def summary(self, interval: float = 0.95) -> Summary:
@@ -174,11 +171,3 @@ def _named(draws: Arrays, name: str) -> np.ndarray:
     except (KeyError, TypeError):
         known = printable(abbreviate(draws, 30)) or "none"
         raise UnknownName(f"There are no draws named {name!r}. The names are: {known}.") from None
-
-
-def _depth_of_caller() -> int:
-    """The `stacklevel` at which a warning points at the user's line rather than at ours."""
-    package, frame, depth = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(1), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    return depth

@@ -231,7 +231,7 @@ def _refuse(block: Block, form: Quadratic, shares: np.ndarray) -> None:
     worst = int(shares.argmin())
     unknown = [unknown for unknown, start in form.starts.items() if start <= worst][-1]
     switched = any(isinstance(root, Unknown) and root.discrete for root in form.multipliers.roots)
-    if shares[worst] < 1e-15 and not switched and not all(u.law.proper for u in block.unknowns):
+    if shares[worst] < 1e-15 and not switched and not all(u.proper for u in block.unknowns):
         element = f"[{worst - form.starts[unknown]}]" * (unknown.size > 1)
         raise Error(
             f"The posterior of {unknown}{element} is improper, or too nearly so to compute: the data do not tell it "

@@ -24,9 +24,9 @@ LOG_WEIGHTS, WEIGHTS, STATES = range(3)  # the rows of a cloud, which has a colu
 class Argument(Placeholder):
     """What a traced function is called with, under the name that errors give it."""
 
-    def __init__(self, name: str, shape: Shape, within: Interval) -> None:
-        super().__init__(shape, within)
-        self.name = name
+    def __init__(self, name: str, shape: Shape, within: Interval, whole: bool = False, diffuse: bool = False) -> None:
+        super().__init__(shape, within, whole=whole)
+        self.name, self.diffuse = name, diffuse
 
 
 class Traced(NamedTuple):

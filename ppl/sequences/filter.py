@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from ppl.algebra.intervals import REAL, Interval
-from ppl.distributions import MvNormal
 from ppl.distributions.base import Law
 from ppl.distributions.compound import require_law
 from ppl.distributions.sequence import fixed_range, invalid, require_state
-from ppl.errors import Error
+from ppl.errors import ConvergenceWarning, Error, caution
 from ppl.inference.settings import MOST_BYTES, key_from, whole
 from ppl.language.arrays import as_floats, first_fault
-from ppl.language.model import Model
+from ppl.language.model import Model, declaring
 from ppl.language.tensor import WHERE, Shape, Tensor, ancestry, as_tensor
 from ppl.language.variable import Variable
 from ppl.native.frame import padded
@@ -25,6 +24,7 @@ from ppl.native.kernel import aligned
 from ppl.sequences.bootstrap import LOG_WEIGHTS, STATES, WEIGHTS, Advance, Argument, Traced
 
 RESAMPLE_BELOW = 0.5  # of the number of particles, for the ESS
+COLLAPSED = 10  # with fewer effective particles than this, even the mean is good to only a third of a deviation
 MOST_KERNELS = 32  # one for each set of shapes that `update` is called with
 Inputs = tuple[tuple[str, Shape], ...]
 
@@ -126,6 +126,13 @@ class ParticleFilter:
         self._log_evidence += top + math.log(total / (self._count if resample else self._total))
         self._cloud, self._spare = self._spare, self._cloud
         self._updates, self._total, self._ess = t + 1, total, total * total / squares
+        if self._ess < min(COLLAPSED, self._count / COLLAPSED):
+            caution(
+                f"At t = {t}, y = {np.array2string(y, threshold=8)} left {self._ess:.1f} effective particles of "
+                f"{self._count:,}, so the filter has collapsed, and its mean and evidence cannot be trusted. "
+                "Use more particles, or give step or observe heavier tails.",
+                ConvergenceWarning,
+            )
 
     def _is_partial(self, y: np.ndarray) -> bool:
         """Whether a joint observation lacks some of its entries, but not all."""
@@ -133,7 +140,7 @@ class ParticleFilter:
         return bool(missing.any() and (missing.any(axes) != missing.all(axes)).any())
 
     def _state(self) -> Argument:
-        return Argument("x", self._shape, self._range)
+        return Argument("x", self._shape, self._range, whole=self._init.discrete, diffuse=not self._init.discrete)
 
     def _trace(self, inputs: Inputs | None, y_shape: Shape, partial: bool) -> Traced:
         previous, t, y = self._state(), _time(), Argument("y", y_shape, REAL)
@@ -155,7 +162,7 @@ class ParticleFilter:
 
 
 def _time() -> Argument:
-    return Argument("t", (), Interval(0, math.inf))
+    return Argument("t", (), Interval(0, math.inf), whole=True)
 
 
 def _seen(y: Argument) -> Argument:
@@ -189,7 +196,7 @@ def _require_call(function: Any, role: str, inputs: Collection[str] | None) -> N
 
 
 def _traced(role: str, function: Callable[..., Any], /, *args: Tensor, **inputs: Tensor) -> Law:
-    with Model():  # so that the function can wrap a table in ppl.Data, to index it by the state
+    with declaring(Model()):  # so that the function can wrap a table in ppl.Data, to index it by the state
         law = _known(function(*args, **inputs), f"What {role} returns")
     if role == "observe" and law.doubts():
         raise Error(f"{law} has no formula for its normaliser, which changes with the state. Observe through another.")
@@ -218,17 +225,8 @@ def _log_likelihood(law: Law, y: Argument, seen: Argument, partial: bool) -> Ten
     fits = len(own) <= y.ndim and all(n in (1, m) for n, m in zip(own[::-1], y.shape[::-1]))
     if not fits or own[events:] != y.shape[y.ndim - law.event_ndim :]:
         raise Error(f"y has shape {y.shape}, but observe gives {own}. Make them agree, with NaN for what is missing.")
-    if partial:
-        return _marginal(law, y, seen)
-    return WHERE(seen[(..., *[0] * law.event_ndim)], law.guarded(y, of_data=True), 0).sum()
-
-
-def _marginal(law: Law, y: Argument, seen: Argument) -> Tensor:
-    """Each missing entry of a normal vector becomes an independent standard normal at its mean, a known constant."""
-    if not isinstance(law, MvNormal):
+    if not partial:
+        return WHERE(seen[(..., *[0] * law.event_ndim)], law.guarded(y, of_data=True), 0).sum()
+    if (marginal := law.marginal(y, seen)) is None:
         raise Error(f"y lacks some entries, which a {type(law).__name__} cannot leave out. Give all of them, or None.")
-    mean, factor = law.location_factor()
-    rows = seen[..., None] * factor
-    cov = (rows[..., :, None, :] * rows[..., None, :, :]).sum(-1) + (1 - seen)[..., None] * np.eye(y.shape[-1])
-    padded_density = MvNormal.unchecked(0, cov).guarded(WHERE(seen, y - mean, 0), of_data=True)
-    return padded_density.sum() + (1 - seen).sum() * math.log(2 * math.pi) / 2
+    return WHERE(invalid(law), -np.inf, marginal.sum())

@@ -77,11 +77,8 @@ class Hastings(Update):
 
     def __init__(self, block: Block, proposal: Callable[[Any], Any]) -> None:
         self.unknown = unknown = block.only
-        self.old, old, new = (
-            Source("current", unknown.size, unknown.interval),
-            Placeholder(unknown.shape),
-            Placeholder(unknown.shape),
-        )
+        self.old = Source("current", unknown.size, unknown.interval)
+        old, new = (Placeholder(unknown.shape, whole=unknown.discrete) for _ in range(2))
         every = np.arange(unknown.size)
         lowering = Lowering({**block.joint.lowering.places, old: (self.old, every), new: (unknown, every)})
         forward, backward = (require_fit(proposal(x), unknown) for x in (old, new))

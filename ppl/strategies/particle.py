@@ -60,7 +60,7 @@ class StateSpace:
         first, step = (part.draws(law.state_shape) for part in (law.init, law.step))
         if first is None or step is None:
             raise Declined("its states have no generator")
-        current = Placeholder(law.state_shape, law.range)
+        current = Placeholder(law.state_shape, law.range, whole=law.discrete)
         places: dict[Tensor, tuple[Source, np.ndarray]] = {
             law.previous: (self.window, np.arange(size)),
             current: (self.window, size + np.arange(size)),

@@ -54,7 +54,7 @@ def within_hull(frame: Frame, unknown: Unknown) -> Value:
 
     def outside(i: Value) -> Value:
         x = frame[unknown][i]
-        inside = (lower[i] <= x) & (x <= upper[i]) if unknown.discrete else (lower[i] < x) & (x < upper[i])
+        inside = (lower[i] < x) & (x < upper[i]) if unknown.interval.open else (lower[i] <= x) & (x <= upper[i])
         return code.where(inside, 0.0, 1.0)
 
     return code.sum(0, unknown.size, outside).equals(0)
@@ -89,7 +89,7 @@ def from_law(block: Block, law: object, as_written: bool = False) -> Proposals:
     law = require_fit(law, unknown)
     if any(param.unknown for param in law.params):
         raise Declined(f"the proposal {law} has random parameters")
-    x = Placeholder(unknown.shape)
+    x = Placeholder(unknown.shape, whole=unknown.discrete)
     lowering = Lowering({**block.joint.lowering.places, x: (unknown, np.arange(unknown.size))})
     density = as_tensor(law.density(x))
     plates = plates_of(lowering, density if law.event_ndim else density.broadcast(x.shape), -1)

@@ -79,7 +79,7 @@ def test_only_probabilities_that_might_not_sum_to_one_carry_a_condition():
         with pytest.raises(Error, match=r"y: Categorical needs p to sum to 1, but the sum of p\[2\] is 2"):
             d.Categorical("y", Data("wrong", [P, P, 2 * P])[z])
         given = {free: np.array([0.1, 0.2, 0.3])}
-        assert (value_of(d.Categorical.dist(free).logp([0, 1]), given) == -np.inf).all()
+        assert np.allclose(value_of(d.Categorical.dist(free).logp([0, 1]), given), np.log([1 / 6, 2 / 6]))
 
 
 def lkj(eta=1.7, n=3):

@@ -136,9 +136,10 @@ def test_an_unexplainable_observation_leaves_the_filter_and_its_random_numbers_a
         assert troubled.log_evidence == calm.log_evidence
 
 
-def test_an_outlier_does_not_underflow():
+def test_an_outlier_does_not_underflow_and_the_collapse_is_reported():
     tracker = local_level(100)
-    tracker.update(1e4)
+    with pytest.warns(ppl.ConvergenceWarning, match="1.0 effective particles of 100"):
+        tracker.update(1e4)
     assert np.isclose(tracker.weights.sum(), 1) and tracker.mean == tracker.particles.max()
 
 
@@ -197,7 +198,7 @@ def test_bad_arguments_are_named(changed, words):
         ([0, 0], {"scale": [1, 1, 1]}, "shapes do not fit"),
         ([0, 0, 0], {"scale": 1}, r"y has shape \(3,\), but observe gives \(2,\)"),
         (0, {"scale": 1}, r"y has shape \(\)"),
-        ([0, None], {"scale": 1}, "MvStudentT cannot leave out"),
+        ([0, None], {"scale": 1}, "Mixture cannot leave out"),
         ("far", {"scale": 1}, "'far' is text"),
         ([], {"scale": 1}, "y is empty"),
     ],
@@ -206,7 +207,7 @@ def test_bad_updates_are_named_and_change_nothing(y, inputs, words):
     tracker = ppl.ParticleFilter(
         normal([0, 0], 1),
         lambda x, t, scale: normal(x, scale),
-        lambda x, t: ppl.MvStudentT.dist(4, mu=x, scale=np.eye(2)),
+        lambda x, t: ppl.Mixture.dist([0.5, 0.5], [ppl.MvNormal.dist(x, k * np.eye(2)) for k in (1, 4)]),
         particles=16,
     )
     tracker.update([0, 0])

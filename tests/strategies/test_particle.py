@@ -90,7 +90,7 @@ def test_observations_that_pass_through_long_sums_are_weighed_at_their_own_time(
     centres, grid = np.linspace(-2, 2, 11), np.arange(-9, 9, 0.03)
     with ppl.Model() as model:
         x = walk()
-        ppl.Potential("y", ppl.math.logsumexp(-((Y[:, None] - x[:, None] - centres) ** 2), axis=1))
+        ppl.Potential("y", ppl.math.logsumexp(-((Y[:, None] - x[:, None] - centres) ** 2), 1, keepdims=False))
         ppl.Potential("smooth", -ppl.math.sqrt(abs((x[1:] - x[:-1])[:, None] - centres).sum(axis=1)))
     change = grid - grid[:, None]
     moves = stats.norm.pdf(change) * np.exp(-np.sqrt(np.abs(change[..., None] - centres).sum(axis=-1)))
