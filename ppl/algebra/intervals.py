@@ -74,10 +74,7 @@ class Bounded(sympy.Symbol):
 
 symbol = lru_cache(maxsize=4096)(Bounded)
 
-_INCREASING = {
-    sympy.exp: (-INF, INF), sympy.log: (0.0, INF), sympy.tanh: (-INF, INF), sympy.atan: (-INF, INF),
-    sympy.erf: (-INF, INF), sympy.sinh: (-INF, INF), sympy.asinh: (-INF, INF),
-}  # fmt: skip
+_INCREASING = {sympy.exp, sympy.log, sympy.tanh, sympy.atan, sympy.erf, sympy.sinh, sympy.asinh}
 _DOMAINS = {sympy.log: (0.0, INF), **dict.fromkeys([sympy.asin, sympy.acos, sympy.atanh], (-1.0, 1.0))}
 _FIXED = {
     sympy.sin: Interval(-1, 1), sympy.cos: Interval(-1, 1), sympy.sign: Interval(-1, 1), sympy.cosh: Interval(1, INF),
@@ -185,11 +182,22 @@ def interval(e: Expr) -> Interval:
         image = _image(SYMPY_FUNCTIONS.get(e.func) or e.func.numpy, args[0])
         if image.low == 0 and not image.open:  # zero is never reached; the other end may be, so it moves out a little
             return Interval(0.0, math.nextafter(image.high, INF), True)
-    if e.func in _INCREASING or getattr(e, "increasing", False):
-        low, high = _INCREASING.get(e.func) or e.domain
+    if is_increasing(e):
+        low, high = domain_of(e)
         within = Interval(max(low, args[0].low), min(high, args[0].high), args[0].open and not isinstance(e, fn.Step))
         return _image(SYMPY_FUNCTIONS.get(e.func) or e.func.numpy, within)
     return REAL
+
+
+def is_increasing(call: Expr) -> bool:
+    return call.func in _INCREASING or getattr(call, "increasing", False)
+
+
+def domain_of(call: Expr) -> tuple[float, float]:
+    """The range of a function's first argument within which it is defined."""
+    if (call.is_Pow or isinstance(call, verbatim.Power)) and not call.args[1].is_Integer:
+        return 0.0, INF
+    return _DOMAINS.get(call.func) or getattr(call, "domain", (-INF, INF))
 
 
 @lru_cache(maxsize=16384)
@@ -197,10 +205,7 @@ def may_be_undefined(e: Expr) -> bool:
     """Whether the formula may be NaN, from a root, a logarithm or the like of a number outside its domain."""
     if isinstance(e, fn.Condition | fn.Defined) or not e.args:
         return False
-    domain = _DOMAINS.get(e.func) or getattr(e, "domain", REAL[:2])
-    if (e.is_Pow or isinstance(e, verbatim.Power)) and not e.args[1].is_Integer:
-        domain = 0.0, INF
-    first = interval(e.args[0])
+    domain, first = domain_of(e), interval(e.args[0])
     return first.low < domain[0] or first.high > domain[1] or any(map(may_be_undefined, e.args))
 
 

@@ -13,6 +13,7 @@ import sympy
 from sympy import Expr
 
 from ppl.algebra import noise
+from ppl.algebra.families import Family
 from ppl.algebra.functions import Log1mExp
 from ppl.algebra.intervals import UNIT, symbol
 from ppl.algebra.logs import tidy
@@ -20,6 +21,7 @@ from ppl.algebra.spelling import translated
 from ppl.distributions import numerical
 from ppl.distributions.alignment import by_position
 from ppl.distributions.domains import Condition, Domain, real
+from ppl.distributions.normaliser import family_of
 from ppl.errors import Declined, Error
 from ppl.language import labels
 from ppl.language.model import as_declared, axes_named, current_model, shape_from, stale_nodes, up_to_date
@@ -171,6 +173,24 @@ class Law:
         """log P(X > x) for any x, if there is a formula."""
         below = self.log_below(x)
         return None if below is None else LOG_COMPLEMENT(below)
+
+    @property
+    def has_hidden_demands(self) -> bool:
+        """Whether random parameters can be invalid in a way that `validity` does not state."""
+        return False
+
+    def missing_normaliser(self) -> np.ndarray | None:
+        """The logarithm of what `density` integrates to, for each value; None if that is infinite or unknown."""
+        return np.zeros(()) if self.normalised else None
+
+    def location_and_scale(self) -> tuple[Tensor, Tensor] | None:
+        """What shifts and stretches a standard form into this distribution, if anything is known to."""
+        return None
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether its density is that of a normal, however it is written."""
+        return False
 
     def doubts(self) -> list[tuple[Tensor, str]]:
         """Conditions under which an approximation in the density holds, each with the warning to give if it fails."""
@@ -346,6 +366,25 @@ class Distribution(Law):
             found.append(Condition(lower <= x, x, "value", "values cannot lie below its lower bound"))
             found.append(Condition(x <= upper, x, "value", "values cannot lie above its upper bound"))
         return found
+
+    def _normal_family(self) -> Family | None:
+        if self.discrete or hasattr(self, "bounds") or self.support.interval[:2] != real.interval[:2]:
+            return None
+        family = family_of(self.template("log_density", self.x).expr, self.x, -sympy.oo, sympy.oo)  # type: ignore[union-attr]
+        return family if family and family.name == "Normal" else None
+
+    @property
+    def is_normal(self) -> bool:
+        return self._normal_family() is not None
+
+    def location_and_scale(self) -> tuple[Tensor, Tensor] | None:
+        if hasattr(self, "location_scale"):
+            return self.params[self.location_scale[0]], self.params[self.location_scale[1]]
+        if (family := self._normal_family()) is None:
+            return None
+        symbols = self.template("log_density", self.x).symbols[1:]  # type: ignore[union-attr]
+        mean, sd = (_applied(Template(symbols, sympy.S(formula)), self.params) for formula in family.parameters)
+        return mean, sd
 
     def ends(self) -> tuple[Template, Template]:
         bounds = self.template("bounds")

@@ -36,6 +36,10 @@ class Compound(Law):
     def normalised(self) -> bool:  # type: ignore[override]
         return all(law.normalised for law in self.inner)
 
+    @property
+    def has_hidden_demands(self) -> bool:
+        return any(law.has_hidden_demands for law in self.inner)
+
     def validity(self) -> list[Condition]:
         return [condition for law in self.inner for condition in law.validity()]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,13 @@ import sympy
 from sympy import Expr, S
 
 from ppl.algebra import quantile
+from ppl.algebra.enclosure import Bounds, enclose
 from ppl.algebra.families import Family
 from ppl.algebra.functions import Opaque
 from ppl.algebra.intervals import Interval, symbol
 from ppl.algebra.logs import tidy
 from ppl.algebra.numeric import evaluate
+from ppl.algebra.peaks import peaks
 from ppl.algebra.quadrature import Integral
 from ppl.distributions import numerical, tracing
 from ppl.distributions.base import LOG, Distribution, Law, U
@@ -36,6 +37,10 @@ from ppl.language.tensor import (
     substitute,
     value_of,
 )
+from ppl.lazy import cached_property
+
+MOST_CELLS = 20_000  # that are bounded in the search for a bounded density's peaks
+MOST_INTEGRALS = 1000  # of a few milliseconds each, one for each distinct set of fixed parameters
 
 
 class Density(Distribution):
@@ -140,6 +145,9 @@ class Density(Distribution):
         values = {s: value_of(p) for s, p in zip(self.symbols, self.params)}
         return family if np.isfinite(evaluate(family.log_normaliser, values)).all() else None
 
+    def _normal_family(self) -> Family | None:
+        return self._family if self._family and self._family.name == "Normal" else None
+
     @cached_property
     def _log_normaliser(self) -> Expr | None:
         """Of the kernel, as a formula or a number. It is found when it is first needed, since it may take a while."""
@@ -147,14 +155,38 @@ class Density(Distribution):
             return self._family.log_normaliser
         with suppress(Declined):
             if not self.params:  # a number is enough, and far quicker to find than an antiderivative
-                lower, upper = map(float, self.bounds)
-
-                def kernel(x: np.ndarray) -> np.ndarray:
-                    return evaluate(self._kernel, {self.x: x}) + np.zeros(np.shape(x))
-
-                return sympy.Float(Integral(kernel, lower, upper, self.hints).log_mass)
+                return sympy.Float(self._log_integral(self._kernel, {}))
             if not self.written.has(Opaque):
                 return quantile.derive_quantile(*self._inside, *self.bounds).log_normaliser
+        return None
+
+    def _log_integral(self, formula: Expr, values: dict[Expr, Any]) -> float:
+        """Of the exponential of a formula in x, at fixed values of its parameters; or `Declined`."""
+        lower, upper = (float(evaluate(end, values)) for end in self.bounds)
+
+        def log_density(x: np.ndarray) -> np.ndarray:
+            return evaluate(formula, values | {self.x: x}) + np.zeros(np.shape(x))
+
+        def enclosure(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            known = {s: Bounds.at(value) for s, value in values.items()} | {self.x: Bounds(left, right)}
+            return np.stack(np.broadcast_arrays(*enclose(formula, known), left)[:2])
+
+        hints = list(self.hints)
+        if np.isfinite(upper - lower) and not formula.has(Opaque):
+            hints += peaks(log_density, enclosure, lower, upper, MOST_CELLS).tolist()
+        return float(Integral(log_density, lower, upper, hints).log_mass)
+
+    def missing_normaliser(self) -> np.ndarray | None:
+        """With arrays of fixed parameters the posterior needs no normaliser, so it waits until it is asked for."""
+        if self.normalised:
+            return np.zeros(())
+        shape = self.own_shape()
+        rows = np.stack([np.zeros(shape), *(np.broadcast_to(value_of(p), shape) for p in self.params)], axis=-1)
+        distinct, which = np.unique(rows.reshape(-1, rows.shape[-1]), axis=0, return_inverse=True)
+        if len(distinct) <= MOST_INTEGRALS:
+            with suppress(Declined):
+                logs = [self._log_integral(self.written, dict(zip(self.symbols, row[1:]))) for row in distinct]
+                return np.array(logs)[which].reshape(shape)
         return None
 
     @property

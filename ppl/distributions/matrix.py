@@ -56,6 +56,10 @@ class Wishart(Law):
         found = [*real.conditions(nu, "nu", "nu to be {}"), Condition(nu > least, nu, "nu", f"nu to be above {least}")]
         return found if V.unknown else found + positive_definite(V, "V", "V to be {}")
 
+    @property
+    def has_hidden_demands(self) -> bool:
+        return self.params[1].unknown
+
     def membership(self, x: Tensor) -> list[Condition]:
         return positive_definite(x, "value", "values must be {}")
 

@@ -84,6 +84,10 @@ class Elliptical(Law):
             return found
         return found + positive_definite(matrix, self.given, f"{self.given} to be {{}}")
 
+    @property
+    def has_hidden_demands(self) -> bool:
+        return self.given != "chol" and self.params[1].unknown
+
     def membership(self, x: Tensor) -> list[Condition]:
         return over_events(real.conditions(x, "value", "values must be {}"))
 

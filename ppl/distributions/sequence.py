@@ -29,6 +29,8 @@ from ppl.language.tensor import (
     Tensor,
     ancestry,
     as_tensor,
+    may_be_nan,
+    reach,
     retraced,
     substitute,
     value_of,
@@ -128,6 +130,12 @@ class Markov(Law):
         """Of the known parameters. `density` guards the rest, state by state."""
         listed = [*self.init.validity(), *map(self._at_every_step, self.step.validity())]
         return [condition for condition in listed if not condition.holds.unknown]
+
+    @property
+    def has_hidden_demands(self) -> bool:
+        laws = self.init, self.step
+        unproved = (c.holds.unknown and reach(c.holds).low < 1 for law in laws for c in law.validity() if not c.of_data)
+        return any(unproved) or any(law.has_hidden_demands or any(map(may_be_nan, law.params)) for law in laws)
 
     def _at_every_step(self, condition: Condition) -> Condition:
         """A condition with a row for each t, if it uses t only in ways that take an array of times as well."""

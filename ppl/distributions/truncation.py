@@ -124,6 +124,12 @@ class Truncated(Restricted):
             lower, upper = -FLOOR(-lower), FLOOR(upper)
         return _tighter(MAXIMUM, first, lower), _tighter(MINIMUM, last, upper)
 
+    @property
+    def has_hidden_demands(self) -> bool:
+        """Bounds that move can leave the inner distribution no probability between them."""
+        ends = (*self.inner[0].limits(), *self.own)
+        return super().has_hidden_demands or any(end.unknown for end in ends)
+
     def _total(self) -> tuple[Tensor, list[tuple[Tensor, str]]]:
         return self.log_mass(*self.own) if self.normalised else (as_tensor(0), [])
 

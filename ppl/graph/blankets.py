@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 
 import networkx as nx
 
@@ -34,6 +34,14 @@ class Graph:
         children = {child for name in names for child in self.digraph.succ[name]}
         around = children.union(*(self.digraph.pred[name] for name in names | children))
         return tuple(sorted(around - names, key=self.order.__getitem__))
+
+    def with_ancestors(self, names: Iterable[str]) -> set[str]:
+        names = set(names)
+        return names | self.above(names)
+
+    def above(self, names: Collection[str]) -> set[str]:
+        """All that any of these depends on, directly or not."""
+        return {edge[0] for edge in nx.edge_bfs(self.digraph, names, "reverse")} if names else set()
 
     def families(self) -> list[list[Variable]]:
         """The variables with unknown elements, parents first. Those declared alike, as in a loop, share a list."""

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import networkx as nx
 import numpy as np
-from sympy import Add
+from sympy import Add, Expr
 
-from ppl.algebra.functions import Less, LessEqual, Require
+from ppl.algebra.enclosure import Bounds
+from ppl.algebra.functions import Less, LessEqual, Require, Where
+from ppl.graph.box import Box, always_holds
 from ppl.graph.joint import Factor, Joint, Unknown
-from ppl.graph.reference import Point
-from ppl.graph.trials import scattered
+from ppl.language.tensor import may_be_nan
+from ppl.language.variable import Variable
 
 
 def predecessors(unknown: Unknown, factors: Sequence[Factor]) -> np.ndarray | None:
@@ -28,39 +29,59 @@ def predecessors(unknown: Unknown, factors: Sequence[Factor]) -> np.ndarray | No
     return before if (before >= 0).any() else None
 
 
-def conditions_on_parents(joint: Joint, unknown: Unknown, prior: Sequence[Factor]) -> list[Factor]:
-    """What a prior demands of its parents that they can fail to meet, such as a positive scale from a normal."""
-    demands = [f for f in prior if isinstance(f.plate.expr, Require) and unknown not in f.plate.roots]
-    if not demands:
-        return []
-    point = scattered(joint.unknowns, _affordable(joint, demands), np.random.default_rng(0), spread=4.0)
-    return [replace(f, prior_of=None) for f in demands if (point.rows(f.plate) < 0).any()]
+def open_demands(joint: Joint) -> list[Factor]:
+    """What distributions demand of their parameters, unless bounds prove it met. Each truncates the prior.
+
+    A normal prior on a scale is the plainest case: the scale must be positive.
+    """
+    if joint.open_demands is None:
+        joint.open_demands = [f for f in joint.factors if f.is_demand and not always_holds(f.plate)]
+    return joint.open_demands
 
 
-def _affordable(joint: Joint, factors: Sequence[Factor]) -> int:
-    numbers = sum(unknown.size for unknown in joint.unknowns) + sum(factor.plate.rows for factor in factors)
-    return int(np.clip(2e6 // numbers, 4, 64))
+def may_fail_unseen(variable: Variable) -> bool:
+    """Whether its parameters may be invalid in a way that no demand states. Its draws are then NaN."""
+    return variable.distribution.has_hidden_demands or any(map(may_be_nan, variable.distribution.params))
 
 
-def tied(joint: Joint, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> list[list[Unknown]]:
-    """Groups of unknowns, some discrete, whose elements together decide whether a state is possible at all.
+def is_untruncated(joint: Joint) -> bool:
+    """Whether every parameter is proved to be in range, whatever the variables are."""
+    variables = [node for node in joint.graph.nodes.values() if isinstance(node, Variable)]
+    return not open_demands(joint) and not any(map(may_fail_unseen, variables))
+
+
+def tied(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> list[list[Unknown]]:
+    """Groups of unknowns, some discrete, whose elements together may decide whether a state is possible at all.
 
     Updates of one element at a time may be unable to get from one possible state to another, as under a logical OR.
     """
-    graph, rng = nx.Graph(), np.random.default_rng(0)
+    graph = nx.Graph()
     for factor in factors:
         plate, among = factor.plate, [unknown for unknown in unknowns if unknown in factor.plate.roots]
         if not any(unknown.discrete for unknown in among):
             continue
-        count = _affordable(joint, [factor])
-        first, second = (scattered(joint.unknowns, count, rng) for _ in range(2))
-        possible, deciding = first.rows(plate) > -np.inf, []
-        for unknown in among:
-            point = Point({u: (second if u is unknown else first)[u] for u in joint.unknowns}, batch=(count,))
-            if ((point.rows(plate) > -np.inf) != possible).any() or not possible.any():
-                deciding.append(unknown)
-        reads = [read for read in plate.reads.values() if not read.source.roots.isdisjoint(deciding)]
-        if len(reads) > 1 or any(read.source not in deciding or not read.plain for read in reads):
-            nx.add_star(graph, deciding)
+        known = Box.everywhere(plate.roots).parts(plate)
+        deciding = _may_rule_out(plate.expr, known)
+        reads = [read for s, read in plate.reads.items() if s in deciding and not read.source.roots.isdisjoint(among)]
+        if len(reads) > 1 or any(read.source not in among or not read.plain for read in reads):
+            nx.add_star(graph, [u for u in among if any(u in read.source.roots for read in reads)])
     groups = ([u for u in unknowns if u in part] for part in nx.connected_components(graph))
     return [g for g in groups if any(u.discrete for u in g) and sum(u.size for u in g) > 1]
+
+
+def _may_rule_out(e: Expr, known: dict[Expr, Bounds]) -> set[Expr]:
+    """The symbols that may make a log density infinite or undefined. Bounds prove that the others cannot."""
+
+    def is_finite(part: Expr) -> bool:
+        return bool(np.isfinite(known[part].low).all() and np.isfinite(known[part].high).all())
+
+    if is_finite(e):
+        return set()
+    if e.is_Add:
+        return set().union(*(_may_rule_out(term, known) for term in e.args))
+    if e.is_Mul:  # zero times a logarithm is zero, so a factor that can be zero has a say too
+        switches = [f for f in e.args if is_finite(f) and np.any((known[f].low <= 0) & (known[f].high >= 0))]
+        return set().union(*(_may_rule_out(f, known) for f in e.args), *(f.free_symbols for f in switches))
+    if isinstance(e, Where):
+        return e.args[0].free_symbols.union(*(_may_rule_out(branch, known) for branch in e.args[1:]))
+    return e.free_symbols

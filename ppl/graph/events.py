@@ -82,7 +82,9 @@ def _counts(node: Tensor) -> bool:
     pending = [node]
     while pending:
         node = pending.pop()
-        if isinstance(node, Deterministic | t.Reduce | t.Rearrange) or node.setting is t.ADD:
+        if isinstance(node, Deterministic | t.Reduce | t.Rearrange | t.Index):
+            pending.append(node.args[0])
+        elif node.setting is t.ADD or node.setting is t.MULTIPLY:
             pending += node.args
         elif node.setting is t.WHERE:
             pending += node.args[1:]

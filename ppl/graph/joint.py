@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sympy import Add, Expr, S
@@ -77,10 +78,19 @@ class Factor:
     names: tuple[str, ...]
     prior_of: Unknown | None = None
     is_support: bool = False  # whether it only keeps `prior_of` within its bounds
+    is_demand: bool = False  # whether it only keeps a parameter in range
     derived: bool = False  # whether it is what integrating something out has left
 
     def having(self, plate: Plate) -> Factor:
         return replace(self, plate=plate)
+
+
+class Role(NamedTuple):
+    """What a piece of the density is for, as in a `Factor`."""
+
+    prior_of: Unknown | None = None
+    is_support: bool = False
+    is_demand: bool = False
 
 
 def log_density(factors: Iterable[Factor]) -> Stage:
@@ -101,11 +111,20 @@ class Joint:
         self.unknowns = [self._unknown(family) for family in families]
         self.lowering.prepare([tensor for node in self.graph.nodes.values() for tensor in inputs(node)])
         self.factors = self._factors()
+        self._remembered: dict[Hashable, tuple[list[np.ndarray], Any]] = {}
+        self.open_demands: list[Factor] | None = None  # found by `constraints.open_demands`
         if len(self.factors) > MOST_FACTORS:
             raise Error(
                 f"The model has {len(self.factors):,} distinct formulas, such as that of {self.factors[-1].names[0]}, "
                 f"past the limit of {MOST_FACTORS:,}. Write its loops as array operations."
             )
+
+    def remembered(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """Something that depends on the values of the data, which is computed again when `set_data` changes them."""
+        values = [data.value for data in self.live]
+        if key not in self._remembered or any(map(operator.is_not, values, self._remembered[key][0])):
+            self._remembered[key] = values, compute()
+        return self._remembered[key][1]
 
     def _unknown(self, family: list[Variable]) -> Unknown:
         members = [(v, np.flatnonzero(v.missing) if v.observed is not None else numbering((v.size,))) for v in family]
@@ -154,50 +173,44 @@ class Joint:
         return source
 
     def _factors(self) -> list[Factor]:
-        found: dict[Any, list[tuple[Term, int, str]]] = {}
+        found: dict[Role, list[tuple[Term, int, str]]] = {}
         for name, node in self.graph.nodes.items():
             for role, tensor, index in self._pieces(node):
                 found.setdefault(role, []).extend(
                     (term, rows, name) for term, rows, _ in self.lowering.summands(tensor, index)
                 )
         factors = []
-        for (prior_of, is_support), listed in found.items():
+        for role, listed in found.items():
             for group in alike([term for term, _, _ in listed]):
                 terms, counts, names = zip(*(listed[k] for k in group))
                 plates = split(_guards_opened(plate_of(joined(terms, counts), sum(counts))))
-                factors += [
-                    Factor(p, tuple(dict.fromkeys(names)), prior_of, is_support) for p, _ in plates if p.expr != 0
-                ]
+                factors += [Factor(p, tuple(dict.fromkeys(names)), *role) for p, _ in plates if p.expr != 0]
         return factors
 
-    def _pieces(self, node: Any) -> Iterator[tuple[tuple[Unknown | None, bool], Tensor, np.ndarray]]:
+    def _pieces(self, node: Any) -> Iterator[tuple[Role, Tensor, np.ndarray]]:
         """The expressions whose elements a variable or potential adds to the log density, each with its role."""
         if isinstance(node, Potential):
-            yield (None, False), node, numbering((node.size,))
+            yield Role(), node, numbering((node.size,))
             return
         law, unknown = node.distribution, self.lowering.places.get(node, (None,))[0]
         prior = unknown if isinstance(unknown, Unknown) and unknown.has_prior else None
         hidden = np.broadcast_to(node.missing & (prior is not None), node.shape).ravel()
         partly = hidden.any() and not hidden.all()
-        conditions = [*((c, False) for c in law.validity()), *((c, True) for c in law.membership(node))]
-        required = [
-            (_per_value(t.REQUIRE(c.holds), c.event_ndim - law.event_ndim), is_support)
-            for c, is_support in conditions
-            if c.holds.unknown and not c.of_data
-        ]
-        for tensor, is_support in [(t.as_tensor(law.density(node)), False), *required]:
+        pieces = [(t.as_tensor(law.density(node)), Role(prior))]
+        for conditions, role in [
+            (law.validity(), Role(prior, is_demand=True)),
+            (law.membership(node), Role(prior, is_support=prior is not None)),
+        ]:
+            unsettled = [c for c in conditions if c.holds.unknown and not c.of_data]
+            pieces += [(_per_value(t.REQUIRE(c.holds), c.event_ndim - law.event_ndim), role) for c in unsettled]
+        for tensor, role in pieces:
             if not law.event_ndim:
                 tensor = tensor.broadcast(node.shape)
             if partly:
-                yield (prior, is_support), tensor, np.flatnonzero(hidden)
-                yield (None, False), tensor, np.flatnonzero(~hidden)
+                yield role, tensor, np.flatnonzero(hidden)
+                yield Role(is_demand=role.is_demand), tensor, np.flatnonzero(~hidden)
             else:
-                yield (prior, is_support and prior is not None), tensor, numbering((tensor.size,))
-
-    def pointwise(self, variables: Sequence[Variable]) -> list[Tensor]:
-        """The log likelihood of each observation."""
-        densities = [t.as_tensor(v.distribution.guarded(v)) for v in variables]
-        return [d if v.distribution.event_ndim else d.broadcast(v.shape) for v, d in zip(variables, densities)]
+                yield role, tensor, numbering((tensor.size,))
 
 
 def _per_value(terms: Tensor, extra: int) -> Tensor:
@@ -220,6 +233,7 @@ def _live(model: Model) -> list[Data]:
     variables = [node for node in named if isinstance(node, Variable)]
     written = [tensor for node in named for tensor in inputs(node)]
     written += t.tensors_in([(v.written_shape, v.distribution.written_shape) for v in variables])
+    written += [v.observed for v in variables if v.observed is not None]
     written += [note.tensor for note in model._frozen]
     structural: list[Tensor] = []
     for node in ancestry(written, below=lambda node: (*node.args, *t.written_with(node))):

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from sympy import Expr, S
 from ppl.algebra.functions import number
 from ppl.algebra.intervals import INF, REAL, Interval, coarse, interval, may_be_infinite, symbol
 from ppl.algebra.noise import Noise
+from ppl.lazy import cached_property
 
 
 @dataclass(eq=False, repr=False)
@@ -83,7 +83,7 @@ def _rows_of(array: Any, rows: Any) -> Any:
     return array if array is None or len(array) == 1 else compact(array[rows])
 
 
-def _mixed(words: np.ndarray) -> np.ndarray:
+def scrambled(words: np.ndarray) -> np.ndarray:
     """Scramble 64-bit words (the finaliser of splitmix64), so that sums of them tell rows apart."""
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -91,11 +91,11 @@ def _mixed(words: np.ndarray) -> np.ndarray:
 
 
 def fingerprint(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
-    """A 64-bit hash of each row of some 64-bit columns. Among a million rows, a collision has odds of 3e-8."""
+    """A 64-bit hash of each row of some 64-bit columns. Equal hashes only suggest equal rows."""
     total = np.zeros(rows, np.uint64)
     for column in columns:
         if len(column) > 1:
-            total = _mixed(total + np.ascontiguousarray(column).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15))
+            total = scrambled(total + np.ascontiguousarray(column).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15))
     return total
 
 

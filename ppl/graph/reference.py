@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,14 @@ import numpy as np
 from ppl.algebra.numeric import evaluate
 from ppl.graph.plates import SELF, TOTAL, Column, Input, Part, Plate, Slot, Source, Stage, Table, ranges, stages_under
 
+# Numbers in one array of a batch. A recurrence costs Python a step for each level, so it takes larger batches.
+IN_CACHE, IN_MEMORY = 2**15, 2**21
+
 
 class Point:
     """Values of sources, each shaped `(*batch, size)` or `(size,)`. Stages are computed when first asked for."""
+
+    dtype: Any = float
 
     def __init__(
         self, given: Mapping[Any, np.ndarray] = {}, rng: np.random.Generator | None = None, batch: tuple[int, ...] = ()
@@ -49,7 +54,7 @@ class Point:
             return self._cells(stage, stage.parts, stage.finish, stage.size)
         for source in stage.inputs:
             _ = source is SELF or self[source]
-        result = self.values[SELF] = np.zeros((*self.batch, stage.size))
+        result = self.values[SELF] = np.zeros((*self.batch, stage.size), self.dtype)
         starts = [part.starts(stage.size) for part in stage.parts]
         for cells in _levels(stage):
             parts = []
@@ -77,6 +82,23 @@ class Point:
                 places = np.where(rows == total[..., cells], np.arange(plate.rows), -1)
                 total = np.where(total > -np.inf, np.maximum.reduceat(places, first, axis=-1) - first, np.nan)
         return total if finish is None else self.rows(finish, total)
+
+
+def summed_rows(plates: Sequence[Plate], values: Mapping[Any, np.ndarray]) -> np.ndarray:
+    """The total of all rows, at each of some values shaped (points, size)."""
+    count = len(next(iter(values.values())))
+    stages = stages_under(read.source for plate in plates for read in plate.reads.values())
+    every = [*plates, *(plate for stage in stages for plate in stage.plates)]
+    widths = [read.index.size for plate in every for read in plate.reads.values()]
+    numbers = max([1, *widths, *(plate.rows for plate in every)])
+    step = max((IN_MEMORY if any(stage.recursive for stage in stages) else IN_CACHE) // numbers, 1)
+    totals = np.zeros(count)
+    with np.errstate(all="ignore"):
+        for start in range(0, count, step):
+            some = {source: x[start : start + step] for source, x in values.items()}
+            point = Point(some, batch=(min(step, count - start),))
+            totals[start : start + step] = sum(point.rows(plate).sum(axis=-1) for plate in plates)
+    return totals
 
 
 def _levels(stage: Stage) -> list[np.ndarray]:

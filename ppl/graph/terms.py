@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ppl.algebra.functions import Pick, number
 from ppl.algebra.logs import tidy
 from ppl.graph.plates import Column, Plate, Read, Scope, Source, compact
 from ppl.language.tensor import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, WHERE, Template
+from ppl.lazy import cached_property
 
 PICK = Template.of(Pick, 2)
 

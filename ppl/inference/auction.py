@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 
 from ppl.errors import Declined
 from ppl.inference.interpreted import require_steppable
+from ppl.inference.lessons import Attempt, Lessons
 from ppl.inference.log import logger
 from ppl.results.text import printable
 from ppl.rewrites.block import Block
-from ppl.strategies.base import Bid, Refusal, Strategy
-
-Attempt = tuple[Strategy, str, tuple[str, ...]]  # a strategy, the role that it had, and the names of its block
+from ppl.strategies.base import Bid, Refusal, Sighting, Strategy
 
 
 @dataclass(eq=False)
@@ -33,20 +32,19 @@ class Choice:
 class Unfit(Exception):
     """A choice failed its own test while it ran."""
 
-    def __init__(self, choice: Choice, reason: str, separated: bool = False) -> None:
+    def __init__(self, choice: Choice, reason: str, separated: bool = False, sighting: Sighting | None = None) -> None:
         super().__init__(reason)
-        self.choice, self.reason, self.separated = choice, reason, separated
+        self.choice, self.reason, self.separated, self.sighting = choice, reason, separated, sighting
 
 
-def auction(
-    block: Block, bidders: Sequence[Strategy], failed: Mapping[Attempt, str], refused: dict[str, str]
-) -> Choice | None:
+def auction(block: Block, bidders: Sequence[Strategy], lessons: Lessons, refused: dict[str, str]) -> Choice | None:
     """The highest bid, if there is one. `refused` gains the reason of each strategy that was asked and said no."""
     best: Choice | None = None
     for strategy in sorted(bidders, key=lambda strategy: (-strategy.best, strategy.name)):
         if block.role not in strategy.roles or (best and best.bid.rank >= strategy.best):
             continue
-        earlier = failed.get((strategy, block.role, block.names))
+        earlier = lessons.failed.get((strategy, block.role, block.names))
+        earlier = earlier or (None if block.asked else lessons.struck.get(strategy.name))
         answer = Refusal(earlier) if earlier else _asked(strategy, block)
         if isinstance(answer, Refusal):
             refused.setdefault(strategy.name, answer.reason)
@@ -67,6 +65,8 @@ def _asked(strategy: Strategy, block: Block) -> Bid | Refusal:
             raise TypeError(f"the rank of its bid is {answer.rank!r}, not a number")
         if isinstance(answer, Bid) and not (answer.draw or answer.update or answer.sampler):
             require_steppable(block)
+        if isinstance(answer, Bid) and block.role in ("prior", "collapse") and not answer.draw:
+            return Refusal("only an exact draw can integrate a variable out, or draw it given its parents")
         return answer
     except Declined as reason:
         return Refusal(str(reason))

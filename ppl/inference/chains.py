@@ -5,25 +5,28 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import chain as joined
 
 import numpy as np
 
 from ppl.algebra.families import BELOW_ONE, SMALLEST
 from ppl.graph.joint import Unknown
-from ppl.inference.auction import Unfit, warn_broken
+from ppl.inference.auction import Choice, Unfit, warn_broken
 from ppl.inference.checkpoint import Checkpoint
 from ppl.inference.interpreted import BrokenStep
+from ppl.inference.missed import first_missed, searches
 from ppl.inference.program import Program
 from ppl.inference.propriety import suspicions
 from ppl.inference.settings import MOST_BYTES, Settings
 from ppl.inference.starts import start
 from ppl.inference.sweep import Chain
 from ppl.results import diagnose, failures
-from ppl.strategies.base import Request, Sample
+from ppl.rewrites.symmetry import in_order
+from ppl.strategies.base import Request, Sample, Sighting
 
 ENOUGH = 1000  # bulk and tail ESS at which the default call stops
 MOST_DRAWS, MOST_WORK = 128_000, 4e11  # for each chain; and roughly, in cycles, for all
+PATIENCE = 4000  # draws; before this, slow chains look like chains in different modes
 TURN = 0.2  # seconds that a chain runs before it makes way for another
 _KINDS = {"real": float, "int": np.int64, "bool": bool}
 
@@ -34,7 +37,6 @@ class Chains:
     settings: Settings
     request: Request
     checkpoint: Checkpoint | None
-    interrupted: bool = False
 
     def __post_init__(self) -> None:
         program, sweep = self.program, self.program.sweep
@@ -49,28 +51,60 @@ class Chains:
         if self.checkpoint:
             self.checkpoint.restore(sweep, self.chains)
 
-    def run(self, bytes_each: int) -> tuple[Sample, Any]:
-        """The draws, and a function that lists what is wrong with them."""
+    def run(self, bytes_each: int) -> Sample:
+        self.request.on_interrupt(self._so_far)
+        if self.settings.draws is None:
+            return self._until_converged(bytes_each)
+        sample = self._sample(self.settings.draws)
+        return replace(sample, diagnose=partial(self._diagnosed, sample))
+
+    def _until_converged(self, bytes_each: int) -> Sample:
+        """Double the draws until the diagnostics pass, or until more would not help."""
         draws, n = self.request.draws, len(self.chains)
-        most = min(
-            MOST_DRAWS,
-            max(4000, MOST_WORK / (self.sweep.work * n * self.settings.thin)),
-            MOST_BYTES / 4 / (bytes_each * n),
-        )
+        affordable = max(PATIENCE, MOST_WORK / (self.sweep.work * n * self.settings.thin))
+        most = min(MOST_DRAWS, affordable, MOST_BYTES / 4 / (bytes_each * n))
         while True:
             sample = self._sample(draws)
-            watched, problems = self._watched(sample), self._problems(sample)
-            if self.settings.draws is not None or self.interrupted:
-                break
-            try:
-                failed = failures(watched, ENOUGH)
-            except KeyboardInterrupt:
-                self.interrupted = True
-                continue
-            if not failed or (draws >= 4000 and self._hopeless(watched, most / draws)) or 2 * draws > most:
-                return sample, partial(list, problems + failed + (suspicions(self.program.dispatch) if failed else []))
+            for choice, _ in self._diverged(sample):
+                if self.program.has_successor(choice):
+                    raise Unfit(choice, "some of its trajectories diverged", sighting=self._sighting(choice, sample))
+            watched = self._watched(sample)
+            if not (failed := failures(watched, ENOUGH)):
+                problems = self._problems(sample) + self._missed(sample, may_give_way=True)
+                return replace(sample, diagnose=problems.copy)
+            if (draws >= PATIENCE and self._hopeless(sample, watched, most / draws)) or 2 * draws > most:
+                problems = self._problems(sample) + failed + suspicions(self.program.dispatch)
+                return replace(sample, diagnose=problems.copy)
             draws *= 2
-        return sample, lambda: problems + failures(watched, min(100 * n, 400))
+
+    def _so_far(self) -> Sample | None:
+        if self.checkpoint:
+            self.checkpoint.save(self.sweep, self.chains)
+        if not (draws := min(sum(map(len, chain.records)) for chain in self.chains)):
+            return None
+        sample = self._collected(draws)
+        return replace(sample, diagnose=partial(self._diagnosed, sample))
+
+    def _diagnosed(self, sample: Sample) -> list[str]:
+        failed = failures(self._watched(sample), min(100 * len(self.chains), 400))
+        return self._problems(sample) + (failed or self._missed(sample, may_give_way=False))
+
+    def _missed(self, sample: Sample, may_give_way: bool) -> list[str]:
+        """For chains that agree: whether there is mass that none of them found."""
+        request = self.request._replace(workers=self.request.workers.local())
+        sightings = joined(request.sightings, searches(self.program, sample.values, request))
+        if not (missed := first_missed(self.program, sample.values, sightings)):
+            return []
+        choice = next(choice for choice in self.program.markov if missed.unknown in choice.block.unknowns)
+        if may_give_way and choice.block.role == "posterior" and self.program.could_temper(choice):
+            raise Unfit(choice, str(missed), separated=True, sighting=missed.sighting)
+        words = str(missed)
+        return [f'{words[0].upper()}{words[1:]}, so the chains may all have missed it: try method="smc", or init=.']
+
+    def _sighting(self, choice: Choice, sample: Sample) -> Sighting:
+        """A chain that is stuck overstates the mass where it is, so these serve as starts and prove nothing."""
+        count = next(iter(sample.values.values())).shape[1]
+        return Sighting(sample.values, np.full(count, 1 / count), choice.strategy.name, least=1.0)
 
     def _advance(self, goal: int) -> None:
         workers, arguments = self.request.workers, (goal, self.tune, self.settings.thin, TURN)
@@ -95,12 +129,7 @@ class Chains:
             else:
                 tasks = [(replace(chain, records=[]), *arguments[:3], 2 * TURN) for chain in waiting]
                 for chain, new in zip(waiting, workers.map(self.sweep.advance_copy, tasks)):
-                    chain.work, chain.iteration, chain.pace, chain.records = (
-                        new.work,
-                        new.iteration,
-                        new.pace,
-                        chain.records + new.records,
-                    )
+                    vars(chain).update(vars(new), records=chain.records + new.records)  # in one step, for Ctrl-C
                 if workers.report:
                     workers.report(done())
             if self.checkpoint:
@@ -115,12 +144,9 @@ class Chains:
             if not choice.block.asked:
                 warn_broken(choice.strategy, reason)
             raise Unfit(choice, reason) from broken
-        except KeyboardInterrupt:
-            self.interrupted = True
-            if self.checkpoint:
-                self.checkpoint.save(self.sweep, self.chains)
-            if not (draws := min(sum(map(len, chain.records)) for chain in self.chains)):
-                raise
+        return self._collected(draws)
+
+    def _collected(self, draws: int) -> Sample:
         table = np.empty((self.sweep.width, len(self.chains), draws))
         for k, chain in enumerate(self.chains):
             chain.records = [np.concatenate(chain.records)]
@@ -136,21 +162,21 @@ class Chains:
             ]
             if trouble := next(filter(None, troubles), None):
                 raise Unfit(choice, trouble)
-        return Sample(
-            values, {name: row.astype(_KINDS[kind]) for (name, kind), row in zip(self.sweep.stats.items(), stats)}
-        )
+        by_block: dict[str, dict[str, np.ndarray]] = {str(choice.block): {} for choice in self.program.markov}
+        for ((k, name), kind), row in zip(self.sweep.stats.items(), stats):
+            by_block[str(self.program.markov[k].block)][name] = row.astype(_KINDS[kind])
+        return Sample(values, stats_by_block=by_block)
+
+    def _diverged(self, sample: Sample) -> list[tuple[Choice, np.ndarray]]:
+        listed = ((choice, sample.stats_by_block[str(choice.block)].get("diverging")) for choice in self.program.markov)  # type: ignore[index]
+        return [(choice, diverging) for choice, diverging in listed if diverging is not None and diverging.any()]
 
     def _watched(self, sample: Sample) -> dict[str, np.ndarray]:
         return watched(self.program, sample.values, len(self.chains))
 
     def _problems(self, sample: Sample) -> list[str]:
-        found, diverging = [], sample.stats.get("diverging", np.zeros(1, bool))
-        if diverging.any():
-            choice = next(
-                c for c, update in zip(self.program.markov, self.sweep.updates) if hasattr(update, "gradient")
-            )
-            if not self.interrupted and self.settings.draws is None and self.program.has_successor(choice):
-                raise Unfit(choice, "some of its trajectories diverged")
+        found = []
+        for choice, diverging in self._diverged(sample):
             found.append(
                 f"{diverging.sum():,} of {diverging.size:,} trajectories diverged in {choice.block}, "
                 "so part of the posterior "
@@ -168,12 +194,14 @@ class Chains:
                 )
         return found + self.program.trapped(sample.values)
 
-    def _hopeless(self, watched: dict[str, np.ndarray], growth: float) -> bool:
+    def _hopeless(self, sample: Sample, watched: dict[str, np.ndarray], growth: float) -> bool:
         """Whether so many times the draws would still be far too few. Chains that disagree may have found modes."""
         (choice, *others), figures = self.program.markov, [diagnose(x) for x in watched.values()]
         rhat = max(np.nanmax(f.rhat, initial=1) for f in figures)
         if rhat > 1.2 and not others and choice.block.role == "posterior" and self.program.could_temper(choice):
-            raise Unfit(choice, "its chains disagreed, as they do between separated modes", separated=True)
+            raise Unfit(
+                choice, "its chains disagreed, as they do between separated modes", True, self._sighting(choice, sample)
+            )
         return rhat > 1.2 and min(np.nanmin(f.ess_bulk, initial=np.inf) for f in figures) * growth < ENOUGH / 4
 
 
@@ -186,6 +214,5 @@ def _edge(unknown: Unknown, values: np.ndarray) -> str | None:
 
 def watched(program: Program, values: dict[Unknown, np.ndarray], chains: int) -> dict[str, np.ndarray]:
     """What the diagnostics look at: the sampled unknowns, with exchangeable components in order."""
-    rows = {unknown: block.T for unknown, block in values.items()}
-    rows = program.symmetry.ordered(rows) if program.symmetry else rows
+    rows = in_order(program.symmetries, {unknown: block.T for unknown, block in values.items()})
     return {unknown.name: block.reshape(chains, -1, *unknown.shape) for unknown, block in rows.items()}

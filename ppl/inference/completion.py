@@ -8,34 +8,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppl.algebra.functions import Equal
+from ppl.errors import Error, caution
+from ppl.graph.constraints import may_fail_unseen
 from ppl.graph.faults import no_mass
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
-from ppl.graph.plates import Source
+from ppl.graph.plates import Source, Stage
 from ppl.inference.auction import Choice, Unfit
 from ppl.language.tensor import Tensor, as_tensor
 from ppl.language.variable import Variable
-from ppl.native.batch import Batch, Interrupted, Lanes
-from ppl.native.builder import WIDTH, Value
+from ppl.native.batch import Batch, Lanes, Output
+from ppl.native.builder import Value
 from ppl.native.draws import emit_draw, prepared
 from ppl.native.frame import padded
 from ppl.native.workers import Workers
 from ppl.rewrites.block import Doubt, Draw, Walk
 
-CHECKED = 16  # approximations are checked in one group of lanes out of this many
-TOLERATED = 0.02  # the share of the checked draws that may lie where one is doubtful
+LARGEST_COUNT = 2.0**63  # past this, whole numbers are kept as floats
 
 
 class Completed(NamedTuple):
     arrays: dict[str, np.ndarray]  # each shaped (*shape, draws)
     log_constant: float  # the factors that are left when nothing is unknown
     problems: list[str]
-    finished: int  # fewer than were asked for, after Ctrl-C
 
 
 class Completion:
     """`wanted` are names of the model, or expressions by name. `given` are the unknowns whose draws are passed in.
 
-    Without `checks`, the approximations in the model's own distributions are taken on trust.
+    Without `checks`, the approximations in the model's own distributions are taken on trust. `demands` on
+    parameters are to be met at every draw.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Completion:
         wanted: Sequence[str] | Mapping[str, Tensor],
         constants: Sequence[Factor] = (),
         checks: bool = True,
+        demands: Sequence[Factor] = (),
     ) -> None:
         self.joint, self.constants = joint, constants
         self.nodes = dict(wanted) if isinstance(wanted, Mapping) else {name: joint.model[name] for name in wanted}
@@ -61,25 +64,23 @@ class Completion:
         for name, end in zip(computed, np.cumsum([self.nodes[name].size for name in computed])):
             self.places[name] = extra, slice(end - self.nodes[name].size, end)  # type: ignore[assignment]
         self.whole = {
-            name for name in computed if isinstance(node := self.nodes[name], Variable) and node.distribution.discrete
+            name for name, node in self.nodes.items() if isinstance(node, Variable) and node.distribution.discrete
         }
         laws = [(name, v.distribution) for name, v in joint.graph.nodes.items() if checks and isinstance(v, Variable)]
-        own = Draw(
-            {},
-            "",
-            doubts=[
-                Doubt(joint.lowering.array([as_tensor(holds)]), f"{name}: {words}")
-                for name, law in laws
-                for holds, words in law.doubts()
-            ],
-        )
-
+        self.refusals = [Doubt(Stage.of(f.plate.having(Equal(f.plate.expr, 0))), f.names[0]) for f in demands]
+        approximate = [(holds, f"{name}: {words}") for name, law in laws for holds, words in law.doubts()]
+        self.rescaled = [(holds, f"{name}: {words}.") for name, law in laws for holds, words in law.rescalings()]
+        stated = [
+            Doubt(joint.lowering.array([as_tensor(holds)]), words) for holds, words in approximate + self.rescaled
+        ]
+        own = Draw({}, "", doubts=self.refusals + stated)
         self.outputs = list(dict.fromkeys(source for source, _ in self.places.values() if source not in given))
         needed, draws = set[Source]().union(*(s.roots for s in [*self.outputs, *(d.holds for d in own.doubts)])), []
         for choice in reversed(exact):
             draw = choice.bid.draw
             assert draw
-            draws.append(draw if not needed.isdisjoint(draw.values) else replace(draw, values={}))
+            may_fail = any(may_fail_unseen(v) for unknown in draw.values for v, _ in unknown.members)
+            draws.append(draw if may_fail or not needed.isdisjoint(draw.values) else replace(draw, values={}))
             needed.update(
                 *(
                     s.roots
@@ -94,7 +95,7 @@ class Completion:
         )
         self.exact = exact
         self.doubts = [(choice, doubt) for choice, draw in zip([*exact, None], self.draws) for doubt in draw.doubts]
-        self.batch = Batch(self._body) if self.outputs or self.doubts or constants else None
+        self.batch = Batch(self._body) if self.outputs or self.doubts or constants or needed else None
 
     def _body(self, lanes: Lanes) -> None:
         """Row 0 is 0, or the number of the first draw that was NaN, or minus that of the first doubt that failed."""
@@ -111,57 +112,74 @@ class Completion:
             emit_draw(frame, draw.values, done)
             for unknown in draw.values:
                 note(k + 1, unknown, lambda x: x.equals(x))
-        frame.compute(self.sources, done)
-        with code.when((lanes.number % CHECKED).equals(0)):
-            frame.compute([doubt.holds for _, doubt in self.doubts], set(done))
-            for k, (_, doubt) in enumerate(self.doubts):
-                note(-k - 1, doubt.holds, lambda x: x > 0)
+        frame.compute([*self.sources, *(doubt.holds for _, doubt in self.doubts)], done)
+        for k, (_, doubt) in enumerate(self.doubts):
+            note(-k - 1, doubt.holds, lambda x: x > 0)
         lanes.write(trouble.value)
         lanes.write(frame.log_density(self.constant))
-        self.rows = {
-            old: lanes.write(new, getattr(old, "discrete", False)) for old, new in zip(self.outputs, self.sources)
-        }
+        self.rows = {old: lanes.write(new, _fits_integers(old)) for old, new in zip(self.outputs, self.sources)}
 
     def __call__(
-        self, values: Mapping[Unknown, np.ndarray], count: int, key: int, workers: Workers, judge: bool = True
+        self,
+        values: Mapping[Unknown, np.ndarray],
+        count: int,
+        key: int,
+        workers: Workers,
+        output: Output | None = None,
+        judge: bool = True,
     ) -> Completed:
-        blocks, log_constant, problems = dict[Source, np.ndarray](), 0.0, []
-        if self.batch:
-            given = None
-            if self.given:
-                given = np.empty((sum(unknown.size for unknown in self.given), padded(count)))
-                np.concatenate([values[unknown] for unknown in self.given], out=given[:, :count])
-                given[:, count:] = given[:, :1]
-            try:
-                out = self.batch(count, key, given, workers)
-            except Interrupted as interrupted:
-                out = interrupted.finished[:, :count]
-                if not (count := out.shape[1]):
-                    raise KeyboardInterrupt from None
-            if not (log_constant := float(out[1, 0])) > -np.inf:
-                raise no_mass(self.joint, self.constants)
-            problems = self._judge(out[0]) if judge and out[0].any() else []
-            blocks = {
-                s: out[rows].view(np.int64) if getattr(s, "discrete", False) else out[rows]
-                for s, rows in self.rows.items()
-            }
-        arrays = {}
+        given = None
+        if self.batch and self.given:
+            given = np.empty((sum(unknown.size for unknown in self.given), padded(count)))
+            np.concatenate([values[unknown] for unknown in self.given], out=given[:, :count])
+            given[:, count:] = given[:, :1]
+        out = self.batch(count, key, given, workers, output=output) if self.batch else np.zeros((2, count))
+        return self.collected(values, out, judge)
+
+    def collected(self, values: Mapping[Unknown, np.ndarray], out: np.ndarray, judge: bool = True) -> Completed:
+        """From the columns that the batch has finished."""
+        if not (log_constant := float(out[1, 0])) > -np.inf:
+            raise no_mass(self.joint, self.constants)
+        problems = self._judge(out[0]) if judge and out[0].any() else []
+        count, blocks, arrays = out.shape[1], dict[Source, np.ndarray](), {}
         for name, (source, rows) in self.places.items():
             if source not in blocks:
-                blocks[source] = values[source][:, :count].astype(np.int64 if source.discrete else float, copy=False)  # type: ignore[index, attr-defined]
+                block = out[self.rows[source]] if source in self.outputs else values[source][:, :count]  # type: ignore[index]
+                written_whole = source in self.outputs and _fits_integers(source)
+                blocks[source] = block.view(np.int64) if written_whole else block
             array = blocks[source][rows].reshape(*self.nodes[name].shape, count)
-            arrays[name] = array.astype(np.int64) if name in self.whole else array
-        return Completed(arrays, log_constant, problems, count)
+            arrays[name] = _as_integers(array) if name in self.whole else array
+        return Completed(arrays, log_constant, problems)
 
     def _judge(self, trouble: np.ndarray) -> list[str]:
         if trouble.max() > 0:
             culprit = self.exact[int(trouble[trouble > 0].min()) - 1]
             raise Unfit(culprit, "some of its draws were not numbers, as when a parameter is out of range")
-        checked = (np.arange(len(trouble)) // WIDTH % CHECKED == 0).sum()
-        failures = np.bincount(-trouble.astype(int), minlength=len(self.doubts) + 1)[1:]
-        if failures.sum() <= TOLERATED * checked:
-            return []
-        choice, doubt = self.doubts[failures.argmax()]
-        if choice:
-            raise Unfit(choice, doubt.complaint)
-        return [doubt.complaint]
+        shares = np.bincount(-trouble.astype(int), minlength=len(self.doubts) + 1)[1:] / len(trouble)
+        problems = []
+        for (choice, doubt), share in zip(self.doubts, shares):
+            if share <= doubt.tolerated:
+                continue
+            if choice:
+                raise Unfit(choice, doubt.complaint)
+            if any(doubt.complaint == refusal.complaint for refusal in self.refusals):
+                raise Error(
+                    f"{doubt.complaint} cannot be predicted: a parameter of it is out of range at {share:.1%} of the "
+                    "draws. Check the new data, or write the parameter so that it stays in range, as with exp or sigmoid."
+                )
+            if any(doubt.complaint == words for _, words in self.rescaled):
+                caution(doubt.complaint)
+            else:
+                problems.append(doubt.complaint)
+        return problems
+
+
+def _fits_integers(source: Source) -> bool:
+    return getattr(source, "discrete", False) and max(map(abs, source.interval[:2])) < LARGEST_COUNT
+
+
+def _as_integers(array: np.ndarray) -> np.ndarray:
+    """Counts too large for 64 bits stay floats."""
+    if array.dtype == np.int64 or not max(array.max(), -array.min()) < LARGEST_COUNT:
+        return array
+    return array.astype(np.int64)

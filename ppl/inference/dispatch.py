@@ -10,9 +10,10 @@ from typing import Any
 import networkx as nx
 
 from ppl.errors import Error
-from ppl.graph.constraints import conditions_on_parents, tied
+from ppl.graph.constraints import open_demands, tied
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
-from ppl.inference.auction import Attempt, Choice, auction
+from ppl.inference.auction import Choice, auction
+from ppl.inference.lessons import Lessons
 from ppl.language.variable import Variable
 from ppl.rewrites.block import Block, Role
 from ppl.rewrites.cost import work
@@ -50,8 +51,8 @@ class Rest:
 class Dispatch:
     """The choices for one model and method: `sampled`, then `rest.collapsed` in reverse, then `ancestral`."""
 
-    def __init__(self, joint: Joint, method: Any, failed: Mapping[Attempt, str] = {}, separated: bool = False) -> None:
-        self.joint, self.failed, self.separated = joint, failed, separated
+    def __init__(self, joint: Joint, method: Any, lessons: Lessons | None = None) -> None:
+        self.joint, self.lessons = joint, lessons or Lessons()
         self.bidders, self.by_name = _bidders(joint, method), isinstance(method, Mapping)
         self.ancestral: list[Choice] = []
         self.notes: dict[Unknown, dict[str, str]] = {}
@@ -74,15 +75,20 @@ class Dispatch:
     ) -> Choice | None:
         bidders = self.bidders[unknowns[0]] if bidders is None else bidders
         others = tuple(u for u in rest.unknowns if u not in unknowns)
-        block = Block(self.joint, tuple(unknowns), factors, role, not isinstance(bidders, str), others, self.separated)
-        return auction(block, strategies() if isinstance(bidders, str) else bidders, self.failed, refused)
+        block = Block(
+            self.joint, tuple(unknowns), factors, role, not isinstance(bidders, str), others, self.lessons.separated
+        )
+        return auction(block, strategies() if isinstance(bidders, str) else bidders, self.lessons, refused)
 
     def _without_ancestral(self) -> Rest:
         rest = Rest(list(self.joint.unknowns), list(self.joint.factors))
-        informed = any(factor.prior_of is None for factor in rest.factors)
+        informed, unproved = any(factor.prior_of is None for factor in rest.factors), set(open_demands(self.joint))
         for unknown in reversed(self.joint.unknowns):
             own, bidders = [f for f in rest.factors if f.prior_of is unknown], self.bidders[unknown]
             if bidders == "gibbs" or not unknown.has_prior or any(f not in own for f in rest.touching([unknown])):
+                continue
+            demands = [replace(factor, prior_of=None) for factor in own if factor in unproved]
+            if any(unknown in demand.plate.roots for demand in demands):  # of a chain that was declared in a loop
                 continue
             refused = self.notes[unknown] = {}
             choice = self._auction(rest, [unknown], own, "prior", refused)
@@ -90,7 +96,7 @@ class Dispatch:
                 choice = self._auction(rest, [unknown], own, "prior", refused, "auto")
             if choice:
                 self.ancestral.insert(0, choice)
-                left = [f for f in rest.factors if f not in own] + conditions_on_parents(self.joint, unknown, own)
+                left = [f for f in rest.factors if f not in own] + demands
                 rest = Rest([u for u in rest.unknowns if u is not unknown], left)
         return rest
 
@@ -181,7 +187,7 @@ class Dispatch:
             joined = self._auction(rest, group, rest.touching(group), "sweep", {}) if len(group) > 1 else None
             if joined and (bidders != "auto" or joined.bid.rank > Rank.SLICE):
                 choices |= dict.fromkeys(group, joined)
-        for group in tied(self.joint, part, rest.factors):
+        for group in tied(part, rest.factors):
             if len(group) > 1 and all(u.discrete and isinstance(self.bidders[u], str) for u in group):
                 joined = self._auction(rest, group, rest.touching(group), "sweep", {})
                 if joined and joined.bid.draw:

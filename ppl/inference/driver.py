@@ -2,33 +2,28 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from functools import partial
+from contextlib import suppress
+from dataclasses import replace
 from pickle import PicklingError
 from typing import Any
 
-import numpy as np
-
-from ppl.errors import Declined, Error
-from ppl.inference.auction import Attempt, Unfit
-from ppl.inference.chains import Chains, watched
+from ppl.errors import Error
+from ppl.inference.auction import Unfit
 from ppl.inference.checkpoint import Checkpoint
 from ppl.inference.data import prepare_guard
-from ppl.inference.extras import in_order, log_likelihood, weighted
-from ppl.inference.program import Program, joint_of, program_of
+from ppl.inference.lessons import Lessons
+from ppl.inference.program import joint_of, program_of
 from ppl.inference.progress import Progress
+from ppl.inference.run import Call, Run
 from ppl.inference.settings import MOST_CHAINS, Settings, kept, key_from, require_room, whole
 from ppl.inference.starts import given_starts
-from ppl.inference.symptoms import symptoms
-from ppl.language.model import Data, Model, require_model
-from ppl.language.tensor import value_of
+from ppl.language.model import Model, require_model
 from ppl.native.workers import Workers, available_cores
-from ppl.results import Envelope, Plan, Result, failures
-from ppl.strategies.base import Request, Sample
+from ppl.results import Plan, Result
 
-AFTER_CTRL_C = 2**25  # bytes of draws that can be completed in a moment
+MOST_AUDITS = 3  # plans for one call: the first, one without its rewrites, and one without its sampler too
 
 
 def explain(model: Model, method: Any = "auto") -> Plan:
@@ -60,7 +55,8 @@ def infer(
     `draws` counts for each chain, after `tune` iterations of warm-up and keeping one in `thin`; by default there are
     at least 1,000, and more until the diagnostics are good. The draws depend on the model, these arguments and `seed`,
     and not on `cores` or `executor`. `init` maps names to starting values, and `keep` names what to store.
-    `check=False` puts the diagnostics off until they are read. With `checkpoint`, a path, a killed run resumes.
+    `check=False` puts the diagnostics and the audit off until they are read. With `checkpoint`, a path, a killed run
+    resumes.
     """
     if executor is not None and not hasattr(executor, "submit"):
         raise Error(
@@ -87,15 +83,8 @@ def infer(
         long = progress or program.sampled or (draws or 0) > 1000
         bar = Progress(bool(progress)) if long and Progress.wanted(progress) else None
         workers = Workers(available_cores() if cores is None else whole("cores", cores), executor, bar)
-        failed, separated = dict[Attempt, str](), False
         try:
-            while True:
-                try:
-                    result = _run(program, settings, names, key, workers, saved)
-                    break
-                except Unfit as unfit:
-                    failed[unfit.choice.attempt], separated = unfit.reason, separated or unfit.separated
-                    program = program_of(model, method, failed, separated)
+            result = Driver(model, method).run(Call(settings, names, key, workers, saved), check)
         except (PicklingError, AttributeError, TypeError) as error:  # pickle raises all three
             if executor is None or "pickle" not in str(error):
                 raise
@@ -106,98 +95,64 @@ def infer(
         finally:
             if bar:
                 bar.close()
-    try:
-        _ = check and not result.interrupted and result.converged
-    except KeyboardInterrupt:  # every draw is finished; the diagnostics can wait until they are read
-        result.interrupted = True
     return result
 
 
-def _run(
-    program: Program, settings: Settings, names: tuple[str, ...], key: int, workers: Workers, saved: Checkpoint | None
-) -> Result:
-    chains = settings.chains
-    draws = settings.draws or max(1000, math.ceil(3000 / chains) * (not program.markov))
-    sizes = program.sizes(names)
-    bytes_each = 8 * (sum(sizes.values()) + 2)
-    require_room(chains * draws, bytes_each, max(sizes, key=sizes.__getitem__, default=""))
-    samples, checks, interrupted = list[Sample](), list[Callable[[], list[str]]](), False
-    if program.sampled:
-        request = Request(chains, draws, np.random.default_rng(key), workers, program.symmetry)
-        if program.markov:
-            running = Chains(program, settings, request, saved)
-            sample, check = running.run(bytes_each)
-            samples, checks, interrupted = [sample], [check], running.interrupted
-            draws = _length(sample, chains)
-        for choice in program.independent:
-            samples.append(sample := _independent(choice, request._replace(draws=draws)))
-            if (finished := _length(sample, chains)) < draws:
-                draws, interrupted = finished, True
-                if program.exact and not program.markov:  # these draws are only begun, and finishing them takes time
-                    draws = min(draws, AFTER_CTRL_C // (chains * bytes_each) + 1)
-            if sample.problem:
-                problem = f'{choice.strategy.name} on {choice.block}: {sample.problem}. Try method="auto" or "nuts".'
-                checks.append(partial(list, [problem]))
-            if sample.correlated:
-                checks.append(partial(failures, watched(program, sample.values, chains), min(100 * chains, 400)))
-    values = {
-        unknown: block.reshape(len(block), chains, -1)[..., :draws].reshape(len(block), -1)
-        for sample in samples
-        for unknown, block in sample.values.items()
-    }
-    done = program.completion(names)(program.relabelled(values, key), chains * draws, key, workers)
-    if done.finished < chains * draws:  # Ctrl-C: keep the whole chains, or else what there is of the first
-        chains, draws, interrupted = max(done.finished // draws, 1), min(done.finished, draws), True
-    arrays = {name: _by_chain(array, chains, draws) for name, array in done.arrays.items()}
-    stats = {
-        name: np.full((chains, draws), x) if np.ndim(x) == 0 else x[:chains, :draws]
-        for s in reversed(samples)
-        for name, x in s.stats.items()
-    }
-    evident = program.has_evidence and all(sample.log_evidence is not None for sample in samples)
-    envelope = next((sample.envelope for sample in samples if sample.envelope), None)
-    data = {node: node.value for node in program.joint.model._named.values() if isinstance(node, Data)}
-    return Result(
-        arrays,
-        program.plan,
-        stats=stats,
-        weighted=partial(weighted, program, names, samples[0].pool, key, data)
-        if len(samples) == 1 and samples[0].pool
-        else None,
-        log_evidence=done.log_constant + sum(sample.log_evidence for sample in samples) if evident else None,  # type: ignore[misc]
-        log_evidence_error=math.hypot(*(sample.log_evidence_error for sample in samples)) if evident else None,
-        interrupted=interrupted,
-        problems=lambda: (
-            done.problems + [problem for check in checks for problem in check()] + symptoms(program, arrays)
-        ),
-        dims=program.dims,
-        coords=program.joint.model.coords,
-        observed={variable.name: value_of(variable.observed) for variable in program.observed},  # type: ignore[arg-type]
-        log_likelihood=partial(log_likelihood, program, arrays, data),
-        ordered=in_order(program, arrays),
-        envelope=envelope and Envelope(*envelope),
-    )
+class Driver:
+    """Runs plans for a model until one passes its own tests and the audit. What each failure shows binds the next."""
+
+    def __init__(self, model: Model, method: Any) -> None:
+        self.model, self.method, self.lessons = model, method, Lessons()
+
+    def run(self, call: Call, check: bool, warn: bool = True) -> Result:
+        """This is the one place that handles Ctrl-C. It returns what the latest attempt with any draws had finished."""
+        runs: list[Run] = []
+        try:
+            result = self._attempts(call, check, runs)
+            _ = check and warn and result.converged
+            return result
+        except KeyboardInterrupt:
+            for run in reversed(runs):
+                with suppress(Unfit):
+                    if (salvaged := run.salvaged()) is not None:
+                        return salvaged
+            raise
+
+    def _attempts(self, call: Call, check: bool, runs: list[Run]) -> Result:
+        audited: list[Run] = []
+        while True:
+            try:
+                program = program_of(self.model, self.method, self.lessons)
+                runs[:] = [*runs[-1:], run := Run(program, call, self.lessons.sightings)]
+                result = run.finish()
+            except Unfit as unfit:
+                run.failure = (
+                    f"{unfit.choice.strategy.name} on {unfit.choice.block} was given up, since {unfit.reason}."
+                )
+                self.lessons = self.lessons.after(unfit.choice.attempt, unfit.reason, unfit.separated, unfit.sighting)
+                continue
+            except Error:
+                if not audited:
+                    raise
+                return audited[-1].finish()  # nothing can do without what was struck out, so its warning stands
+            if not check or not result.warnings or run.has_other_problems:
+                return result
+            audited.append(run)
+            if len(audited) == MOST_AUDITS or (fewer := _without_suspects(run, self.lessons)) is None:
+                return result
+            self.lessons = fewer
 
 
-def _length(sample: Sample, chains: int) -> int:
-    """The draws in each chain: fewer than were asked for, after Ctrl-C."""
-    return next(iter(sample.values.values())).shape[1] // chains
-
-
-def _independent(choice: Any, request: Request) -> Sample:
-    try:
-        sample = choice.bid.sampler(request)
-    except Declined as reason:
-        raise Unfit(choice, str(reason)) from None
-    stopped = _length(sample, request.chains) < request.draws
-    if sample.problem and not (choice.block.asked or sample.correlated or stopped):
-        raise Unfit(choice, sample.problem, sample.separated or choice.block.mixed)
-    return sample
-
-
-def _by_chain(array: np.ndarray, chains: int, draws: int) -> np.ndarray:
-    """A view shaped (chain, draw, ...). The draws of each scalar stay together in memory."""
-    ndim = array.ndim - 1
-    return (
-        array[..., : chains * draws].reshape(*array.shape[:-1], chains, draws).transpose(ndim, ndim + 1, *range(ndim))
-    )
+def _without_suspects(run: Run, lessons: Lessons) -> Lessons | None:
+    """After a failed audit, strike out the plan's rewrites; or, if it has none, the sampler of what was blamed."""
+    program, (audit, blamed) = run.program, run.verdict
+    names = {name for unknown in blamed for name in unknown.names}
+    near = names.union(program.joint.graph.blanket(names))
+    free = [choice for choice in [*program.dispatch.sampled, *program.exact] if not choice.block.asked]
+    rewrites = [c for c in free if c.bid.draw and (c.block.role != "prior" or near.intersection(c.block.names))]
+    samplers = [choice for choice in free if near.intersection(choice.block.names)]
+    suspects = rewrites if rewrites or program.symmetries else samplers
+    if not suspects and not program.symmetries:
+        return None
+    struck = dict.fromkeys((c.strategy.name for c in suspects), f"a plan with it failed the audit, in {audit.where}")
+    return replace(lessons, struck={**lessons.struck, **struck}, relabel=lessons.relabel and not program.symmetries)

@@ -9,18 +9,24 @@ import numpy as np
 
 from ppl.errors import ConvergenceWarning, Declined, Error
 from ppl.inference.data import redeclared
-from ppl.inference.driver import infer
+from ppl.inference.driver import Driver
+from ppl.inference.jumps import Jumps
 from ppl.inference.program import Program, program_of
-from ppl.inference.rare import LARGEST_SHARE, Rare, rare_mean
-from ppl.inference.settings import key_from
+from ppl.inference.progress import Progress
+from ppl.inference.rare import LARGEST_SHARE, Rare, Unreached, rare_mean
+from ppl.inference.run import Call
+from ppl.inference.settings import Settings, key_from
 from ppl.language.model import Deterministic, Model, declaring, named_in, require_model, up_to_date
-from ppl.language.tensor import Tensor, as_tensor, reach, retraced, value_of
+from ppl.language.tensor import WHERE, Tensor, as_tensor, reach, retraced, value_of
+from ppl.native.workers import Workers, available_cores
+from ppl.results import Result
 from ppl.results.summary import rounded
 
 BATCHES = 16  # in each chain; the spread of their means gives the error, however neighbouring draws are correlated
 CHAINS = 4
 AT_ONCE = 2**22  # numbers held in memory
 MOST_DRAWS, MOST_WORK = 2**25, 2e10  # the cap: in draws, and roughly in cycles
+PILOT_NUMBERS = 2**22  # in the draws that show which comparisons seldom change
 MOST_RARE = 64  # elements of an array that get a proposal each
 
 
@@ -94,16 +100,63 @@ def expect(
         return _shaped(tensor, value_of(tensor), np.zeros(tensor.size))
     with model._lock:
         copy, replacements = redeclared(model, {})
-    name = "the expression"
-    while name in copy._named:
-        name += "'"
-    with declaring(copy):
-        node = Deterministic(name, retraced(tensor, replacements))
     copy._logged = model._logged
-    value, error, problems = _estimate(node, method, precision, rng)
+    value, error, problems = _with_jumps(copy, retraced(tensor, replacements), method, precision, rng)
     if problems:
         warnings.warn("\n".join(dict.fromkeys(problems)), ConvergenceWarning, stacklevel=2)
     return _shaped(tensor, value, error)
+
+
+def _declared(model: Model, tensor: Tensor) -> Deterministic:
+    name = "the expression"
+    while name in model._named:
+        name += "'"
+    with declaring(model):
+        return Deterministic(name, tensor)
+
+
+def _drawn(driver: Driver, names: tuple[str, ...], draws: int | None, check: bool, rng: np.random.Generator) -> Result:
+    bar = Progress(False) if Progress.wanted(None) else None
+    call = Call(Settings(draws, None, 1, CHAINS, {}), names, key_from(rng), Workers(available_cores(), None, bar), None)
+    try:
+        result = driver.run(call, check, warn=False)
+    finally:
+        if bar:
+            bar.close()
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return result
+
+
+def _with_jumps(
+    model: Model, tensor: Tensor, method: Any, precision: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """An expression may leap in an event too rare for plain draws. The two parts of its mean are then found apart."""
+    jumps, event = Jumps(tensor), None
+    if jumps.conditions is not None:
+        names = (_declared(model, jumps.conditions).name, *(variable.name for variable in jumps.variables))
+        draws = max(PILOT_NUMBERS // (CHAINS * sum(model[name].size for name in names)), 16)
+        pilot = _drawn(Driver(model, method), names, min(draws, 4096), False, rng)
+        event = jumps.event(pilot, pilot[names[0]], precision)
+    if event is None:
+        return _estimate(_declared(model, tensor), method, precision, rng)
+    leap, found, problems = _declared(model, WHERE(event, tensor, 0)), {}, []
+    try:
+        if leap.size > MOST_RARE:
+            raise Declined(f"the expression has over {MOST_RARE} elements")
+        found = {k: rare_mean(leap, k, method, precision, rng) for k in range(leap.size)}
+    except Unreached:
+        pass
+    except Declined as reason:
+        problems.append(f"The expression leaps in a rare event, which could not be weighed, since {reason}.")
+    value, error, more = _estimate(
+        _declared(model, WHERE(event, 0, tensor) if found else tensor), method, precision, rng
+    )
+    for k, rare in found.items():
+        value[k], error[k] = value[k] + rare.value, np.hypot(error[k], rare.error)
+        if not rare.sound and rare.error > precision * abs(value[k]):
+            problems.append("The expression leaps in a rare event, whose share rests on a few extreme draws.")
+    return value, error, more + problems
 
 
 def _shaped(tensor: Tensor, *arrays: np.ndarray) -> Estimate:
@@ -120,14 +173,12 @@ def _cap(program: Program, size: int) -> int:
 def _estimate(
     node: Deterministic, method: Any, precision: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    program, tally = program_of(node.model, method), Tally(node.size)
+    program, tally, driver = program_of(node.model, method), Tally(node.size), Driver(node.model, method)
     cap, (low, high, _) = _cap(program, node.size), reach(node.args[0])
     longest = max(AT_ONCE // (CHAINS * sum(program.sizes((node.name,)).values())), 1000 if program.sampled else 64)
     draws, rare, problems = None if program.sampled else min(4096, longest), None, []
     while True:
-        result = infer(node.model, method, draws=draws, chains=CHAINS, seed=rng, keep=[node.name], check=False)
-        if result.interrupted:
-            raise KeyboardInterrupt
+        result = _drawn(driver, (node.name,), draws, rare is None, rng)
         found = result[node.name].reshape(CHAINS, -1, node.size).transpose(2, 0, 1)
         if not np.isfinite(found).all():
             raise Error(

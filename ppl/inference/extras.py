@@ -2,32 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ppl.errors import Error
-from ppl.graph.joint import Joint, Unknown
+from ppl.errors import Error, caution
+from ppl.graph.joint import Joint, Unknown, log_density
+from ppl.graph.reference import summed_rows
 from ppl.inference.completion import Completion
 from ppl.inference.program import Program
 from ppl.language.model import Data
+from ppl.language.tensor import Tensor, as_tensor
+from ppl.language.variable import Variable
 from ppl.native.workers import Workers, available_cores
 from ppl.results import Weighted
+from ppl.rewrites.symmetry import in_order
 
 Arrays = Mapping[str, np.ndarray]
 
 
-@contextmanager
-def _as_it_was(program: Program, data: dict[Data, np.ndarray]) -> Iterator[None]:
-    """`set_data` may have been called since the run."""
-    with program.joint.model._lock:
+PROBES = 3  # draws, at which the log prior of each variable is kept
+
+
+def data_of(joint: Joint) -> dict[Data, np.ndarray]:
+    return {node: node.value for node in joint.model._named.values() if isinstance(node, Data)}
+
+
+def on_data(joint: Joint, data: dict[Data, np.ndarray], function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function with the data as they were in a run, since `set_data` may have been called since."""
+    with joint.model._lock:
         now = {node: node.value for node in data}
         try:
             for node, value in data.items():
                 node.value = value
-            yield
+            return function(*args)
         finally:
             for node, value in now.items():
                 node.value = value
@@ -42,49 +51,73 @@ def stacked(unknown: Unknown, arrays: Arrays) -> np.ndarray:
     return np.concatenate(blocks, axis=1, dtype=float).T
 
 
-def weighted(program: Program, names: tuple[str, ...], pool: Any, key: int, data: dict[Data, np.ndarray]) -> Weighted:
+def weighted(program: Program, names: tuple[str, ...], pool: Any, key: int) -> Weighted:
     values, judged = pool
     kept = np.flatnonzero(judged.weights > 1e-12 * judged.weights.max())  # the rest may lie where nothing is defined
     values = {unknown: block[:, kept] for unknown, block in values.items()}
-    with _as_it_was(program, data):
-        done = program.completion(names)(
-            program.relabelled(values, key + 1), len(kept), key + 1, Workers(available_cores()), judge=False
-        )
+    values = program.relabelled(values, key + 1)
+    done = program.completion(names)(values, len(kept), key + 1, Workers(available_cores()), judge=False)
     draws = {name: np.moveaxis(array, -1, 0) for name, array in done.arrays.items()}
     return Weighted(draws, judged.weights[kept] / judged.weights[kept].sum(), judged.ess, judged.pareto_k)
 
 
-def log_likelihood(program: Program, arrays: Arrays, data: dict[Data, np.ndarray]) -> dict[str, np.ndarray]:
+def log_likelihood(program: Program, arrays: Arrays) -> dict[str, np.ndarray]:
     """For each observed variable, the log density of each observation at each draw; none if `keep` dropped a parent."""
     joint: Joint = program.joint
-    if not arrays or not program.observed:
+    found = {variable: _pointwise(variable) for variable in program.observed} if arrays else {}
+    wanted = {variable.name: terms[0] for variable, terms in found.items() if terms}
+    if not wanted:
         return {}
-    with _as_it_was(program, data):
-        wanted = dict(zip((variable.name for variable in program.observed), joint.pointwise(program.observed)))
-        completion = Completion(joint, joint.unknowns, [], wanted, checks=False)
-        if not all(name in arrays for unknown in completion.given for name in unknown.names):
-            return {}
-        shape = next(iter(arrays.values())).shape[:2]
-        done = completion(
-            {u: stacked(u, arrays) for u in completion.given},
-            shape[0] * shape[1],
-            0,
-            Workers(available_cores()),
-            judge=False,
-        )
-    found = {name: np.moveaxis(array, -1, 0).reshape(*shape, *array.shape[:-1]) for name, array in done.arrays.items()}
-    return {
-        v.name: found[v.name][:, :, ~v.missing] if v.unknown and found[v.name].shape[2:] == v.shape else found[v.name]
-        for v in program.observed
-    }
+    completion = Completion(joint, joint.unknowns, [], wanted, checks=False)
+    if not all(name in arrays for unknown in completion.given for name in unknown.names):
+        return {}
+    shape = next(iter(arrays.values())).shape[:2]
+    values = {unknown: stacked(unknown, arrays) for unknown in completion.given}
+    done = completion(values, shape[0] * shape[1], 0, Workers(available_cores()), judge=False)
+    pointwise = {}
+    for variable, terms in found.items():
+        if terms:
+            array = np.moveaxis(done.arrays[variable.name], -1, 0).reshape(*shape, *terms[0].shape)
+            pointwise[variable.name] = array if terms[1].all() else array[:, :, terms[1]]
+    return pointwise
 
 
-def in_order(program: Program, arrays: Arrays) -> dict[str, np.ndarray]:
+def _pointwise(variable: Variable) -> tuple[Tensor, np.ndarray] | None:
+    """The log likelihood of each value, and which values were seen at all. What was imputed is no observation."""
+    law, seen = variable.distribution, ~variable.missing
+    terms = as_tensor(law.guarded(variable))
+    terms = terms if law.event_ndim else terms.broadcast(variable.shape)
+    within_a_value = tuple(range(terms.ndim, variable.ndim))
+    if (seen.any(within_a_value) != seen.all(within_a_value)).any():
+        if (terms := law.marginal(variable, as_tensor(1.0 * seen))) is None:
+            caution(f"{variable} has no log likelihood, since a {type(law).__name__} cannot leave out missing entries.")
+            return None
+    if not law.normalised and (missing := law.missing_normaliser()) is not None:
+        terms = terms - missing
+    return terms, seen.any(within_a_value)
+
+
+def log_priors(joint: Joint, arrays: Arrays) -> dict[str, list[float]]:
+    """The log prior of each variable at the first few draws, by which `predict` tells a fit of another model."""
+    values = {}
+    for unknown in joint.unknowns:
+        fits = all(v.name in arrays and arrays[v.name].shape[2:] == v.shape for v, _ in unknown.members)
+        if fits and not unknown.imputed:
+            values[unknown] = stacked(unknown, {name: arrays[name][:1, :PROBES] for name in unknown.names}).T
+    found = {}
+    for unknown in values:
+        own = [factor for factor in joint.factors if factor.prior_of is unknown]
+        if all(root in values for root in log_density(own).roots if isinstance(root, Unknown)):
+            found[unknown.name] = summed_rows([factor.plate for factor in own], values).tolist()
+    return found
+
+
+def ordered(program: Program, arrays: Arrays) -> dict[str, np.ndarray]:
     """Exchangeable components, sorted within each draw."""
-    if not program.symmetry:
-        return {}
-    unknowns = [u for u in program.symmetry.actions if not u.discrete and u.name in arrays and not u.imputed]
-    if not program.symmetry.key(unknowns):
-        return {}
-    ordered = program.symmetry.ordered({u: arrays[u.name].reshape(-1, u.size) for u in unknowns})
-    return {u.name: x.reshape(arrays[u.name].shape) for u, x in ordered.items()}
+    found = {}
+    for symmetry in program.symmetries:
+        unknowns = [u for u in symmetry.actions if not u.discrete and u.name in arrays and not u.imputed]
+        if symmetry.key(unknowns):
+            rows = in_order([symmetry], {u: arrays[u.name].reshape(-1, u.size) for u in unknowns})
+            found |= {u.name: x.reshape(arrays[u.name].shape) for u, x in rows.items()}
+    return {name: found[name] for name in arrays if name in found}

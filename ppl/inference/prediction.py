@@ -10,17 +10,18 @@ import numpy as np
 
 from ppl.errors import Declined, Error
 from ppl.graph.blankets import Graph
+from ppl.graph.constraints import open_demands
 from ppl.graph.joint import Joint, Unknown
 from ppl.inference.auction import Choice, Unfit
 from ppl.inference.completion import Completion
 from ppl.inference.data import checked, redeclared
 from ppl.inference.driver import infer
-from ppl.inference.extras import stacked
+from ppl.inference.extras import log_priors, stacked
 from ppl.inference.inversion import inverted, invertible
 from ppl.inference.program import joint_of
 from ppl.inference.settings import key_from, require_room, whole
 from ppl.language.model import Data, Deterministic, Model, Potential, require_model
-from ppl.language.tensor import ancestry, value_of
+from ppl.language.tensor import ancestry, may_be_nan, value_of
 from ppl.language.variable import Variable
 from ppl.native.workers import Workers, available_cores
 from ppl.results import Plan, Result, Step
@@ -50,12 +51,12 @@ def predict(
     potentials = [name for name, node in graph.nodes.items() if isinstance(node, Potential)]
     with model._lock:
         new = checked(model, {} if data is None else data)
-        new = {
-            node: value for node, value in new.items() if not np.array_equal(node.value, value.value, equal_nan=True)
-        }
+        new = {node: to for node, to in new.items() if not np.array_equal(node.value, to.value, equal_nan=True)}
         if result is not None:
-            held = _above(graph, [*potentials, *(v.name for v in observed)]) - {v.name for v in observed}
-            _require_fitting(graph, result, held, new, draws)
+            held = graph.above([*potentials, *(v.name for v in observed)]) - {v.name for v in observed}
+            _require_fitting(graph, result, held, draws)
+            held |= (_truncated(joint_of(model)) & set(result)) - {v.name for v in observed}
+            _require_same_priors(joint_of(model), result, held, new)
         forward, _ = redeclared(model, new, forget=True, skip=[Potential])
         constrained = redeclared(model, new, forget=True)[0] if result is None else forward
         shown = {} if new else {v.name: value_of(v.observed) for v in observed}  # type: ignore[arg-type]
@@ -65,7 +66,7 @@ def predict(
     else:
         size = 4, 1000 if draws is None else whole("draws", draws)
         stuck = [u for u in joint.unknowns if not invertible(u.law) and _generator(joint, u) is None]
-        held = _above(graph, potentials + [n for u in stuck for n in u.names]).union(*(u.names for u in stuck))
+        held = graph.above(potentials) | graph.with_ancestors(n for u in stuck for n in u.names) | _truncated(joint)
         held.update(*(u.names for u in joint.unknowns if held.intersection(u.names)))
         given = infer(constrained, draws=size[1], seed=rng, keep=held, check=False) if held else Result({}, Plan(()))
         if given.interrupted:
@@ -98,11 +99,18 @@ def predict(
     return prediction
 
 
-def _above(graph: Graph, names: Collection[str]) -> set[str]:
-    return {edge[0] for edge in nx.edge_bfs(graph.digraph, names, "reverse")} if names else set()
+def _truncated(joint: Joint) -> set[str]:
+    """The variables whose prior a later parameter may cut off, by leaving its range. Only `infer` can draw those."""
+    names = [name for demand in open_demands(joint) for name in demand.names]
+    names += [name for name, v in joint.graph.nodes.items() if isinstance(v, Variable) and _may_be_undefined(v)]
+    return joint.graph.above(names)
 
 
-def _require_fitting(graph: Graph, result: Result, held: set[str], new: Collection[Data], draws: int | None) -> None:
+def _may_be_undefined(variable: Variable) -> bool:
+    return any(map(may_be_nan, variable.distribution.params))
+
+
+def _require_fitting(graph: Graph, result: Result, held: set[str], draws: int | None) -> None:
     """The model may have grown since the fit, by variables with no data below them, but not otherwise."""
     if not isinstance(result, Result) or result.predictive or not len(result):
         raise Error(f"{result!r} is not a fit. Pass what ppl.infer or ppl.load returned, and new data as data=.")
@@ -119,8 +127,20 @@ def _require_fitting(graph: Graph, result: Result, held: set[str], new: Collecti
         same = name in fitted and name in graph.nodes and set(fitted.pred[name]) == set(graph.digraph.pred[name])
         if not same or (name in observed) != (name in result.plan.observed):
             raise Error(f"The result is from another model: the two differ at {name}. Pass the model that was fitted.")
+
+
+def _require_same_priors(joint: Joint, result: Result, held: set[str], new: Collection[Data]) -> None:
+    """Draws carry over only to the prior that they were fitted under, with the same numbers and the same data."""
+    then, now = result._log_priors(), log_priors(joint, result)
+    for unknown in joint.unknowns:
+        if held.intersection(unknown.names) and unknown.name in then and unknown.name in now:
+            if not np.allclose(then[unknown.name], now[unknown.name], rtol=1e-8, atol=1e-8, equal_nan=True):
+                raise Error(
+                    f"{unknown} was fitted under another prior: a number or some data that it depends on has changed, "
+                    "so its draws do not carry over. Fit this model; or, for new units, declare a new variable like it."
+                )
     for name in sorted(held):
-        if changed := [node for node in ancestry(graph.nodes[name].inputs) if node in set(new)]:  # type: ignore[union-attr]
+        if changed := [node for node in ancestry(joint.graph.nodes[name].inputs) if node in set(new)]:  # type: ignore[union-attr]
             raise Error(
                 f"{name} was fitted given the old {changed[0]}, so its shape and its draws do not carry over to the "
                 f"new. For new units, declare a new variable like {name}, with no data below it, on data of its own."
@@ -144,14 +164,18 @@ def _forwards(
     needed.update(*(joint.graph.digraph.pred[name] for name in needed - held))
 
     def complete(names: list[str], judge: bool) -> Any:
-        completion = Completion(joint, [u for u in joint.unknowns if u in values], pending, names, checks=judge)
+        drawn = {*values, *(unknown for choice in pending for unknown in choice.block.unknowns)}
+        demands = [
+            demand
+            for demand in open_demands(joint)
+            if not held.issuperset(demand.names)
+            and all(r in drawn for r in demand.plate.roots if isinstance(r, Unknown))
+        ]
+        completion = Completion(joint, [u for u in joint.unknowns if u in values], pending, names, (), judge, demands)
         try:
-            done = completion(values, count, int(rng.integers(2**63)), Workers(available_cores()))
+            return completion(values, count, int(rng.integers(2**63)), Workers(available_cores()))
         except Unfit as unfit:
             raise Error(f"{unfit.choice.block} cannot be predicted: {unfit}. Check its priors and data.") from None
-        if done.finished < count:
-            raise KeyboardInterrupt
-        return done
 
     for unknown in joint.unknowns:
         if held.issuperset(unknown.names):

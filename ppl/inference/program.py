@@ -4,39 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ppl.errors import Error
+from ppl.errors import Declined, Error
 from ppl.graph.constraints import tied
 from ppl.graph.joint import Joint, Unknown
-from ppl.inference.auction import Attempt, Choice, auction
+from ppl.inference.auction import Choice, auction
 from ppl.inference.completion import Completion
 from ppl.inference.dispatch import Dispatch
+from ppl.inference.lessons import Lessons
 from ppl.inference.log import say
 from ppl.inference.propriety import require_proper
 from ppl.inference.sweep import Sweep
 from ppl.language.model import Deterministic, Model, Potential
 from ppl.language.variable import Variable
+from ppl.lazy import cached_property
 from ppl.results import Plan, Step
 from ppl.results.text import abbreviate, printable
-from ppl.rewrites.symmetry import find_symmetry
+from ppl.rewrites.symmetry import find_symmetries
 from ppl.strategies.base import Rank
+from ppl.strategies.importance import MOST_DIMENSIONS
 from ppl.strategies.registry import strategies
+from ppl.strategies.target import Target
 
 
 class Program:
-    def __init__(self, joint: Joint, method: Any, failed: Mapping[Attempt, str], separated: bool) -> None:
-        self.joint, self.dispatch = joint, (dispatch := Dispatch(joint, method, failed, separated))
+    def __init__(self, joint: Joint, method: Any, lessons: Lessons) -> None:
+        self.joint, self.dispatch = joint, (dispatch := Dispatch(joint, method, lessons))
         self.independent = [choice for choice in dispatch.sampled if choice.bid.sampler]
         self.markov = [choice for choice in dispatch.sampled if not choice.bid.sampler]
         self.exact = [*reversed(dispatch.rest.collapsed), *dispatch.ancestral]
         self.sampled = [unknown for choice in dispatch.sampled for unknown in choice.block.unknowns]
         require_proper(joint, dispatch)
-        symmetry = find_symmetry(joint, dispatch.core.unknowns, dispatch.core.factors) if self.sampled else None
-        self.symmetry = symmetry if symmetry and set(symmetry.actions) & set(self.sampled) else None
+        self.symmetries, used_data = find_symmetries(joint, dispatch.core.factors, self.sampled * lessons.relabel)
+        # Whether anything was concluded from the values of data that `set_data` can change.
+        self.rests_on_data = used_data or not all(unknown.proper for unknown in dispatch.core.unknowns)
         named = joint.model._named.values()
         self.names = tuple(
             n.name
@@ -46,20 +50,23 @@ class Program:
         )
         self.observed = [n for n in named if isinstance(n, Variable) and n.observed is not None]
         self.dims = {n.name: n.dims for n in named if n.dims}
-        self.has_evidence = (
-            all(u.law.normalised or hasattr(u.law, "as_written") for u in dispatch.core.unknowns) and not self.markov
-        )
-        self.plan = self._plan(failed)
+        self.plan = self._plan(lessons)
+        self._targets: dict[Choice, Target] = {}
         self._completions: dict[tuple[str, ...], Completion] = {}
 
-    def _plan(self, failed: Mapping[Attempt, str]) -> Plan:
+    def _plan(self, lessons: Lessons) -> Plan:
         notes = [f"{v.name}: {v.missing.sum():,} missing of {v.size:,}, imputed" for v in self.observed if v.unknown]
         notes += [
-            f"{s.name} was tried for {abbreviate(names)}, but {reason}" for (s, _, names), reason in failed.items()
+            f"{s.name} was tried for {abbreviate(names)}, but {reason}"
+            for (s, _, names), reason in lessons.failed.items()
         ]
-        if self.symmetry:
+        notes += [f"{name} was struck out, since {reason}" for name, reason in lessons.struck.items()]
+        notes += ["labels are not taken to be exchangeable, since a plan that did so failed the audit"] * (
+            not lessons.relabel
+        )
+        for symmetry in self.symmetries:
             notes.append(
-                f"the {self.symmetry.count} labels of {abbreviate([u.name for u in self.symmetry.actions])} "
+                f"the {symmetry.count} labels of {abbreviate([u.name for u in self.joint.unknowns if u in symmetry.actions])} "
                 "are exchangeable: "
                 "the draws cover every labelling equally, and the summary also gives the components in order"
             )
@@ -99,19 +106,28 @@ class Program:
 
     def relabelled(self, values: dict[Unknown, np.ndarray], key: int) -> dict[Unknown, np.ndarray]:
         """Give each draw a labelling at random. The copies that resampling made share theirs, and so stay copies."""
-        if not self.symmetry:
-            return values
-        first = next(block for unknown, block in values.items() if unknown in self.symmetry.actions)
-        distinct = np.cumsum(np.append(0, (np.diff(first, axis=1) != 0).any(axis=0)))
-        order = (
-            np.random.default_rng([key, 1]).random((distinct[-1] + 1, self.symmetry.count)).argsort(axis=1)[distinct]
-        )
-        return {u: x.T for u, x in self.symmetry.relabelled({u: x.T for u, x in values.items()}, order).items()}
+        for k, symmetry in enumerate(self.symmetries):
+            first = next(block for unknown, block in values.items() if unknown in symmetry.actions)
+            distinct = np.arange(first.shape[1])
+            if not self.markov:
+                distinct = np.cumsum(np.append(0, (np.diff(first, axis=1) != 0).any(axis=0)))
+            order = np.random.default_rng([key, 1, k]).random((distinct[-1] + 1, symmetry.count)).argsort(axis=1)
+            rows = symmetry.relabelled({unknown: x.T for unknown, x in values.items()}, order[distinct])
+            values = {unknown: x.T for unknown, x in rows.items()}
+        return values
+
+    def target(self, choice: Choice) -> Target:
+        """The density of a block that chains sample, for a search for its modes; or `Declined`."""
+        if choice.block.dimension > MOST_DIMENSIONS:
+            raise Declined("it has too many dimensions")
+        if choice not in self._targets:
+            self._targets[choice] = Target(choice.block)
+        return self._targets[choice]
 
     @cached_property
     def _tied(self) -> list[list[Unknown]]:
         """The groups under a hard constraint that no one exact update draws together."""
-        groups = tied(self.joint, self.sweep.unknowns, self.dispatch.rest.factors)
+        groups = tied(self.sweep.unknowns, self.dispatch.rest.factors)
         return [g for g in groups if not any(c.bid.draw and set(g) <= set(c.block.unknowns) for c in self.markov)]
 
     def trapped(self, values: Mapping[Unknown, np.ndarray]) -> list[str]:
@@ -134,7 +150,7 @@ class Program:
         if choice.block.asked or choice.block.separated:
             return False
         keen = [strategy for strategy in strategies() if strategy.best == Rank.SEPARATED_MODES]
-        return auction(replace(choice.block, separated=True), keen, {}, {}) is not None
+        return auction(replace(choice.block, separated=True), keen, self.dispatch.lessons, {}) is not None
 
     @cached_property
     def sweep(self) -> Sweep:
@@ -161,13 +177,13 @@ def joint_of(model: Model) -> Joint:
     return model._cache["joint"]
 
 
-def program_of(model: Model, method: Any, failed: Mapping[Attempt, str] = {}, separated: bool = False) -> Program:
+def program_of(model: Model, method: Any, lessons: Lessons | None = None) -> Program:
     """The program for a method, given the attempts that have failed. Its plan is logged when it is first made."""
-    joint = joint_of(model)
-    key = _hashable(method), tuple(failed), separated, tuple(strategies())
+    joint, lessons = joint_of(model), lessons or Lessons()
+    key = _hashable(method), lessons.key, tuple(strategies())
     if key not in model._cache:
         with np.errstate(all="ignore"):
-            program = model._cache[key] = Program(joint, method, failed, separated)
+            program = model._cache[key] = Program(joint, method, lessons)
         if (text := str(program.plan)) not in model._logged:
             model._logged.add(text)
             say(text)

@@ -26,7 +26,7 @@ def require_proper(joint: Joint, dispatch: Dispatch) -> None:
     core = dispatch.core
     if not (vague := [unknown for unknown in core.unknowns if not unknown.proper]):
         return
-    for (_, _, names), reason in dispatch.failed.items():
+    for (_, _, names), reason in dispatch.lessons.failed.items():
         if reason == UNBOUNDED and (culprits := [unknown for unknown in vague if unknown.names[0] in names]):
             raise improper(joint, culprits[-1], "the density keeps rising, or never falls, along some direction")
     # What is left after integrating shows ridges; the whole, non-centred, shows a scale that can shrink for ever.

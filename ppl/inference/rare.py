@@ -12,6 +12,7 @@ import networkx as nx
 import numpy as np
 
 from ppl.errors import Declined
+from ppl.graph.constraints import is_untruncated, may_fail_unseen, open_demands
 from ppl.graph.events import regions
 from ppl.graph.joint import Joint
 from ppl.graph.reference import Point
@@ -34,6 +35,10 @@ ROUGH = 0.05  # the relative error that will do for a rare event, if the cap com
 MOST_DIMENSIONS, POPULATION = 300, 4000
 MOST_NUMBERS = 2**27  # draws, times dimensions, times components
 LINEAR = 8  # spreads from the centre, beyond which a coordinate turns logarithmic, so that heavy tails become light
+
+
+class Unreached(Declined):
+    """A search for an event found no way to it, so it may well be impossible."""
 
 
 class Rare(NamedTuple):
@@ -71,7 +76,9 @@ class Coordinates:
 def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: np.random.Generator) -> Rare:
     """Of element k. Raises `Declined` if there is no event to aim at, or no way to reach it."""
     union = regions(node, k)
-    if not union or not all(union):
+    if not union:
+        raise Unreached("it is never anything but zero")
+    if not all(union):
         raise Declined("it has no comparison to aim at")
     block = _bearing_on(joint_of(node.model), node)
     if block.dimension > MOST_DIMENSIONS:
@@ -95,8 +102,8 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
         start = at.draws[:, :: 1 if len(union) <= 4 else 3]
         climbs = [climb(start, partial(nearness, slice(a, b)), rng) for a, b in pairwise(ends)]
         if not (reached := [found for found in climbs if found]):
-            raise Declined("the event was not reached")
-        known = all(f.prior_of for f in block.factors) and all(u.law.normalised for u in block.unknowns)
+            raise Unreached("the event was not reached")
+        known = _has_mass_one(block)
         precision /= 1 if known else math.sqrt(2)
         log_total, total_error, steady = 0.0, 0.0, True
         if not known:
@@ -116,15 +123,21 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
     return Rare(value, abs(value) * error, sound)
 
 
+def _has_mass_one(block: Block) -> bool:
+    is_prior = all(factor.prior_of for factor in block.factors)
+    return is_prior and is_untruncated(block.joint) and all(law.normalised for u in block.unknowns for law in u.laws)
+
+
 def _bearing_on(joint: Joint, node: Tensor) -> Block:
     """The unknowns that an expression or the evidence depends on, less those that are unconnected to the expression."""
     graph, used = joint.graph, {v.name for v in ancestry([node]) if isinstance(v, Variable)}
     evidence = {
         name
         for name, v in graph.nodes.items()
-        if isinstance(v, Potential) or v.observed is not None or not v.distribution.normalised
+        if isinstance(v, Potential) or v.observed is not None or not v.distribution.normalised or may_fail_unseen(v)
     }
-    above = (used | evidence).union(edge[0] for edge in nx.edge_bfs(graph.digraph, used | evidence, "reverse"))
+    evidence.update(*(demand.names for demand in open_demands(joint)))  # they truncate their parents
+    above = graph.with_ancestors(used | evidence)
     names = set().union(*(p for p in nx.weakly_connected_components(graph.digraph.subgraph(above)) if p & used))
     unknowns = [unknown for unknown in joint.unknowns if names.intersection(unknown.names)]
     if any(not names.issuperset(unknown.names) for unknown in unknowns):  # variables declared alike stay together

@@ -16,7 +16,7 @@ from ppl.graph.reference import Point
 from ppl.graph.trials import somewhere
 from ppl.inference.sweep import Chain, Sweep
 from ppl.language.arrays import as_floats, first_fault
-from ppl.strategies.target import Priors
+from ppl.strategies.prior import Prior
 
 Given = dict[Unknown, np.ndarray]  # NaN where no value was given
 
@@ -103,7 +103,7 @@ def _candidates(
 
     for _ in range(10):
         yield filled(near_middle)
-    drawn = Priors(joint, unknowns)(20, rng)
+    drawn = Prior(joint, unknowns).simulate(20, rng)
     for k in range(20):
         yield filled(lambda unknown, point, k=k: _kept_inside(unknown, drawn[unknown][k], point, rng))
     point = filled(lambda unknown, point: somewhere(unknown, point, rng))

@@ -14,7 +14,7 @@ from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.inference.auction import Choice
 from ppl.inference.interpreted import Interpreted
 from ppl.native import variates
-from ppl.native.builder import Code, Value
+from ppl.native.builder import Array, Code, Value
 from ppl.native.draws import emit_draw, prepared
 from ppl.native.frame import Frame, load_inputs
 from ppl.native.kernel import Kernel
@@ -67,7 +67,7 @@ class Sweep:
         self.arrays = {unknown: frame[unknown] for unknown in self.unknowns}
         self.density = code.buffer(1)
         self.order: list[int | Interpreted] = []
-        stats = {}
+        stats: dict[tuple[int, str], tuple[Array, str]] = {}  # by the update's place, and the statistic's name
         with frame.prologue():
             with code.when(task.equals(DENSITY)):
                 self.density[0] = frame.log_density(optimised([log_density(factors)])[0])
@@ -82,12 +82,7 @@ class Sweep:
                         with code.when(task.equals(k)):
                             variates.seed(code, i * len(runs) + k)
                             for update in run:
-                                for name, value in update.emit(
-                                    frame, Turn(i, i < tune, len(self.updates) == 1)
-                                ).items():
-                                    if name not in stats:
-                                        stats[name] = code.buffer(1), value.kind
-                                        stats[name][0][0] = value
+                                stats |= self._emitted(update, frame, Turn(i, i < tune, len(self.updates) == 1))
                 with code.when(task.equals(len(runs) - 1) & (i >= tune) & ((i - tune) % thin).equals(thin - 1)):
                     self._record(
                         code,
@@ -97,10 +92,19 @@ class Sweep:
             for k, update in enumerate(self.updates):
                 with code.when(task.equals(DENSITY - 1 - k)):
                     update.probe(frame)
-        self.stats = {name: kind for name, (_, kind) in stats.items()}
+        self.stats = {key: kind for key, (_, kind) in stats.items()}
         self.kernel, self.inputs = Kernel(code), frame.inputs
         self.default_tune = max(update.default_tune for update in self.updates)
         self.work = sum(update.work for update in self.updates) + 100
+
+    def _emitted(self, update: Update, frame: Frame, turn: Turn) -> dict[tuple[int, str], tuple[Array, str]]:
+        """Trace an update, and keep its statistics. Two blocks may both report "diverging", and either must warn."""
+        kept = {}
+        for name, value in update.emit(frame, turn).items():
+            buffer = frame.code.buffer(1)
+            buffer[0] = value
+            kept[self.updates.index(update), name] = buffer, value.kind
+        return kept
 
     def _record(self, code: Code, arrays: list, draw: Value) -> None:
         out, start, self.width = code.external(1), 0, sum(array.size for array in arrays)

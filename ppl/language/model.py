@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import html
+import os
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 
@@ -35,6 +37,22 @@ MOST_NAMES = 100_000
 _entered: ContextVar[tuple[Model, ...]] = ContextVar("ppl models", default=())
 
 
+_models: WeakSet[Model] = WeakSet()
+
+
+def _after_fork() -> None:
+    """A thread that was using a model is not in the child, and may have left its plans half made."""
+    for model in list(_models):
+        if model._lock.acquire(blocking=False):
+            model._lock.release()
+        else:
+            model._lock, model._cache = threading.RLock(), {}
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
 class Frozen(NamedTuple):
     """A length that left for Python, where it cannot follow the data."""
 
@@ -56,6 +74,7 @@ class Model:
         self._redeclared = False  # whether the user may hold nodes that `set_data` has replaced
         self._frozen: list[Frozen] = []
         self._lock = threading.RLock()  # plans, kernels and data are shared, so threads take turns with a model
+        _models.add(self)
 
     def __enter__(self) -> Model:
         if _entered.get() and self not in _entered.get() and not self._named:
@@ -82,6 +101,7 @@ class Model:
         """The declarations as they are now, which later ones and `set_data` leave alone, but for values of data."""
         other = object.__new__(Model)
         vars(other).update(vars(self), _named=dict(self._named), _frozen=list(self._frozen), _cache={})
+        _models.add(other)
         return other
 
     def __getstate__(self) -> dict[str, Any]:
@@ -89,6 +109,7 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.RLock())
+        _models.add(self)
 
     def __repr__(self) -> str:
         return "\n".join(["Model", *(f"  {node.declaration()}" for node in self._named.values())])

@@ -14,7 +14,7 @@ from sympy import Expr
 
 from ppl.algebra import functions as fn
 from ppl.algebra import verbatim
-from ppl.algebra.intervals import REAL, Interval, interval, symbol
+from ppl.algebra.intervals import REAL, Interval, interval, may_be_undefined, symbol
 from ppl.algebra.numeric import evaluate
 from ppl.errors import Error
 from ppl.language import dtypes, labels
@@ -703,18 +703,38 @@ def retraced(value: Any, replacements: dict[Tensor, Tensor]) -> Any:
 
 def reach(tensor: Tensor) -> Interval:
     """A range that holds every element, for the data as they are now."""
+    return _ranges(tensor)[tensor]
+
+
+def may_be_nan(tensor: Tensor) -> bool:
+    """Whether some value of the variables may put a root, a logarithm or the like outside its domain."""
+    if not tensor.unknown:
+        return False
+    nodes = ancestry([tensor], lambda node: node.unknown and bool(node.args))
+    applied = [node for node in nodes if node.unknown and isinstance(node, Apply)]
+    if not any(may_be_undefined(node.setting.expr) for node in applied):
+        return False
+    ranges = _ranges(tensor)
+    return any(may_be_undefined(_bounded_formula(node, ranges)) for node in applied)
+
+
+def _bounded_formula(node: Apply, ranges: Mapping[Tensor, Interval]) -> Expr:
+    symbols = {s: symbol(s.name, ranges[arg]) for s, arg in zip(node.setting.symbols, node.args)}
+    return node.setting.expr.xreplace(symbols)
+
+
+def _ranges(tensor: Tensor) -> dict[Tensor, Interval]:
     ranges: dict[Tensor, Interval] = {}
-    for node in ancestry([tensor], lambda node: node.unknown and isinstance(node, Operation)):
+    for node in ancestry([tensor], lambda node: node.unknown and bool(node.args)):
         if not node.unknown:
             values = value_of(node)
             ranges[node] = Interval(values.min(), values.max()) if values.size else Interval(0, 0)
         elif isinstance(node, Apply):
-            symbols = {s: symbol(s.name, ranges[arg]) for s, arg in zip(node.setting.symbols, node.args)}
-            ranges[node] = interval(node.setting.expr.xreplace(symbols))
+            ranges[node] = interval(_bounded_formula(node, ranges))
             if node.dtype == dtypes.INTEGER and isinstance(node.setting.expr, verbatim.Remainder):
                 low, high, _ = ranges[node]  # a whole remainder falls short of its divisor by at least one
                 ranges[node] = Interval(min(low + 1, 0), max(high - 1, 0))
-        elif isinstance(node, Rearrange | Index | Repeat):
+        elif isinstance(node, Rearrange | Index | Repeat) or (node.args and node.name):  # or a Deterministic
             ranges[node] = ranges[node.args[0]]
         elif isinstance(node, Concatenate):
             ranges[node] = Interval(min(ranges[a].low for a in node.args), max(ranges[a].high for a in node.args))
@@ -723,4 +743,4 @@ def reach(tensor: Tensor) -> Interval:
             ranges[node] = Interval(low * terms, high * terms) if terms else Interval(0, 0)
         else:
             ranges[node] = getattr(node, "within", REAL)
-    return ranges[tensor]
+    return ranges

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ppl.language import dtypes
 from ppl.language.arrays import first_fault
 from ppl.language.model import Data, Named, current_model, require_present, shape_from
 from ppl.language.tensor import Constant, Shape, Tensor, as_tensor, reach, retraced, tensors_in, value_of
+from ppl.lazy import cached_property
 
 
 class Variable(Named):

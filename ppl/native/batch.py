@@ -45,9 +45,26 @@ class Lanes:
         return slice(start, self.rows)
 
 
-class Interrupted(KeyboardInterrupt):
-    def __init__(self, finished: np.ndarray) -> None:
-        self.finished = finished
+class Output:
+    """Where a batch is writing, and how far it has come, for whoever wants its columns after Ctrl-C."""
+
+    def __init__(self) -> None:
+        self.begin(np.empty((0, 0)))
+
+    def begin(self, columns: np.ndarray) -> None:
+        self.spans: dict[int, int] = {}  # the end of each that is done, by its start
+        self.columns = columns
+
+    @property
+    def count(self) -> int:
+        end = 0
+        while end in self.spans:
+            end = self.spans[end]
+        return min(end, self.columns.shape[1])
+
+    @property
+    def finished(self) -> np.ndarray:
+        return self.columns[:, : self.count]
 
 
 class Batch:
@@ -69,6 +86,7 @@ class Batch:
         given: np.ndarray | None = None,
         workers: Workers = ALONE,
         load: Callable[[np.ndarray], None] | None = None,
+        output: Output | None = None,
     ) -> np.ndarray:
         """`count` columns of output. `load` fills whatever else the body reads from a workspace."""
         total = padded(count)
@@ -82,10 +100,10 @@ class Batch:
         out = (
             aligned(self.rows * stride, np.empty)[: self.rows * stride] if total > 64 else np.empty(self.rows * stride)
         ).reshape(self.rows, stride)
-        if workers.executor is not None:
-            self._remotely(out, total, key, given, workers, load)
-        else:
-            self._here(out, total, key, given, workers, load)
+        output = output or Output()
+        output.begin(out[:, :count])
+        run = self._here if workers.executor is None else self._remotely
+        run(out, total, key, given, workers, load, output.spans)
         return out[:, :count]
 
     def _workspace(self, load: Callable[[np.ndarray], None] | None) -> np.ndarray:
@@ -98,8 +116,17 @@ class Batch:
             load(work)
         return work
 
-    def _here(self, out: np.ndarray, total: int, key: int, given: np.ndarray, workers: Workers, load: Any) -> None:
-        layout, done = np.array([total, out.shape[1], 0]), set[int]()
+    def _here(
+        self,
+        out: np.ndarray,
+        total: int,
+        key: int,
+        given: np.ndarray,
+        workers: Workers,
+        load: Any,
+        done: dict[int, int],
+    ) -> None:
+        layout = np.array([total, out.shape[1], 0])
 
         def run(starts: Any, size: int) -> None:
             work = self._workspace(load)
@@ -109,7 +136,7 @@ class Batch:
                 began, stop = time.perf_counter(), min(start + size, total)
                 self.kernel(work, layout, given, out, start=start, stop=stop, key=key)
                 self._pace = (time.perf_counter() - began) / (stop - start)
-                done.add(start)
+                done[start] = stop
             self._spare.append(work)
 
         if total == WIDTH or 0 < self._pace * total < WORTH_SHARING:
@@ -119,25 +146,26 @@ class Batch:
             run([0], first)
         shares = 3 * workers.cores - 2  # more than cores, so that one that starts late can take fewer
         size = padded(int(min(SLICE / self._pace, (total - first) / shares)) + 1)
-        try:
-            workers.together(run, itertools.count(first, size), size, progress=lambda: min(len(done) * size / total, 1))
-        except KeyboardInterrupt:
-            raise Interrupted(
-                out[:, : min(next(s for s in itertools.count(first, size) if s not in done), total)]
-            ) from None
+        workers.together(run, itertools.count(first, size), size, progress=lambda: min(len(done) * size / total, 1))
 
-    def _remotely(self, out: np.ndarray, total: int, key: int, given: np.ndarray, workers: Workers, load: Any) -> None:
+    def _remotely(
+        self,
+        out: np.ndarray,
+        total: int,
+        key: int,
+        given: np.ndarray,
+        workers: Workers,
+        load: Any,
+        done: dict[int, int],
+    ) -> None:
         size, work = padded(-(-total // 8)), self._workspace(load)
         spans = [slice(start, min(start + size, total)) for start in range(0, total, size)]
         tasks = [
             (self.kernel, work, given if given is _NOTHING else given[:, span], span, self.rows, key) for span in spans
         ]
-        done = 0
-        try:
-            for span, part in zip(spans, workers.map(_part, tasks)):
-                out[:, span], done = part, span.stop
-        except KeyboardInterrupt:
-            raise Interrupted(out[:, :done]) from None
+        for span, part in zip(spans, workers.map(_part, tasks)):
+            out[:, span] = part
+            done[span.start] = span.stop
 
 
 def _part(kernel: Kernel, work: np.ndarray, given: np.ndarray, span: slice, rows: int, key: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from ppl.graph.joint import Unknown
 from ppl.graph.plates import Source, stages_under
 from ppl.native.frame import Frame
-from ppl.rewrites.block import Doubt, Draw, Walk
+from ppl.rewrites.block import Draw, Walk
 from ppl.rewrites.optimise import optimised
 
 
@@ -23,7 +23,11 @@ def prepared(draws: Sequence[Draw], others: Sequence[Source] = ()) -> tuple[list
         return value._replace(first=new[value.first], step=new[value.step]) if isinstance(value, Walk) else new[value]
 
     return [
-        replace(d, values={u: changed(v) for u, v in d.values.items()}, doubts=[Doubt(new[s], c) for s, c in d.doubts])
+        replace(
+            d,
+            values={u: changed(v) for u, v in d.values.items()},
+            doubts=[x._replace(holds=new[x.holds]) for x in d.doubts],
+        )
         for d in draws
     ], [new[source] for source in others]
 

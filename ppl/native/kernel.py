@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import os
 import threading
 from collections.abc import Callable
 from functools import cache, lru_cache
@@ -14,6 +15,10 @@ from ppl.native.builder import WIDTH, Code
 from ppl.native.cache import cached
 
 _LLVM_LOCK = threading.RLock()  # LLVM's global context must not be used from two threads
+if hasattr(os, "register_at_fork"):  # a child has no other thread to finish compiling, or to let go of the lock
+    os.register_at_fork(
+        before=_LLVM_LOCK.acquire, after_in_parent=_LLVM_LOCK.release, after_in_child=_LLVM_LOCK.release
+    )
 _running = threading.local()
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 3)
 SCIPY_PREFIX = "ppl_scipy_"

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, wait
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -14,8 +15,10 @@ def available_cores() -> int:
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> Executor:
     """One for each process, since threads do not survive a fork."""
+    from concurrent.futures import ThreadPoolExecutor  # which fails, as `submit` does, once the main thread has ended
+
     return ThreadPoolExecutor(max(32, available_cores()), "ppl")
 
 
@@ -44,9 +47,12 @@ class Workers:
         With `spare_caller`, this thread only waits, so that Ctrl-C cannot strike in the middle of a task.
         """
         here = not (self.report or spare_caller)
-        futures = [_pool(os.getpid()).submit(task, *args) for _ in range(self.cores - here)]
+        futures = []
         try:
-            if here:
+            with suppress(RuntimeError):  # Python is shutting down, and this thread must do it all
+                for _ in range(self.cores - here):
+                    futures.append(_pool(os.getpid()).submit(task, *args))
+            if here or not futures:
                 task(*args)
             while wait(futures, 0.1).not_done:
                 if self.report and progress:

@@ -41,6 +41,8 @@ def write(result: Result, path: FilePath) -> None:
 def _page(result: Result) -> str:
     title = html.escape(printable(f"{'Predictions' if result.predictive else 'Draws'} of {abbreviate(result)}"))
     verdict = "".join(f'<p class="warning"><b>Warning.</b> {markup(problem)}</p>' for problem in result.warnings)
+    notes = [result.audit, result.why_no_evidence and f"There is no log evidence, since {result.why_no_evidence}."]
+    checks = "".join(f"<p>{markup(str(note))}</p>" for note in notes if note)
     graph = figures = ""
     try:
         if result.plan:
@@ -54,6 +56,7 @@ def _page(result: Result) -> str:
 <h1>{title}</h1>
 <p>{result._headline()}</p>
 {verdict or '<p class="passed">No warnings.</p>'}
+{checks}
 <section><h2>Plan</h2>{result.plan._repr_html_()}{graph}</section>
 <section><h2>Summary</h2>{result.summary()._repr_html_()}</section>
 <section><h2>Plots</h2>{figures}</section>

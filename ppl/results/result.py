@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl.errors import ConvergenceWarning, caution
+from ppl.lazy import cached_property
 from ppl.results.archive import FilePath
+from ppl.results.audit import Audit
 from ppl.results.plan import Plan
 from ppl.results.summary import Summary, UnknownName, rounded
 from ppl.results.text import abbreviate, markup, printable, ticks_of
@@ -33,6 +35,14 @@ class Envelope(NamedTuple):
     x: np.ndarray
     density: np.ndarray
     envelope: np.ndarray
+
+
+class Evidence(NamedTuple):
+    """The log of the marginal likelihood and its standard error, or why there is none."""
+
+    log: float | None = None
+    error: float | None = None
+    reason: str | None = None
 
 
 class Result(Mapping[str, np.ndarray]):
@@ -62,9 +72,13 @@ class Result(Mapping[str, np.ndarray]):
         ordered: Arrays | None = None,
         envelope: Envelope | None = None,
         predictive: str | None = None,
+        evidence: Evidence | Callable[[], Evidence] | None = None,
+        audit: Audit | Callable[[], Audit] | None = None,
+        log_priors: Callable[[], Mapping[str, Sequence[float]]] = dict,
     ) -> None:
         self._draws, self.plan, self.stats = draws, plan, stats or {}
-        self.log_evidence, self.log_evidence_error = log_evidence, log_evidence_error
+        self._given_evidence = evidence or Evidence(log_evidence, log_evidence_error)
+        self._audit, self._log_priors = audit, log_priors
         self.interrupted, self.predictive = interrupted, predictive
         self.dims, self.coords, self.observed = dims or {}, coords or {}, observed or {}
         self.ordered, self.envelope = ordered or {}, envelope
@@ -89,6 +103,29 @@ class Result(Mapping[str, np.ndarray]):
         if callable(self._weighted):
             self._weighted = self._weighted()
         return self._weighted
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return self._given_evidence() if callable(self._given_evidence) else self._given_evidence
+
+    @cached_property
+    def log_evidence(self) -> float | None:
+        """The log of the marginal likelihood, under a prior of mass one."""
+        return self._evidence.log
+
+    @cached_property
+    def log_evidence_error(self) -> float | None:
+        return self._evidence.error
+
+    @property
+    def why_no_evidence(self) -> str | None:
+        """The reason, if `log_evidence` is None."""
+        return self._evidence.reason
+
+    @cached_property
+    def audit(self) -> Audit | None:
+        """What was tested against the declared density, and the largest standard score. A prediction has none."""
+        return self._audit() if callable(self._audit) else self._audit
 
     @property
     def warnings(self) -> list[str]:

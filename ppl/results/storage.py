@@ -8,8 +8,9 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.results.archive import FilePath, read, write_atomically
+from ppl.results.audit import Audit
 from ppl.results.plan import Plan, Step
-from ppl.results.result import Arrays, Envelope, Result, Weighted
+from ppl.results.result import Arrays, Envelope, Evidence, Result, Weighted
 
 MOST_LOG_LIKELIHOOD_BYTES = 256 * 2**20
 _log = logging.getLogger("ppl")
@@ -52,6 +53,9 @@ def pack(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         "weighted": {"ess": weighted.ess, "pareto_k": weighted.pareto_k} if weighted else None,
         "warnings": result.warnings,
         "dims": dict(result.dims),
+        "audit": result.audit and vars(result.audit),
+        "log_priors": dict(result._log_priors()),
+        "why_no_evidence": result.why_no_evidence,
         **{key: getattr(result, key) for key in ("log_evidence", "log_evidence_error", "interrupted", "predictive")},
     }
     return {f"{group}/{name}": array for group, named in groups.items() for name, array in named.items()}, meta
@@ -77,8 +81,17 @@ def unpack(arrays: Arrays, meta: Mapping[str, Any]) -> Result:
         log_likelihood=pointwise.copy if pointwise else None,
         ordered=group("ordered"),
         envelope=Envelope(**group("envelope")) if group("envelope") else None,
-        **{key: meta[key] for key in ("log_evidence", "log_evidence_error", "interrupted", "predictive")},
+        evidence=Evidence(meta["log_evidence"], meta["log_evidence_error"], meta.get("why_no_evidence")),
+        audit=_audit(meta.get("audit")),
+        log_priors={name: list(map(float, values)) for name, values in meta.get("log_priors", {}).items()}.copy,
+        **{key: meta[key] for key in ("interrupted", "predictive")},
     )
+
+
+def _audit(stored: Mapping[str, Any] | None) -> Audit | None:
+    if stored is None:
+        return None
+    return Audit(**{**stored, "tested": tuple(stored["tested"]), "untested": tuple(stored["untested"])})
 
 
 def coordinate(labels: Sequence[Any]) -> np.ndarray:

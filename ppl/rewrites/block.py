@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,8 +15,13 @@ from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.graph.plates import Input, Plate, Read, Scope, Source, compact, stages_under
 from ppl.graph.reference import Point
 from ppl.graph.trials import trial_point
+from ppl.lazy import cached_property
 
 MOST_ROWS = 20_000_000  # in any table that a rewrite builds
+# A marginal density is cut off where rounding would leave it too few digits, and doubted a hundred times sooner, where
+# it is still right. A few draws that far out, with the cut so much further, show no mass that matters beyond it.
+TRUSTED, SAFE = 1e13, 1e11
+NEAR_THE_CUT = 0.005
 Role = Literal["prior", "collapse", "posterior", "sweep"]
 
 
@@ -101,6 +105,7 @@ class Doubt(NamedTuple):
 
     holds: Source
     complaint: str
+    tolerated: float = 0.0  # the share of the draws at which it may fail
 
 
 class Walk(NamedTuple):

@@ -17,9 +17,23 @@ from ppl.graph import display
 from ppl.graph.joint import Factor, Unknown
 from ppl.graph.plates import Part, Plate, Scope, Source, Stage
 from ppl.graph.reference import Point
-from ppl.rewrites.block import Block, Doubt, Draw, derived, parted, require_direct, unpicked, verify
+from ppl.rewrites.block import (
+    NEAR_THE_CUT,
+    SAFE,
+    TRUSTED,
+    Block,
+    Doubt,
+    Draw,
+    derived,
+    parted,
+    require_direct,
+    unpicked,
+    verify,
+)
 
-TRUSTED, SAFE = 1e13, 1e11  # a normaliser cancels against other terms; past the first size, too few digits are left
+
+class Coupled(Declined):
+    """The elements of a variable meet in one term, so they have no conditional one by one."""
 
 
 class Conditional:
@@ -55,7 +69,7 @@ class Conditional:
                     continue
                 s, *more = statistic.free_symbols & xs
                 if more or not plate.reads[s].plain:
-                    raise Declined(f"its elements are coupled in {factor.names[0]}")
+                    raise Coupled(f"its elements are coupled in {factor.names[0]}")
                 if coefficient == 1 and (end := as_bound(statistic, s)):
                     part = Part.of(plate.having(-end[1] if end[0] else end[1]), plate.index(s))
                     self.ends[end[0]].append(Stage("stage", self.unknown.size, parts=(part,), reduce="max"))
@@ -130,7 +144,9 @@ def conjugate(block: Block) -> Draw:
         guarded = [p.having(p.expr + Require(Less(varying[p], TRUSTED))) if p in varying else p for p in normalisers]
         draw.marginal = [*conditional.free, *derived([*conditional.remainder, *guarded], block.factors)]
         complaint = f"the integral over {unknown} is so large that rounding spoils it"
-        draw.doubts = [Doubt(Stage.of(p.having(Less(size, SAFE))), complaint) for p, size in varying.items()]
+        draw.doubts = [
+            Doubt(Stage.of(p.having(Less(size, SAFE))), complaint, NEAR_THE_CUT) for p, size in varying.items()
+        ]
     return draw
 
 

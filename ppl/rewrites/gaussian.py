@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 from sympy import Expr, S, log, sqrt
@@ -20,12 +19,11 @@ from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown
 from ppl.graph.plates import SELF, TOTAL, Part, Plate, Read, Scope, Stage, ranges
 from ppl.graph.reference import Point
-from ppl.rewrites.block import MOST_ROWS, Block, Doubt, Draw, derived, parted, verify
+from ppl.lazy import cached_property
+from ppl.rewrites.block import MOST_ROWS, NEAR_THE_CUT, SAFE, TRUSTED, Block, Doubt, Draw, derived, parted, verify
 from ppl.rewrites.ordering import minimum_degree
 from ppl.rewrites.quadratic import Basis, Entries, Quadratic, products
 
-# How many times smaller than its diagonal entry a pivot may be. Past the first it is rounding, and has no density.
-TRUSTED, SAFE = 1e13, 1e11
 FEW = 32  # elements; an unknown no larger is a set of coefficients, whose basis may be turned
 
 
@@ -224,7 +222,9 @@ def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[D
     # The density fades out before it is cut off, since rounding would make a sharp edge flicker.
     guards = [Require(Less(loss, 10 * TRUSTED)) - (loss / TRUSTED) ** 4 for loss in losses]
     plates = [each.plate(log(variance) / 2 + guards[0]), last.plate(constant - least / 2 + guards[1])]
-    return plates, [Doubt(Stage.of(at.plate(Less(loss, SAFE))), complaint) for at, loss in zip((each, last), losses)]
+    return plates, [
+        Doubt(Stage.of(at.plate(Less(loss, SAFE))), complaint, NEAR_THE_CUT) for at, loss in zip((each, last), losses)
+    ]
 
 
 def _refuse(block: Block, form: Quadratic, shares: np.ndarray) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from sympy import Add
@@ -13,6 +12,7 @@ from ppl.errors import Declined
 from ppl.graph import display
 from ppl.graph.joint import log_density
 from ppl.graph.plates import Part, Plate, Scope, Stage
+from ppl.lazy import cached_property
 from ppl.rewrites.block import MOST_ROWS, Block, parted
 from ppl.rewrites.flatten import flattened
 from ppl.rewrites.statistics import distinct

@@ -3,6 +3,9 @@
 The trapezoid rule on an even grid converges geometrically for a smooth density (Trefethen and Weideman 2014, "The
 exponentially convergent trapezoidal rule"). Elements with the same data share one integral. To draw an element, shift
 the grid by a uniform fraction of its step, and choose a node by its density there, interpolated from the table.
+
+The grid ends, so the tail beyond it is bounded at each draw: by its last slope if the integrand is log-concave, and
+otherwise by the prior's tail times the most that the likelihood can be.
 """
 
 from __future__ import annotations
@@ -13,12 +16,13 @@ from functools import reduce
 from operator import mul
 
 import numpy as np
-from sympy import Add, Expr, exp, log
+from sympy import Add, Expr, S, exp, log
 
 from ppl.algebra import noise
-from ppl.algebra.functions import Less, number
+from ppl.algebra.functions import Less, Log1mExp, LogAddExp, LogNdtr, Where, number
 from ppl.algebra.logs import tidy
-from ppl.errors import Declined
+from ppl.algebra.supremum import supremum
+from ppl.errors import Declined, caution
 from ppl.graph.plates import TOTAL, Part, Plate, Read, Scope, Slot, Source, Stage, Table, ranges
 from ppl.graph.trials import scattered
 from ppl.rewrites.block import Block, Doubt, Draw, derived
@@ -27,15 +31,16 @@ from ppl.rewrites.local import Local
 from ppl.rewrites.standard import read_inline, standardiser
 from ppl.rewrites.statistics import identical_cells
 
-REACH = 6.5  # standard deviations of the prior on each side
+REACH = 6.5  # standard deviations of the prior on each side, which leave out 8e-11 of it
 STENCIL = np.arange(-2, 4)
 MOST_TERMS = 400_000
 MARGINAL_ERROR, DRAW_ERROR = 0.01, 0.002  # in the whole log density; in total variation, for each element
 
 
 def integrated(block: Block, refinement: int = 1) -> Draw:
+    """A `refinement` divides the step, and also lengthens the grid."""
     unknown = block.only
-    prior = standardiser(block, unknown) if type(unknown.law).__name__ == "Normal" else None
+    prior = standardiser(block, unknown) if all(law.is_normal for law in unknown.laws) else None
     if prior is None:
         raise Declined("needs a normal prior")
     local = Local(block)
@@ -57,7 +62,7 @@ def integrated(block: Block, refinement: int = 1) -> Draw:
     parts.append(Part(each.plate(tidy(log(read_inline(each, prior[1])))), np.arange(unknown.size)))
     classes, of_element = identical_cells(Stage.summing(unknown.size, parts))
     step = _step(block, classes, standard) / refinement
-    nodes = step * np.arange(-(half := math.ceil(REACH / step)), half + 1)
+    nodes = step * np.arange(-(half := math.ceil(REACH * (1 + refinement) / 2 / step)), half + 1)
     if len(nodes) * sum(part.plate.rows for part in classes.parts) > MOST_TERMS:
         raise Declined(f"{classes.size:,} distinct integrals of {len(nodes)} nodes would cost more than they save")
     table, shifted = _table(classes, standard, nodes), _table(classes, standard, nodes + step / 2)
@@ -79,9 +84,46 @@ def integrated(block: Block, refinement: int = 1) -> Draw:
         Doubt(s, f"{len(nodes)} nodes do not resolve the density of {unknown}")
         for s in _checks(table, shifted, summed, counts)
     ]
+    try:
+        covered = _covered(block, local, table, summed, of_element, nodes)
+        doubts.append(
+            Doubt(covered, f"some of {unknown} may lie over {nodes[-1]:.0f} standard deviations from its mean")
+        )
+    except Declined as reason:
+        if not block.asked:
+            raise
+        caution(f"The grid for {unknown} ends {nodes[-1]:.1f} standard deviations out, and {reason}.")
     return Draw(
         {unknown: drawn}, words, marginal=[*local.free, *derived([marginal, *constants], block.factors)], doubts=doubts
     )
+
+
+def _covered(
+    block: Block, local: Local, table: Stage, summed: Stage, of_element: np.ndarray, nodes: np.ndarray
+) -> Stage:
+    """Nonzero for each class of elements whose mass beyond the grid is proved negligible."""
+    each, n = Scope(summed.size), len(nodes)
+    try:
+        local.require_concave()
+    except Declined:
+        first = np.unique(of_element, return_index=True)[1]
+        log_tail = each.read(_most_likely(block), first) + LogNdtr(number(-nodes[-1]))
+        log_tails = [log_tail - number(math.log(nodes[1] - nodes[0]))] * 2
+    else:  # beyond each end, the nodes would fall at least as fast as a geometric series
+        ends = [[each.read(table, np.arange(each.rows) * n + k) for k in pair] for pair in ((0, 1), (n - 1, n - 2))]
+        log_tails = [
+            Where(Less(S.NegativeInfinity, last), last - Log1mExp(last - before), last) for last, before in ends
+        ]
+    allowed = math.log(min(DRAW_ERROR, MARGINAL_ERROR / len(of_element)))
+    return Stage.of(each.plate(Less(LogAddExp(*log_tails) - each.read(summed), number(allowed))))
+
+
+def _most_likely(block: Block) -> Stage:
+    """For each element, a bound on its log likelihood over the whole line; or `Declined`."""
+    unknown = block.only
+    likelihood = Local(replace(block, factors=[factor for factor in block.factors if factor.prior_of is not unknown]))
+    parts = [Part(p.having(supremum(p.expr, p.symbols_of([unknown]))), cells) for p, cells in likelihood.parts]
+    return Stage.summing(unknown.size, parts)
 
 
 def _step(block: Block, classes: Stage, standard: Source) -> float:

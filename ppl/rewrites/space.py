@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -19,11 +18,12 @@ from ppl.algebra.logs import tidy
 from ppl.errors import Declined
 from ppl.graph import recurrences
 from ppl.graph.constraints import predecessors
-from ppl.graph.joint import Unknown, log_density
+from ppl.graph.joint import Factor, Unknown, log_density
 from ppl.graph.plates import SELF, Input, Part, Plate, Scope, Source, Stage, Table, ranges, rebuilt
 from ppl.graph.reference import Point
 from ppl.graph.trials import packed_diagonal
 from ppl.language.tensor import Placeholder, Triangular
+from ppl.lazy import cached_property
 from ppl.rewrites.block import Block
 from ppl.rewrites.flatten import inline
 from ppl.rewrites.standard import read_inline, standardiser
@@ -83,9 +83,13 @@ class Space:
 
     @cached_property
     def density(self) -> Source:
+        return self.density_of(self.block.factors)
+
+    def density_of(self, factors: list[Factor]) -> Source:
+        """Some of the block's factors, and the Jacobian."""
         factors = [
             f
-            for f in self.block.factors
+            for f in factors
             if not (f.is_support and f.prior_of in self._implied) and f.prior_of not in self._replaced
         ]
         stage = log_density(factors)

@@ -10,22 +10,23 @@ from sympy import Expr
 from ppl.graph.joint import Unknown
 from ppl.graph.plates import Plate, Read, Scope, Source, Stage, rebuilt
 from ppl.rewrites.block import Block
+from ppl.rewrites.flatten import formula_of
 
 
 def standardiser(block: Block, unknown: Unknown) -> tuple[Source, Source] | None:
     """The location and scale of an unknown's prior, if it has them and they have values."""
-    places = getattr(unknown.law, "location_scale", None)
-    if places is None:
+    pairs = {variable: variable.distribution.location_and_scale() for variable, _ in unknown.members}
+    if any(pair is None for pair in pairs.values()):
         return None
-    location, scale = (block.joint.along(unknown, lambda v, k=k: v.distribution.params[k]) for k in places)  # type: ignore[misc]
+    location, scale = (block.joint.along(unknown, lambda v, k=k: pairs[v][k]) for k in (0, 1))  # type: ignore[misc]
     usable = all(block.knows(source) and unknown not in source.roots for source in (location, scale))
     return (location, scale) if usable else None
 
 
 def read_inline(scope: Scope, source: Source, index: np.ndarray | None = None) -> Expr:
     """Like `scope.read`, but an elementwise stage is replaced by its formula, so that sympy can cancel terms."""
-    if isinstance(source, Stage) and source.elementwise and len(source.parts) == 1 and not source.finish:
-        return scope.adopt(source.parts[0].plate if index is None else source.parts[0].plate.take(index))
+    if plate := formula_of(source):
+        return scope.adopt(plate if index is None else plate.take(index))
     return scope.read(source, index)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -46,10 +47,17 @@ def grouped(columns: Iterable[np.ndarray], rows: int, most: float) -> Groups | N
         if len(distinct(fingerprint([column[sample] for column in columns], _SAMPLE))) == _SAMPLE:
             return None
     _, first, of_row = np.unique(fingerprint(columns, rows), return_index=True, return_inverse=True)
+    if not all((_bits(column)[first][of_row] == _bits(column)).all() for column in columns):  # the hashes collided
+        table = np.stack([_bits(column) for column in columns], axis=1)
+        _, first, of_row = np.unique(table, axis=0, return_index=True, return_inverse=True)
     if len(first) > most:
         return None
     order = np.argsort(first)
     return Groups(first[order], np.argsort(order)[of_row])
+
+
+def _bits(column: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(column).view(np.uint64)
 
 
 def columns_of(slots: Iterable[Slot]) -> list[np.ndarray]:
@@ -139,17 +147,17 @@ def _triangles(matrix: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarr
     return np.concatenate(triangles), np.concatenate(owners)
 
 
+def _contents(part: Part, size: int) -> np.ndarray:
+    """A number for each cell, equal where two cells have the same rows in any order."""
+    plate, cells = part
+    kinds = grouped(columns_of(plate.slots.values()), plate.rows, plate.rows).of_row  # type: ignore[union-attr]
+    kinds, starts, known = kinds[np.lexsort((kinds, cells))], part.starts(size).tolist(), dict[bytes, int]()
+    return np.array([known.setdefault(kinds[a:b].tobytes(), len(known)) for a, b in pairwise(starts)])
+
+
 def identical_cells(stage: Stage) -> tuple[Stage, np.ndarray]:
     """A stage with one of each set of cells that have the same rows, and the place there of each old cell."""
-    marks = []
-    for plate, cells in stage.parts:
-        mark = np.zeros(stage.size, np.uint64)
-        np.add.at(
-            mark,
-            cells,
-            fingerprint([*columns_of(plate.slots.values()), np.ones(plate.rows)], plate.rows) | np.uint64(1),
-        )
-        marks.append(mark)
+    marks = [_contents(part, stage.size) for part in stage.parts]
     first, of_cell = grouped(marks, stage.size, stage.size)  # type: ignore[misc]
     parts = []
     for part in stage.parts:

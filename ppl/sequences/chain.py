@@ -4,13 +4,13 @@ Terms follow Levin and Peres, "Markov Chains and Mixing Times".
 """
 
 from bisect import bisect_right
-from functools import cached_property
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from ppl.errors import Error
+from ppl.lazy import cached_property
 from ppl.sequences.stationary import by_detailed_balance, by_global_balance
 
 _TOLERANCE = 1e-6  # of a sum of probabilities, so that single precision passes

@@ -73,12 +73,25 @@ class Update:
         return None
 
 
+class Sighting(NamedTuple):
+    """Points where mass was seen, shaped (size, points), and the share of the posterior that each stands for."""
+
+    values: dict[Unknown, np.ndarray]
+    shares: np.ndarray
+    source: str
+    least: float = 0.0  # a smaller share than this proves nothing, for the roughness of these
+
+
 class Request(NamedTuple):
+    """A sampler passes `on_interrupt` a function that gives its draws so far, and then leaves Ctrl-C to the driver."""
+
     chains: int
     draws: int
     rng: np.random.Generator
     workers: Workers
-    symmetry: Symmetry | None
+    symmetries: Sequence[Symmetry]
+    sightings: Sequence[Sighting]  # from earlier attempts
+    on_interrupt: Callable[[Callable[[], Sample | None]], None]
 
     def key(self) -> int:
         return int(self.rng.integers(2**63))
@@ -97,6 +110,12 @@ class Sample:
     correlated: bool = False  # whether the draws must pass the diagnostics of Markov chains
     pool: Any = None
     envelope: Any = None
+    stats_by_block: dict[str, dict[str, Any]] | None = None  # in place of `stats`, from a sweep over several blocks
+    diagnose: Callable[[], list[str]] = list  # what else is wrong, which may take a while to find out
+
+    def sighting(self, source: str) -> Sighting | None:
+        """Weights that fail their test still show where there is mass."""
+        return self.pool and Sighting(self.pool[0], self.pool[1].weights, source)
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown
 from ppl.rewrites.block import Block, Draw
-from ppl.rewrites.conjugacy import conjugate
+from ppl.rewrites.conjugacy import Coupled, conjugate
 from ppl.rewrites.gaussian import gaussian, is_unbounded, largest_block
 from ppl.strategies.base import Bid, Rank, Strategy
 
@@ -21,11 +22,12 @@ class Conjugate(Strategy):
         return [together] * (len(together) > 1) + [(unknown,) for unknown in unknowns if not unknown.discrete]
 
     def bid(self, block: Block) -> Bid:
-        draw = _derived(block)
+        draw = exact_conditional(block)
         return Bid(Rank.CLOSED_FORM, draw.words, draw.formula, draw)
 
 
-def _derived(block: Block) -> Draw:
+def exact_conditional(block: Block) -> Draw:
+    """A known family for each element, or else one joint normal for the block."""
     if len(block.unknowns) > 1:
         return gaussian(block)
     if not is_unbounded(block.only):
@@ -33,12 +35,14 @@ def _derived(block: Block) -> Draw:
     try:
         draw = conjugate(block)
     except Declined as reason:
-        with suppress(Declined):
+        try:
             return gaussian(block)
-        raise reason from None
+        except Declined:
+            if isinstance(reason, Coupled):
+                raise  # coupling is no obstacle to a joint normal, so what stopped that is the reason to give
+            raise reason from None
     if block.role in ("collapse", "posterior") and type(draw.formula).__name__ == "Normal":
-        with suppress(Declined):  # the same law, but its integral is centred before the squares are taken
-            centred = gaussian(block)
-            centred.words, centred.formula = draw.words, draw.formula
-            return centred
+        # Expanded squares cancel when the data lie far from zero. The joint form centres them first.
+        with suppress(Declined):
+            return replace(gaussian(block), words=draw.words, formula=draw.formula)
     return draw

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 
 import numpy as np
 
 from ppl.errors import Declined
 from ppl.graph.faults import no_mass
 from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.lazy import cached_property
 from ppl.native import special, variates
 from ppl.native.batch import Batch, evaluator
 from ppl.native.builder import Value

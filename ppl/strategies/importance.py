@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ppl.graph.joint import Unknown
-from ppl.native.batch import Interrupted
+from ppl.native.batch import Output
 from ppl.rewrites.block import Block
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.proposals import Proposals, from_law
@@ -44,9 +44,9 @@ class Importance(Strategy):
 
     def _fitted(self, target: Target, witnesses: Witnesses, request: Request) -> Sample:
         mixture, modes = target.fitted(request)
-        sample = self._resampled(
-            lambda n: target.propose(mixture, n, request), target.rows, mixture.efficiency, request
-        )
+        propose = partial(target.propose, mixture, request=request)
+        weigh = partial(target.in_one_labelling, request=request)
+        sample = self._sampled(propose, weigh, target.rows, mixture.efficiency, request)
         if mixture.efficiency < 0.05 and not target.block.asked:
             sample.problem = sample.problem or f"only {mixture.efficiency:.1%} of the proposals are effective"
         sample.separated = modes > 1
@@ -57,26 +57,38 @@ class Importance(Strategy):
         return sample
 
     def _given(self, proposals: Proposals, request: Request) -> Sample:
-        def propose(count: int) -> np.ndarray:
-            return proposals.batch(count, request.key(), workers=request.workers)
+        def propose(count: int, output: Output | None = None) -> np.ndarray:
+            return proposals.batch(count, request.key(), workers=request.workers, output=output)
 
         efficiency = effective_size(normalise(propose(LEAST_POOL)[0])[0]) / LEAST_POOL
-        return self._resampled(propose, proposals.rows, efficiency, request)
+        return self._sampled(propose, lambda out: out[0], proposals.rows, efficiency, request)
+
+    def _sampled(
+        self,
+        propose: Callable[..., np.ndarray],
+        weigh: Callable[[np.ndarray], np.ndarray],
+        rows: dict[Unknown, slice],
+        efficiency: float,
+        request: Request,
+    ) -> Sample:
+        chains, output = request.chains, Output()
+        each = math.ceil(max(self.surplus * request.draws, LEAST_POOL / chains) / max(efficiency, 0.05))
+
+        def so_far() -> Sample | None:
+            if (done := output.count // chains) < LEAST_POOL // chains:
+                return None
+            out, fewer = output.finished[:, : chains * done], max(request.draws * done // each, 1)
+            return self._resampled(out, weigh(out), rows, request._replace(draws=fewer))
+
+        request.on_interrupt(so_far)
+        out = propose(chains * each, output=output)
+        return self._resampled(out, weigh(out), rows, request)
 
     def _resampled(
-        self, propose: Callable[[int], np.ndarray], rows: dict[Unknown, slice], efficiency: float, request: Request
+        self, out: np.ndarray, log_weights: np.ndarray, rows: dict[Unknown, slice], request: Request
     ) -> Sample:
         """Each chain resamples a pool of its own, so that the chains are independent and can check each other."""
-        chains = request.chains
-        each = math.ceil(max(self.surplus * request.draws, LEAST_POOL / chains) / max(efficiency, 0.05))
-        try:
-            out = propose(chains * each)
-        except Interrupted as stop:  # Ctrl-C: resample what there is
-            if (done := stop.finished.shape[1] // chains) < LEAST_POOL / chains:
-                raise
-            request = request._replace(draws=max(request.draws * done // each, 1))
-            each, out = done, stop.finished[:, : chains * done]
-        judged = assess(out[0])
+        chains, each, judged = request.chains, len(log_weights) // request.chains, assess(log_weights)
         pools = judged.weights.reshape(chains, each)
         if pools.any(axis=1).all():
             kept = np.concatenate(

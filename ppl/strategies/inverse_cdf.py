@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 import sympy
 
 from ppl.algebra import quantile
+from ppl.algebra.enclosure import Bounds
 from ppl.algebra.functions import number
+from ppl.algebra.peaks import peaks
 from ppl.algebra.tabulate import Improper, NoMass, Table, tabulate, tabulate_discrete
 from ppl.errors import Declined
 from ppl.graph import display
+from ppl.graph.box import Box
 from ppl.graph.faults import hints, improper, no_mass
 from ppl.graph.joint import log_density
 from ppl.graph.plates import Part, Source, Stage
 from ppl.graph.reference import Point
 from ppl.language.tensor import Constant
 from ppl.language.variable import describe
+from ppl.lazy import cached_property
 from ppl.native import variates
-from ppl.native.batch import Batch, Interrupted, Lanes
+from ppl.native.batch import Batch, Lanes, Output
 from ppl.native.table import NativeTable
 from ppl.rewrites.block import Block, Draw
+from ppl.rewrites.cost import work
 from ppl.rewrites.local import Local
 from ppl.rewrites.optimise import optimised
 from ppl.rewrites.standard import substituted
@@ -29,6 +34,8 @@ from ppl.rewrites.statistics import identical_cells
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 
 MOST_TABLES = 24
+MOST_CELLS, SEARCH_WORK = 20_000, 3e7  # in a search by interval bounds, which cost NumPy some ten evaluations each
+FEW_STATES = 4096  # whole numbers between two bounds, which are simply all summed
 
 
 class InverseCDF(Strategy):
@@ -90,9 +97,39 @@ class Tables:
         self.hints = hints(block.joint, unknown)
 
     @cached_property
+    def _optimised(self) -> Source:
+        return optimised([self.cells])[0]
+
+    @cached_property
+    def _has_one_peak(self) -> bool:
+        try:
+            Local(self.block.within_support()).require_concave()
+        except Declined:
+            return False
+        return True
+
+    def _peaks(self, k: int, lower: float, upper: float) -> list[float]:
+        """Points that show every peak of a density between two bounds."""
+        cells, discrete = self._optimised, self.unknown.discrete
+        if not FEW_STATES * discrete < upper - lower < np.inf or self._has_one_peak:
+            return []
+
+        def log_density(x: np.ndarray) -> np.ndarray:
+            return self._log_density(k, np.rint(x) if discrete else x)
+
+        def enclosure(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            left, right = (np.rint(left), np.rint(right)) if discrete else (left, right)
+            box = Box({self.x: Bounds(left[:, None], right[:, None])}, left.shape)
+            return np.broadcast_to(box[cells], (*box.batch, cells.size))[..., k]
+
+        most = int(min(SEARCH_WORK / (self.cells.size * work([cells]) + 1), MOST_CELLS))
+        with np.errstate(all="ignore"):
+            return peaks(log_density, enclosure, lower, upper, most).tolist()
+
+    @cached_property
     def batch(self) -> Batch:
         """Evaluates each element's density, or draws from a table, as `self.drawing` says."""
-        (cells,) = optimised([self.cells])
+        cells = self._optimised
 
         def body(lanes: Lanes) -> None:
             code, frame = lanes.code, lanes.frame
@@ -117,7 +154,9 @@ class Tables:
         drawn, log_evidence, error = [], float(given[self.constant][0]) if self.constant.parts else 0.0, 0.0
         for k in range(self.cells.size):
             elements = np.flatnonzero(self.table_of == k)
-            arguments = (lambda x, k=k: self._log_density(k, x)), lower[elements[0]], upper[elements[0]], self.hints
+            ends = float(lower[elements[0]]), float(upper[elements[0]])
+            seen = self.block.joint.remembered((self, k), partial(self._peaks, k, *ends))
+            arguments = partial(self._log_density, k), *ends, self.hints + seen
             try:
                 found = tabulate_discrete(*arguments) if unknown.discrete else tabulate(*arguments)
             except Improper as reason:
@@ -125,11 +164,11 @@ class Tables:
             except NoMass:
                 raise no_mass(self.block.joint, self.block.factors) from None
             if isinstance(found, Table):
-                values, log_mass, error = (
-                    self._draw(found, len(elements) * n, request),
-                    found.log_mass,
-                    max(error, found.error),
-                )
+                log_mass, error, output = found.log_mass, max(error, found.error), Output()
+                if self.cells.size == 1:
+                    evidence = log_evidence + unknown.size * log_mass, error
+                    request.on_interrupt(partial(self._so_far, output, request.chains, *evidence))
+                values = self._draw(found, len(elements) * n, request, output)
             else:
                 values, log_mass = found[0][draw_states(found[1], len(elements) * n, request.rng)], found[2]
             drawn.append(values.reshape(len(elements), -1))
@@ -145,18 +184,19 @@ class Tables:
 
         return self.batch(len(x), given=x[None], load=load)[0]
 
-    def _draw(self, table: Table, count: int, request: Request) -> np.ndarray:
+    def _draw(self, table: Table, count: int, request: Request, output: Output) -> np.ndarray:
         def load(work: np.ndarray) -> None:
             self.drawing(work)[0] = 1
             self.table.load(work, table)
 
-        try:
-            return self.batch(count, request.key(), workers=request.workers, load=load)[0]
-        except Interrupted as stop:
-            whole = stop.finished.shape[1] - stop.finished.shape[1] % (request.chains * self.unknown.size)
-            if self.cells.size > 1 or not whole:
-                raise
-            return stop.finished[0, :whole]
+        return self.batch(count, request.key(), workers=request.workers, load=load, output=output)[0]
+
+    def _so_far(self, output: Output, chains: int, log_evidence: float, error: float) -> Sample | None:
+        if not (whole := output.count - output.count % (chains * self.unknown.size)):
+            return None
+        return Sample(
+            {self.unknown: output.finished[0, :whole].reshape(self.unknown.size, -1)}, {}, log_evidence, error
+        )
 
 
 def draw_states(log_probabilities: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

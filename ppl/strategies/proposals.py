@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from ppl.graph.plates import Part, Plate, Source, Stage, Table
 from ppl.graph.reference import Point
 from ppl.graph.terms import plate_of
 from ppl.language.tensor import Placeholder, Tensor, as_tensor, value_of
+from ppl.lazy import cached_property
 from ppl.native.batch import Batch, Lanes
 from ppl.native.builder import Value
 from ppl.native.draws import emit_draw, prepared

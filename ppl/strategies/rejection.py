@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sympy import Add
@@ -16,9 +16,8 @@ from ppl.language.variable import Variable
 from ppl.rewrites.block import Block
 from ppl.rewrites.cost import work
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
-from ppl.strategies.direct import from_prior
+from ppl.strategies.prior import Prior, from_prior
 from ppl.strategies.proposals import Proposals, curve, from_law
-from ppl.strategies.target import Priors
 
 OFTEN = 0.02  # the least acceptance rate at which `auto` prefers rejection
 PILOT = 1000
@@ -56,7 +55,7 @@ class Rejection(Strategy):
         if not block.asked:
             if sum(factor.plate.rows for factor in likelihood) > 200 or block.dimension > 200:
                 return Refusal("the prior is an envelope, but under so many data it would seldom accept")
-            pilot = Priors(block.joint, block.unknowns)(PILOT, np.random.default_rng(0))[proposals.log_ratio]
+            pilot = Prior(block.joint, block.unknowns).simulate(PILOT, np.random.default_rng(0))[proposals.log_ratio]
             if (rate := np.nan_to_num(np.exp(pilot - log_bound)).mean()) < OFTEN:
                 return Refusal(f"the prior is an envelope, but it accepts less than {OFTEN:.0%}")
             reason += f"; it accepts about {rate:.0%}"
@@ -78,35 +77,51 @@ def _log_bound(block: Block, likelihood: list[Factor]) -> float:
     return float(total)
 
 
+class Round(NamedTuple):
+    """A batch of proposals: those that were kept, their number, and the sum of their chances and of its squares."""
+
+    kept: np.ndarray
+    proposed: int
+    chances: float
+    squares: float
+
+
 class Accepted:
     def __init__(self, block: Block, proposals: Proposals, log_bound: float, own: bool = False) -> None:
         self.block, self.proposals, self.log_bound, self.own = block, proposals, log_bound, own
 
     def __call__(self, request: Request) -> Sample:
-        wanted, batch, kept = request.chains * request.draws, self.proposals.batch, []
+        wanted, batch = request.chains * request.draws, self.proposals.batch
         most = max(
             min(MOST_PROPOSALS, MOST_WORK / (work([self.proposals.log_ratio]) + 50 * self.block.dimension)),
             100 * wanted,
         )
-        proposed, accepted, chances, squares, count = 0, 0, 0.0, 0.0, max(wanted, 4096)
+        rounds: list[Round] = []
+        request.on_interrupt(lambda: self._pooled(rounds, request))
+        proposed, accepted, chances, count = 0, 0, 0.0, max(wanted, 4096)
         while accepted < wanted:
-            try:
-                out = batch(min(count, max(4_000_000 // batch.rows, 8)), request.key(), workers=request.workers)
-                self._require_below(out)
-                chance = np.exp(out[0] - self.log_bound)
-                kept.append(out[:, request.rng.random(len(chance)) < chance])
-            except KeyboardInterrupt:
-                if not (wanted := accepted - accepted % request.chains):
-                    raise
-                break
-            proposed, accepted = proposed + len(chance), accepted + kept[-1].shape[1]
-            chances, squares = chances + chance.sum(), squares + np.einsum("n,n", chance, chance)
+            out = batch(min(count, max(4_000_000 // batch.rows, 8)), request.key(), workers=request.workers)
+            self._require_below(out)
+            chance = np.exp(out[0] - self.log_bound)
+            kept = out[:, request.rng.random(len(chance)) < chance]
+            rounds.append(Round(kept, len(chance), chance.sum(), np.einsum("n,n", chance, chance)))
+            proposed, accepted, chances = proposed + len(chance), accepted + kept.shape[1], chances + rounds[-1].chances
             if accepted < wanted and (chances + 3) / proposed < wanted / most:
                 raise Declined(
                     f"the acceptance rate is hopeless: {accepted:,} of {proposed:,} proposals. Try importance or smc"
                 )
             count = int(1.1 * (wanted - accepted) * proposed / (accepted + 1)) + 64
-        out, rate = np.concatenate(kept, axis=1)[:, :wanted], chances / proposed
+        return self._pooled(rounds, request)  # type: ignore[return-value]
+
+    def _pooled(self, rounds: list[Round], request: Request) -> Sample | None:
+        accepted = sum(each.kept.shape[1] for each in rounds)
+        if not (draws := min(accepted // request.chains, request.draws)):
+            return None
+        proposed, chances, squares = map(sum, list(zip(*rounds))[1:])
+        out, rate = (
+            np.concatenate([each.kept for each in rounds], axis=1)[:, : request.chains * draws],
+            chances / proposed,
+        )
         sample = Sample(
             {u: out[rows] for u, rows in self.proposals.rows.items()}, {"acceptance_rate": accepted / proposed}
         )

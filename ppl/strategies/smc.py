@@ -13,6 +13,7 @@ from ppl.rewrites.block import Block
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.importance import MOST_DIMENSIONS
 from ppl.strategies.target import Target
+from ppl.strategies.weighting.proposal import Mixture
 from ppl.strategies.weighting.tempering import temper
 from ppl.strategies.witnesses import Witnesses
 
@@ -37,24 +38,38 @@ class Tempering(Strategy):
 
 def _tempered(target: Target, witnesses: Witnesses, request: Request) -> Sample:
     def log_density(points: np.ndarray) -> np.ndarray:
-        return target.in_order(target.evaluate(points, request), request)[0]
+        return target.in_one_labelling(target.evaluate(points, request), request)
 
     mixture, _ = target.fitted(request)
     wide, particles = replace(mixture, factors=2 * mixture.factors), max(request.draws, LEAST_PARTICLES)
-    runs, draws = [], request.draws
-    try:
-        for _ in range(max(request.chains, 2)):
-            runs.append(temper(log_density, wide, particles, request.rng))
-    except KeyboardInterrupt:  # the finished runs are shared out among the chains
-        if not (draws := min(len(runs) * draws // request.chains, draws - 1)):
-            raise
+    runs: list[tuple[np.ndarray, float]] = []
+
+    def so_far() -> Sample | None:
+        """The finished runs are shared out among the chains."""
+        draws = min(len(runs) * request.draws // request.chains, request.draws)
+        return _pooled(target, witnesses, wide, runs, draws, request) if draws else None
+
+    request.on_interrupt(so_far)
+    for _ in range(max(request.chains, 2)):
+        runs.append(temper(log_density, wide, particles, request.rng))
+    return _pooled(target, witnesses, wide, runs, request.draws, request)
+
+
+def _pooled(
+    target: Target,
+    witnesses: Witnesses,
+    wide: Mixture,
+    runs: list[tuple[np.ndarray, float]],
+    draws: int,
+    request: Request,
+) -> Sample:
     points, logs = zip(*runs)
     kept = np.hstack([run[:, : request.draws] for run in points])[:, : request.chains * draws]
     out = target.evaluate(kept, request)
     error = float(np.std(logs, ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf
     log_evidence = float(np.logaddexp.reduce(logs) - math.log(len(logs)))
     problem = f"the runs disagree on the log evidence, by {np.ptp(logs):.2g}" if error > LARGEST_ERROR else None
-    largest = float((target.in_order(out, request)[0] - wide.log_density(kept)).max())
+    largest = float((target.in_one_labelling(out, request) - wide.log_density(kept)).max())
     problem = problem or witnesses.complaint(wide, log_evidence, largest, request)
     if len(logs) > 1:  # a scatter of so few runs is itself uncertain: widen it, so that 1.96 errors cover 95%
         error *= float(scipy_special("stdtrit")(len(logs) - 1, 0.975)) / 1.96

@@ -2,58 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Mapping
 
-import networkx as nx
 import numpy as np
 
 from ppl.algebra.concavity import is_concave
 from ppl.errors import Declined
-from ppl.graph.joint import Joint, Unknown
-from ppl.graph.plates import Source, Stage, stages_under
+from ppl.graph.joint import Unknown
+from ppl.graph.plates import Source, Stage
 from ppl.graph.reference import Point
-from ppl.graph.trials import somewhere
-from ppl.native.batch import Batch, Interrupted, Lanes
-from ppl.rewrites.block import Block, Walk
+from ppl.lazy import cached_property
+from ppl.native.batch import Batch, Lanes, Output
+from ppl.rewrites.block import Block
 from ppl.rewrites.optimise import optimised
 from ppl.rewrites.space import Space
-from ppl.rewrites.symmetry import Symmetry
+from ppl.rewrites.symmetry import Symmetry, in_order
 from ppl.strategies.base import Request
-from ppl.strategies.direct import from_prior
+from ppl.strategies.prior import Prior
+from ppl.strategies.scouting import scouted
 from ppl.strategies.weighting.adaptation import fit_proposal
 from ppl.strategies.weighting.modes import Mode, find_modes
 from ppl.strategies.weighting.proposal import Mixture, NativeMixture
+from ppl.strategies.weighting.weights import normalise, resample
 
 STARTS = 128
-
-
-class Priors:
-    """Draws of some unknowns and their ancestors from the prior, where it can be drawn, and else arbitrary values."""
-
-    def __init__(self, joint: Joint, unknowns: Sequence[Unknown]) -> None:
-        names = {name for unknown in unknowns for name in unknown.names}
-        edges = nx.edge_bfs(joint.graph.digraph, names, orientation="reverse")
-        needed = names | {edge[0] for edge in edges}
-        self.sources: dict[Unknown, Source | None] = {u: None for u in joint.unknowns if needed.intersection(u.names)}
-        for unknown in self.sources:
-            with suppress(Declined):
-                drawn = from_prior(joint, unknown)
-                if not isinstance(drawn, Walk) and not any(
-                    stage.recursive and stage.size > 500 for stage in stages_under([drawn])
-                ):
-                    self.sources[unknown] = drawn
-
-    def __call__(self, count: int, rng: np.random.Generator) -> Point:
-        point = Point(rng=rng, batch=(count,))
-        for unknown, drawn in self.sources.items():
-            point.values[unknown] = (
-                somewhere(unknown, point, rng)
-                if drawn is None
-                else np.broadcast_to(point[drawn], (count, unknown.size))
-            )
-        return point
+SIGHTED = 4  # points from each earlier attempt, that the search for modes is sure to climb from
 
 
 class Target:
@@ -64,14 +37,21 @@ class Target:
         self.dimension = self.space.position.size
 
     @cached_property
-    def priors(self) -> Priors:
-        return Priors(self.block.joint, self.block.unknowns)
+    def prior(self) -> Prior:
+        return Prior(self.block.joint, self.block.unknowns)
+
+    @cached_property
+    def _optimised(self) -> list[Source]:
+        return optimised([self.space.density, *self.space.values.values()])
+
+    @cached_property
+    def concave(self) -> bool:
+        return _concave(self._optimised[0], self.space.position)
 
     @cached_property
     def batch(self) -> Batch:
         """Its rows are the log density (less the proposal's, if it proposes), the position, and the values."""
-        density, *values = optimised([self.space.density, *self.space.values.values()])
-        self.concave = _concave(density, self.space.position)
+        density, *values = self._optimised
 
         def body(lanes: Lanes) -> None:
             code, frame, position = lanes.code, lanes.frame, self.space.position
@@ -97,52 +77,85 @@ class Target:
             load=lambda work: self.proposing(work).fill(0),
         )
 
-    def propose(self, mixture: Mixture, count: int, request: Request, here: bool = False) -> np.ndarray:
+    def propose(
+        self, mixture: Mixture, count: int, request: Request, here: bool = False, output: Output | None = None
+    ) -> np.ndarray:
         def load(work: np.ndarray) -> None:
             self.proposing(work)[0] = 1
             self.mixture.load(work, mixture)
 
-        try:
-            out = self.batch(count, request.key(), None, request.workers.local() if here else request.workers, load)
-        except Interrupted as stop:
-            self.in_order(stop.finished, request)
-            raise
-        return self.in_order(out, request)
+        workers = request.workers.local() if here else request.workers
+        return self.batch(count, request.key(), None, workers, load, output)
 
-    def symmetry(self, request: Request) -> Symmetry | None:
-        return request.symmetry if request.symmetry and request.symmetry.key(self.block.unknowns) else None
+    def _symmetries(self, request: Request) -> list[Symmetry]:
+        return [symmetry for symmetry in request.symmetries if symmetry.key(self.block.unknowns)]
 
-    def in_order(self, out: np.ndarray, request: Request) -> np.ndarray:
-        """Give no weight to all but one labelling of exchangeable components, and the mass of them all to that."""
-        if symmetry := self.symmetry(request):
+    def in_one_labelling(self, out: np.ndarray, request: Request) -> np.ndarray:
+        """A batch's first row, with no weight on all but one labelling, and the mass of them all on that."""
+        logs = out[0]
+        for symmetry in self._symmetries(request):
             unknown, elements = symmetry.key(self.block.unknowns)  # type: ignore[misc]
-            out[0] = np.where(
-                (np.diff(out[self.rows[unknown]][elements], axis=0) >= 0).all(axis=0),
-                out[0] + symmetry.log_copies,
-                -np.inf,
-            )
-        return out
+            rising = (np.diff(out[self.rows[unknown]][elements], axis=0) >= 0).all(axis=0)
+            logs = np.where(rising, logs + symmetry.log_copies, -np.inf)
+        return logs
 
-    def modes(self, request: Request) -> list[Mode]:
-        symmetry, _ = self.symmetry(request), self.batch
+    def _scattered(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Starts: half near the middle of each support, and half from the prior, which knows the units."""
+        with np.errstate(all="ignore"):
+            drawn = self.space.locate(self.prior.simulate(count // 2, rng))
+        return np.hstack([rng.uniform(-2, 2, drawn.shape), drawn])
+
+    def _suggested(self, request: Request) -> np.ndarray:
+        """Summits where the structure suggests them. They depend on the data and not on the seed, so they are kept."""
+
+        def scout() -> np.ndarray:
+            starts = self._scattered(STARTS // 4, np.random.default_rng(0))
+            return scouted(self.space, lambda points: self.evaluate(points, request)[0], starts)
+
+        return np.empty((self.dimension, 0)) if self.concave else self.block.joint.remembered(self, scout)
+
+    def _sighted(self, request: Request) -> list[np.ndarray]:
+        found = []
+        for sighting in request.sightings:
+            if all(unknown in sighting.values for unknown in self.block.unknowns):
+                some = resample(sighting.shares, SIGHTED, request.rng)
+                found.append(self._located({u: x[:, some].T for u, x in sighting.values.items()}))
+        return found
+
+    def _located(self, values: Mapping[Unknown, np.ndarray]) -> np.ndarray:
+        return self.space.locate(Point(values, batch=(len(values[self.block.unknowns[0]]),)))
+
+    def _modes(self, request: Request, starts: np.ndarray, sure: np.ndarray, climbers: int) -> list[Mode]:
+        symmetries = self._symmetries(request)
 
         def canonical(points: np.ndarray) -> np.ndarray:
             out = self.evaluate(points, request)
-            ordered = symmetry.ordered({u: out[rows].T for u, rows in self.rows.items()})  # type: ignore[union-attr]
-            return self.space.locate(Point(ordered, batch=points.shape[1:]))
+            return self._located(in_order(symmetries, {u: out[rows].T for u, rows in self.rows.items()}))
 
-        starts = request.rng.uniform(-2, 2, (self.dimension, 8 if self.concave else STARTS // 2))
-        if not self.concave:
-            starts = np.hstack([starts, self.space.locate(self.priors(STARTS // 2, request.rng))])
-        climbers, relabel = 1 if self.concave else 8, canonical if symmetry else None
-        return find_modes(lambda points: self.evaluate(points, request)[0], starts, relabel, climbers)
+        relabel = canonical if symmetries else None
+        return find_modes(lambda points: self.evaluate(points, request)[0], starts, relabel, climbers, sure)
+
+    def modes(self, request: Request) -> list[Mode]:
+        sure = np.hstack([self._suggested(request), *self._sighted(request)])
+        starts = self._scattered(8 if self.concave else STARTS, request.rng)
+        return self._modes(request, starts, sure, climbers=1 if self.concave else 8)
+
+    def rival_modes(self, draws: Mapping[Unknown, np.ndarray], request: Request) -> list[tuple[np.ndarray, float]]:
+        """Each suggested mode that some draws do not lead to, with its rough share of the mass."""
+        if not (suggested := self._suggested(request)).size:
+            return []
+        visited = self._modes(request, starts := self._located(draws), starts, climbers=1)
+        known = np.column_stack([mode.point for mode in visited])
+        modes = self._modes(request, known, np.hstack([known, suggested]), climbers=1)
+        shares, _ = normalise(np.array([mode.log_mass for mode in modes]))
+        return [(mode.point, share) for mode, share in zip(modes, shares) if not any(map(mode.is_near, visited))]
 
     def fitted(self, request: Request) -> tuple[Mixture, int]:
         """A proposal, and the number of modes that were found."""
 
         def sample(mixture: Mixture, count: int) -> tuple[np.ndarray, np.ndarray]:
             out = self.propose(mixture, count, request, here=True)
-            return out[self.position], out[0]
+            return out[self.position], self.in_one_labelling(out, request)
 
         modes = self.modes(request)
         return fit_proposal(modes, sample, request.rng), len(modes)

@@ -47,31 +47,44 @@ class Mode:
     log_mass: float
     tails: tuple[Mode, ...] = ()
 
+    def is_near(self, other: Mode) -> bool:
+        gap = (self.point - other.point) ** 2
+        return bool((gap < 9 * np.maximum(self.covariance.diagonal(), other.covariance.diagonal())).all())
+
 
 def find_modes(
     log_density: LogDensity,
     starts: np.ndarray,
     canonical: Relabelling | None = None,
     climbers: int = 8,
+    sure: np.ndarray | None = None,
 ) -> list[Mode]:
     """The modes reached from the columns of `starts`, by descending mass.
 
     `canonical` maps points to one labelling of exchangeable components, so that symmetric copies count once. One or
-    two `climbers` are for a density known to have one mode: the other starts are then not examined.
+    two `climbers` are for a density known to have one mode: the other starts are then not examined. The columns of `sure` are
+    climbed from in any case.
     """
     with np.errstate(all="ignore"):  # far points overflow, and are then discarded
-        points = starts[:, np.isfinite(starts).all(axis=0)].astype(float)
-        points = (canonical(points) if canonical else points).T
+        given = starts if sure is None else np.hstack([sure, starts])
+        finite = np.isfinite(given).all(axis=0)
+        points = (canonical(given[:, finite]) if canonical else given[:, finite].astype(float)).T
         heights = heights_at(log_density, points) if points.size else np.empty(0)
-        if not (heights > -np.inf).any():
+        if not (possible := heights > -np.inf).any():
             raise Declined(f"the density is zero at all {starts.shape[1]} starting points")
-        found = _search(log_density, points[heights > -np.inf], heights[heights > -np.inf], canonical, climbers)
+        is_sure = np.flatnonzero(finite)[possible] < given.shape[1] - starts.shape[1]
+        found = _search(log_density, points[possible], heights[possible], canonical, climbers, is_sure)
         modes = [_mode(log_density, summit, found[summit]) for summit in _weighty(found)]
         return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
 def _search(
-    log_density: LogDensity, points: np.ndarray, heights: np.ndarray, canonical: Relabelling | None, climbers: int
+    log_density: LogDensity,
+    points: np.ndarray,
+    heights: np.ndarray,
+    canonical: Relabelling | None,
+    climbers: int,
+    is_sure: np.ndarray,
 ) -> dict[Summit, float]:
     """Summits and their log masses, from waves of climbers that go on while some start hints at another mode."""
     found: dict[Summit, float] = {}
@@ -79,6 +92,7 @@ def _search(
     waiting, count = untried.copy(), climbers
     for _ in range(MOST_WAVES):
         chosen = waiting.nonzero()[0][_choose(points[waiting], heights[waiting], count)]
+        chosen = np.union1d(chosen, np.flatnonzero(is_sure & untried))
         untried[chosen] = False
         summits = _relabelled(log_density, climb(log_density, points[chosen], heights[chosen]), canonical)
         new = _admit(log_density, summits, found)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from ppl.lazy import cached_property
 from ppl.native.builder import Array, Code, Value
 from ppl.native.special import exp, log
 from ppl.native.variates import normal, uniform
