@@ -1,25 +1,27 @@
 """Hold every method to the exact answers of random models. Each run is right, warned, refused, or a fault.
 
-For a long run, `python tests/random_models.py FIRST LAST` fits the models with those numbers by `auto` and by another
-method in rotation, prints each run that is not right with its model, and counts the outcomes.
+Each model is also declared in other ways that must change neither its posterior nor its warnings: see `respellings`.
+
+For a long run, `python tests/random_models.py FIRST LAST` fits the models with those numbers by `auto`, by `auto` in
+other units and in one other spelling, and by another method in rotation. It prints each run that is not right with its
+model, and counts the outcomes.
 """
 
 import argparse
 import faulthandler
 import logging
-import operator
 import random
 import time
 import traceback
 import warnings
 from collections import Counter
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from exact_answers import OPERATORS, Answer
+from exact_answers import Answer
 from hypothesis import strategies as st
 from random_graphs import Graph
+from respellings import RESPELLINGS, Spelling, Units
 
 import ppl
 from ppl.inference import chains
@@ -41,15 +43,8 @@ class Outcome(NamedTuple):
     detail: str = ""
 
 
-@lru_cache(maxsize=1)
 def declared(graph):
-    named = {}
-    with ppl.Model() as model:
-        for statement in graph.statements:
-            named[statement.args[0]] = statement.run(
-                lambda name: OPERATORS.get(name) or operator.attrgetter(name)(ppl), named
-            )
-    return model
+    return Spelling(graph).model()
 
 
 def solved(graph):
@@ -57,6 +52,11 @@ def solved(graph):
     answer = Answer(graph.statements, COARSE)
     answer = Answer(graph.statements, FINE - 1) if answer.tame and not answer.resolved else answer
     return answer if answer.resolved else None
+
+
+def is_easy(answer):
+    """Whether draws from the prior, weighted, are worth a twentieth of their number. There must be no warning then."""
+    return 1 / (answer.weight @ answer.weight) > len(answer.weight) / 20
 
 
 def discrepancy(result, answer):
@@ -89,32 +89,36 @@ def discrepancy(result, answer):
     return None
 
 
-def outcome(graph, answer, method):
+def outcome(graph, answer, method, spelling=None):
     """`declined` is a named method's refusal to bid."""
+    spelling = spelling or Spelling(graph)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             warnings.simplefilter("ignore", ppl.ConvergenceWarning)
-            result = ppl.infer(
-                declared(graph), method, draws=None if method == "auto" else DRAWS, seed=0, cores=1, progress=False
-            )
+            result = spelling.fit(method, draws=None if method == "auto" else DRAWS, seed=0, cores=1, progress=False)
     except ppl.Error as error:
         return Outcome("declined" if str(error).startswith("The method") else "refused", str(error))
     except Exception:
         return Outcome("fault", traceback.format_exc(limit=-4))
     if result.warnings:
-        return Outcome("warned", f"{' '.join(result.warnings)}\n{result.plan}")
+        must_not = method == "auto" and is_easy(answer) and spelling.keeps_warnings
+        return Outcome("fault" if must_not else "warned", f"{' '.join(result.warnings)}\n{result.plan}")
     if discrepancy(result, answer) and (found := discrepancy(result, Answer(graph.statements, FINE))):
         return Outcome("fault", f"{found}\n{result.plan}")
     return Outcome("right")
 
 
 def outcomes(graph, answer, turn, others=1):
-    """Those of `auto`, and of the next methods in rotation that bid."""
+    """Those of `auto` in three spellings, and of the next methods in rotation that bid."""
     found = {"auto": outcome(graph, answer, "auto")}
+    for kind in (Units, RESPELLINGS[turn % len(RESPELLINGS)]):
+        spelling = kind(graph, np.random.default_rng(turn))
+        verdict, detail = outcome(graph, answer, "auto", spelling)
+        found[kind.__name__] = Outcome(verdict, detail and f"{spelling}\n{detail}")
     for method in dict.fromkeys(np.roll(METHODS, -turn).tolist()):
-        if len(found) <= others and (one := outcome(graph, answer, method)).verdict != "declined":
-            found[method] = one
+        if others and (one := outcome(graph, answer, method)).verdict != "declined":
+            found[method], others = one, others - 1
     return found
 
 
@@ -140,7 +144,7 @@ def main():
                 flush=True,
             )
     for (method, verdict), count in sorted(counts.items()):
-        print(f"{method:12} {verdict:9} {count:6,}")
+        print(f"{method:16} {verdict:9} {count:6,}")
 
 
 if __name__ == "__main__":

@@ -43,11 +43,17 @@ def is_logarithm(expr: Expr) -> bool:
     return getattr(expr, "is_logarithm", False)
 
 
+@lru_cache(maxsize=4096, typed=True)
 def constant(expr: Expr) -> float:
     """An atom such as 2 or pi as a float. sympy's `zoo` arises here only as the logarithm of zero."""
     if expr is sympy.zoo:
         return -math.inf
     return math.nan if expr is sympy.I else float(expr)
+
+
+def _combined(ufunc: np.ufunc, operands: list[Any]) -> Any:
+    """The small operands go first, so that as few steps as can be are taken at full size."""
+    return reduce(ufunc, sorted(operands, key=lambda operand: getattr(operand, "size", 1)))
 
 
 def evaluate(
@@ -66,11 +72,12 @@ def evaluate(
             return e.function if isinstance(e, Callback) else np.float64(constant(e))
         args = [value(arg) for arg in e.args]
         if e.is_Add:
-            return reduce(np.add, args)
+            return _combined(np.add, args)
         if e.is_Mul:
-            plain = reduce(np.multiply, [v for a, v in zip(e.args, args) if not is_logarithm(a)], 1.0)
+            plain = _combined(np.multiply, [v for a, v in zip(e.args, args) if not is_logarithm(a)] or [1.0])
             logs = [v for a, v in zip(e.args, args) if is_logarithm(a)]
-            return np.where(plain == 0, 0.0, reduce(np.multiply, logs, plain)) if logs else plain
+            product = reduce(np.multiply, logs, plain)
+            return product if not logs or np.all(plain) else np.where(plain == 0, 0.0, product)
         if e.is_Pow:
             return np.asarray(args[0], dtype=float) ** args[1]
         if isinstance(e, Noise):

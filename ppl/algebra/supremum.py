@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 from sympy import Add, Expr, S, exp, log
 
 from ppl.algebra.expansion import expand
-from ppl.algebra.functions import Defined, LogAddExp, Maximum, Where, number
+from ppl.algebra.functions import Defined, LogAddExp, Maximum, Softplus, Where, number
 from ppl.algebra.intervals import interval
 from ppl.errors import Declined
 
@@ -23,13 +24,16 @@ def supremum(e: Expr, xs: frozenset[Expr]) -> Expr:
         bounds = [supremum(branch, xs) for branch in branches]
         return Maximum(*bounds) if condition.free_symbols & xs else Where(condition, *bounds)
     if e.is_Add:
-        try:
+        with suppress(Declined):
             return Add(*(supremum(term, xs) for term in e.args))
-        except Declined:
-            return _of_poisson(e, xs)
+        # x - softplus(x) is bounded though its terms are not, as its other spelling shows.
+        mirrored = e.xreplace({s: Softplus(-s.args[0]) + s.args[0] for s in e.atoms(Softplus)})
+        return supremum(mirrored, xs) if len(Add.make_args(mirrored)) < len(e.args) else _of_poisson(e, xs)
     scale, rest = e.as_independent(*xs, as_Add=False)
     if scale != 1 and interval(scale).low >= 0:
         return scale * supremum(rest, xs)
+    if scale != -1 and interval(scale).high <= 0:
+        return -scale * supremum(-rest, xs)
     if (high := interval(e).high) < math.inf:
         return number(high)
     raise Declined("its likelihood has no bound, so neither has the mass beyond a grid")

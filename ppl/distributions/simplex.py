@@ -20,8 +20,10 @@ from ppl.language.model import Deterministic
 from ppl.language.tensor import (
     FLOOR,
     WHERE,
+    Concatenate,
     Constant,
     Index,
+    Rearrange,
     Shape,
     Template,
     Tensor,
@@ -66,6 +68,16 @@ def _origin(p: Tensor) -> Tensor:
 
 def _is_simplex(p: Tensor) -> bool:
     """Whether each row sums to one by the way it was built."""
+    p = _origin(p)
+    if isinstance(p, Constant):
+        return bool(p.ndim and (p.value >= 0).all() and (p.value.sum(-1) == 1).all())
+    if isinstance(p, Rearrange) and p.setting[0] is np.expand_dims and np.ndim(p.setting[1]) == 0:  # a row of a stack
+        return p.setting[1] % p.ndim < p.ndim - 1 and _is_simplex(p.args[0])
+    if isinstance(p, Concatenate) and p.setting is not None:
+        if p.setting % p.ndim < p.ndim - 1:
+            return all(map(_is_simplex, p.args))
+        unpadded = [piece for piece in p.args if not isinstance(piece, Constant) or piece.value.any()]
+        return len(unpadded) == 1 and _is_simplex(unpadded[0])
     return getattr(p, "sums_to_one", False) or getattr(getattr(p, "distribution", 0), "geometry", 0) == "simplex"
 
 

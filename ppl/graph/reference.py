@@ -11,7 +11,7 @@ from ppl.algebra.numeric import evaluate
 from ppl.graph.plates import SELF, TOTAL, Column, Input, Part, Plate, Slot, Source, Stage, Table, ranges, stages_under
 
 # Numbers in one array of a batch. A recurrence costs Python a step for each level, so it takes larger batches.
-IN_CACHE, IN_MEMORY = 2**15, 2**21
+IN_CACHE, IN_MEMORY = 15_000, 2**21
 
 
 class Point:
@@ -47,6 +47,8 @@ class Point:
         values = self[slot.source][..., slot.index]
         if slot.weight is None:
             return values if slot.pick else values[..., 0]
+        if self.batch and len(slot.index) == 1 and values.ndim > 2:  # a matrix times each of a batch of vectors
+            return values[..., 0, :] @ slot.weight.T
         return np.einsum("...rk,rk->...r", values, slot.weight)
 
     def _stage(self, stage: Stage) -> np.ndarray:

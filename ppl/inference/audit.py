@@ -21,17 +21,18 @@ from ppl.graph.joint import Joint, Unknown, log_density
 from ppl.graph.reference import summed_rows
 from ppl.results.audit import Audit
 from ppl.results.text import abbreviate, element
+from ppl.rewrites.block import parted
 from ppl.rewrites.cost import work
 
 Draws = Mapping[Unknown, np.ndarray]  # each shaped (draws, size), with the draws in the order of their chains
 
-BUDGET = 6e7  # of `cost.work`, which NumPy does in some 40 ms: a few hundredths of a process that only just starts up
+BUDGET = 4e7  # of `cost.work`, which NumPy does in some 40 ms: a few hundredths of a process that only just starts up
 FEWEST, MOST = 24, 2000  # draws in each half. With fewer no score could be confirmed, and more add little
-MOST_NUMBERS = 2**21  # in all the draws that are looked at
+MOST_NUMBERS = 2**19  # in all the draws that are looked at
 MOST_GROUPS = 12  # of variables that move by themselves; each costs a millisecond or two, however small
 COORDINATES = 6  # of a move, that get tests of their own
 JUMPING = 12  # elements; in more dimensions than this, a jump of a whole variable is never accepted
-PILOT = 8  # draws, on which the length of a local step is tuned
+PILOT = 5  # draws, on which the length of a local step is tuned
 DOUBTFUL, CONFIRMED = 3.0, 4.5  # right draws pass the second, on one side, with odds of 3e-5
 SUSPECTS, REPEATS, BATCHES = 3, 8, 40  # scores that are taken again; moves of each draw then; and batch means
 IMPOSSIBLE = 0.002  # the share of draws with no density that rounding onto a wall can explain
@@ -67,7 +68,7 @@ class Conditional:
     """The declared log density, as far as it depends on some unknowns."""
 
     def __init__(self, joint: Joint, unknowns: Sequence[Unknown]) -> None:
-        factors = [factor for factor in joint.factors if not factor.plate.roots.isdisjoint(unknowns)]
+        factors, _ = parted(joint.factors, unknowns)
         self.plates, self.moving = [factor.plate for factor in factors], unknowns
         roots = log_density(factors).roots
         self.unknowns = [unknown for unknown in joint.unknowns if unknown in roots or unknown in unknowns]
@@ -108,10 +109,11 @@ class Auditor:
     def screened(self, unknowns: tuple[Unknown, ...], jumping: tuple[Unknown, ...], budget: float) -> Iterator[Score]:
         """Scores of a local move of some unknowns, and of a jump that can reach another mode."""
         density = Conditional(self.joint, tuple(dict.fromkeys(unknowns + jumping)))
-        count = int(min(budget / (density.work * (2 + bool(jumping))), self.half))
-        if density.work * FEWEST > 4 * budget:
+        affordable = budget / density.work  # evaluations
+        if affordable < FEWEST / 2:  # the other groups seldom spend their shares, but this one would take them all
             return
-        here, before = self._some(density, 0, max(count, FEWEST))
+        jumping = jumping if affordable > FEWEST else ()
+        here, before = self._some(density, 0, max(int(affordable / (2 + bool(jumping))), FEWEST))
         if len(before) < FEWEST:
             return
         local = self._tuned(density, unknowns, here, before)
@@ -122,21 +124,20 @@ class Auditor:
                     yield Score(alpha @ h / np.sqrt(variance), move, statistic, len(alpha))
 
     def repeated(self, score: Score) -> float:
-        """The score on the other half of the draws, with an error that allows for their correlation."""
+        """The score in the same direction on the other half of the draws, with an error that allows for their correlation."""
         density = Conditional(self.joint, score.move.unknowns)
-        here, before = self._some(density, 1, 4 * score.draws)
-        terms, variance = np.zeros(len(before)), 0.0
-        for _ in range(REPEATS if len(before) else 0):
+        here, before = self._some(density, 1, 2 * score.draws)
+        terms, variance, z = np.zeros(len(before)), 0.0, 0.0
+        for repeat in range(1, REPEATS + 1) if len(before) else ():
             alpha, statistics = self._moved(density, score.move, here, before, others=self.halves[0])
-            terms, variance = (
-                terms + alpha * statistics[score.statistic],
-                variance + alpha @ statistics[score.statistic] ** 2 / 2,
-            )
-        if not variance:
-            return 0.0
-        terms -= (mean := terms.mean())
-        batches = np.array([batch.sum() for batch in np.array_split(terms, BATCHES)])
-        return float(mean * len(terms) / np.sqrt(max(variance, terms @ terms, batches @ batches)))
+            h = statistics[score.statistic] * np.sign(score.z)
+            terms, variance = terms + alpha * h, variance + alpha @ h**2 / 2
+            deviations = terms - terms.mean()
+            batches = np.array([batch.sum() for batch in np.array_split(deviations, BATCHES)])
+            z = terms.sum() / np.sqrt(max(variance, deviations @ deviations, batches @ batches, 1e-300))
+            if z < CONFIRMED * (repeat / REPEATS) ** 0.7:  # it is not on its way there
+                break
+        return float(z)
 
     def _some(self, density: Conditional, half: int, count: int) -> tuple[Draws, np.ndarray]:
         """Evenly spaced draws, which are then as nearly independent as can be, and their log densities."""
@@ -152,7 +153,7 @@ class Auditor:
         """A step that changes the log density by about one, which is where the test has its power."""
         few = {unknown: x[:PILOT] for unknown, x in here.items()}
         move = Move(unknowns, sum(unknown.size for unknown in unknowns) ** -0.5)
-        for _ in range(4):
+        for _ in range(0 if all(unknown.discrete for unknown in unknowns) else 4):  # one whole step is the least
             change = np.median(np.abs(density(self._stepped(move, few, self.halves[1])) - before[:PILOT]))
             if change < 3:
                 break
@@ -209,7 +210,7 @@ def audited(joint: Joint, draws: Draws, key: int, budget: float = BUDGET) -> Ver
         scores = [score for group in groups for score in auditor.screened(*group, budget / len(groups))]
         scores.sort(key=lambda score: -abs(score.z))
         doubtful = [score for score in scores[:SUSPECTS] if abs(score.z) > DOUBTFUL]
-        failed = next((s for s in doubtful if np.sign(s.z) * auditor.repeated(s) > CONFIRMED), None)
+        failed = next((s for s in doubtful if auditor.repeated(s) > CONFIRMED), None)
     moved = {name for move in {score.move for score in scores} for unknown in move.unknowns for name in unknown.names}
     audit = Audit(tuple(n for n in names if n in moved), tuple(n for n in names if n not in moved), len(scores))
     if scores:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from ppl.inference.auction import Choice, Unfit
 from ppl.language.tensor import Tensor, as_tensor
 from ppl.language.variable import Variable
 from ppl.native.batch import Batch, Lanes, Output
-from ppl.native.builder import Value
+from ppl.native.builder import Array, Code, Value
 from ppl.native.draws import emit_draw, prepared
 from ppl.native.frame import padded
 from ppl.native.workers import Workers
@@ -98,25 +98,22 @@ class Completion:
         self.batch = Batch(self._body) if self.outputs or self.doubts or constants or needed else None
 
     def _body(self, lanes: Lanes) -> None:
-        """Row 0 is 0, or the number of the first draw that was NaN, or minus that of the first doubt that failed."""
+        """Writes the number of the first draw that was NaN, or 0; the constant; each doubt's shortfall; the outputs."""
         code, frame, done = lanes.code, lanes.frame, set[Source]()
         for unknown, row in zip(self.given, np.cumsum([0, *(unknown.size for unknown in self.given)]).tolist()):
             lanes.read(unknown, row)
         trouble = code.local(0.0)
 
-        def note(number: int, source: Source, is_fine: Callable[[Value], Value]) -> None:
-            failures = code.sum(0, source.size, lambda i: code.where(is_fine(frame[source][i]), 0.0, 1.0))
-            trouble.value = code.where(failures.differs(0) & trouble.value.equals(0), float(number), trouble.value)
-
         for k, draw in enumerate(self.draws):
             emit_draw(frame, draw.values, done)
             for unknown in draw.values:
-                note(k + 1, unknown, lambda x: x.equals(x))
+                first = _has_nan(code, frame[unknown]) & trouble.value.equals(0)
+                trouble.value = code.where(first, k + 1.0, trouble.value)
         frame.compute([*self.sources, *(doubt.holds for _, doubt in self.doubts)], done)
-        for k, (_, doubt) in enumerate(self.doubts):
-            note(-k - 1, doubt.holds, lambda x: x > 0)
         lanes.write(trouble.value)
         lanes.write(frame.log_density(self.constant))
+        for _, doubt in self.doubts:
+            lanes.write(_shortfall(code, frame[doubt.holds]))
         self.rows = {old: lanes.write(new, _fits_integers(old)) for old, new in zip(self.outputs, self.sources)}
 
     def __call__(
@@ -140,7 +137,11 @@ class Completion:
         """From the columns that the batch has finished."""
         if not (log_constant := float(out[1, 0])) > -np.inf:
             raise no_mass(self.joint, self.constants)
-        problems = self._judge(out[0]) if judge and out[0].any() else []
+        problems = (
+            self._judge(out[0], out[2 : 2 + len(self.doubts)].mean(axis=1))
+            if judge and (self.doubts or out[0].any())
+            else []
+        )
         count, blocks, arrays = out.shape[1], dict[Source, np.ndarray](), {}
         for name, (source, rows) in self.places.items():
             if source not in blocks:
@@ -151,27 +152,38 @@ class Completion:
             arrays[name] = _as_integers(array) if name in self.whole else array
         return Completed(arrays, log_constant, problems)
 
-    def _judge(self, trouble: np.ndarray) -> list[str]:
-        if trouble.max() > 0:
+    def _judge(self, trouble: np.ndarray, shortfalls: np.ndarray) -> list[str]:
+        if trouble.any():
             culprit = self.exact[int(trouble[trouble > 0].min()) - 1]
             raise Unfit(culprit, "some of its draws were not numbers, as when a parameter is out of range")
-        shares = np.bincount(-trouble.astype(int), minlength=len(self.doubts) + 1)[1:] / len(trouble)
         problems = []
-        for (choice, doubt), share in zip(self.doubts, shares):
+        for (choice, doubt), share in zip(self.doubts, shortfalls):
             if share <= doubt.tolerated:
                 continue
             if choice:
                 raise Unfit(choice, doubt.complaint)
             if any(doubt.complaint == refusal.complaint for refusal in self.refusals):
                 raise Error(
-                    f"{doubt.complaint} cannot be predicted: a parameter of it is out of range at {share:.1%} of the "
-                    "draws. Check the new data, or write the parameter so that it stays in range, as with exp or sigmoid."
+                    f"{doubt.complaint} cannot be predicted: a parameter is out of range at {share:.1%} of the draws. "
+                    "Check the new data, or write the parameter so that it stays in range, as with exp or sigmoid."
                 )
             if any(doubt.complaint == words for _, words in self.rescaled):
                 caution(doubt.complaint)
             else:
                 problems.append(doubt.complaint)
         return problems
+
+
+def _has_nan(code: Code, array: Array) -> Value:
+    return code.sum(0, array.size, lambda i: code.where(array[i].equals(array[i]), 0.0, 1.0)).differs(0)
+
+
+def _shortfall(code: Code, holds: Array) -> Value:
+    """How far the worst element falls short of 1. NaN counts as 0."""
+    least = code.local(1.0)
+    with code.loop(holds.size) as i:
+        least.value = holds[i].clip(0.0, least.value)
+    return 1 - least.value
 
 
 def _fits_integers(source: Source) -> bool:

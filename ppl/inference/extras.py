@@ -89,7 +89,8 @@ def _pointwise(variable: Variable) -> tuple[Tensor, np.ndarray] | None:
     terms = terms if law.event_ndim else terms.broadcast(variable.shape)
     within_a_value = tuple(range(terms.ndim, variable.ndim))
     if (seen.any(within_a_value) != seen.all(within_a_value)).any():
-        if (terms := law.marginal(variable, as_tensor(1.0 * seen))) is None:
+        terms = law.marginal(variable, as_tensor(1.0 * seen))
+        if terms is None:
             caution(f"{variable} has no log likelihood, since a {type(law).__name__} cannot leave out missing entries.")
             return None
     if not law.normalised and (missing := law.missing_normaliser()) is not None:

@@ -110,8 +110,6 @@ def _by_scouting(program: Program, choice: Choice, draws: Draws, request: Reques
     block = choice.block
     if block.role != "posterior" or block.dimension**2 * work([log_density(block.factors)]) > SCOUTING_WORK:
         return
-    target = program.target(choice)
-    if rivals := target.rival_modes(_some({u: draws[u] for u in block.unknowns}, REFLECTED), request):
-        points, shares = (np.repeat(np.array(column), 2, axis=0) for column in zip(*rivals))
-        at = target.space.at(points.T)
-        yield Sighting({u: at[u].T for u in block.unknowns}, shares / 2, "a search for other modes", LEAST_MODE / 2)
+    some = _some({unknown: draws[unknown] for unknown in block.unknowns}, min(draws[block.unknowns[0]].shape[1], 1000))
+    if sighting := program.target(choice).beyond(some, request):
+        yield sighting._replace(least=LEAST_MODE)

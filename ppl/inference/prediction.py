@@ -133,12 +133,13 @@ def _require_same_priors(joint: Joint, result: Result, held: set[str], new: Coll
     """Draws carry over only to the prior that they were fitted under, with the same numbers and the same data."""
     then, now = result._log_priors(), log_priors(joint, result)
     for unknown in joint.unknowns:
-        if held.intersection(unknown.names) and unknown.name in then and unknown.name in now:
-            if not np.allclose(then[unknown.name], now[unknown.name], rtol=1e-8, atol=1e-8, equal_nan=True):
-                raise Error(
-                    f"{unknown} was fitted under another prior: a number or some data that it depends on has changed, "
-                    "so its draws do not carry over. Fit this model; or, for new units, declare a new variable like it."
-                )
+        name = unknown.name
+        comparable = held.intersection(unknown.names) and name in then and name in now
+        if comparable and not np.allclose(then[name], now[name], rtol=1e-8, atol=1e-8, equal_nan=True):
+            raise Error(
+                f"{unknown} was fitted under another prior: a number or some data that it depends on has changed, "
+                "so its draws do not carry over. Fit this model; or, for new units, declare a new variable like it."
+            )
     for name in sorted(held):
         if changed := [node for node in ancestry(joint.graph.nodes[name].inputs) if node in set(new)]:  # type: ignore[union-attr]
             raise Error(

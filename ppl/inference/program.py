@@ -65,9 +65,9 @@ class Program:
             not lessons.relabel
         )
         for symmetry in self.symmetries:
+            names = [unknown.name for unknown in self.joint.unknowns if unknown in symmetry.actions]
             notes.append(
-                f"the {symmetry.count} labels of {abbreviate([u.name for u in self.joint.unknowns if u in symmetry.actions])} "
-                "are exchangeable: "
+                f"the {symmetry.count} labels of {abbreviate(names)} are exchangeable: "
                 "the draws cover every labelling equally, and the summary also gives the components in order"
             )
         steps = map(self._step, [*self.dispatch.sampled, *self.exact])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Set
-from functools import lru_cache, reduce
+from functools import reduce
 from math import inf
 
 import sympy
@@ -18,8 +18,6 @@ from ppl.errors import Error
 from ppl.native import special, structure, trigonometry, variates
 from ppl.native.builder import Code, Operand, Value
 from ppl.native.kernel import SCIPY_PREFIX
-
-_constant = lru_cache(maxsize=4096)(constant)
 
 
 def _libm(name: str) -> Callable[..., Value]:
@@ -150,7 +148,7 @@ class Formula:
         if expr.is_Symbol or kind is fn.Pick:
             return self.leaf(expr, self)
         if not args:
-            return _constant(expr)
+            return constant(expr)
         if expr.is_Add:
             return _fold(operator.add, map(self.value, args))
         if structure.is_condition(expr):

@@ -101,11 +101,14 @@ class Block:
 
 
 class Doubt(NamedTuple):
-    """A source that is nonzero wherever an approximation, or rounding, is within its stated error."""
+    """How far an approximation, or rounding, `holds` at a draw: from 1, for exactly, down to 0, for not at all.
+
+    It is checked at every draw. `tolerated` is the most that it may fall short of 1, on average.
+    """
 
     holds: Source
     complaint: str
-    tolerated: float = 0.0  # the share of the draws at which it may fail
+    tolerated: float = 0.0
 
 
 class Walk(NamedTuple):

@@ -34,11 +34,10 @@ from ppl.rewrites.statistics import identical_cells
 REACH = 6.5  # standard deviations of the prior on each side, which leave out 8e-11 of it
 STENCIL = np.arange(-2, 4)
 MOST_TERMS = 400_000
-MARGINAL_ERROR, DRAW_ERROR = 0.01, 0.002  # in the whole log density; in total variation, for each element
+MARGINAL_ERROR, DRAW_ERROR = 0.01, 0.002  # on average: in the whole log density; in total variation, for each element
 
 
-def integrated(block: Block, refinement: int = 1) -> Draw:
-    """A `refinement` divides the step, and also lengthens the grid."""
+def integrated(block: Block, refinement: int = 1, reach: float = REACH) -> Draw:
     unknown = block.only
     prior = standardiser(block, unknown) if all(law.is_normal for law in unknown.laws) else None
     if prior is None:
@@ -62,7 +61,7 @@ def integrated(block: Block, refinement: int = 1) -> Draw:
     parts.append(Part(each.plate(tidy(log(read_inline(each, prior[1])))), np.arange(unknown.size)))
     classes, of_element = identical_cells(Stage.summing(unknown.size, parts))
     step = _step(block, classes, standard) / refinement
-    nodes = step * np.arange(-(half := math.ceil(REACH * (1 + refinement) / 2 / step)), half + 1)
+    nodes = step * np.arange(-(half := math.ceil(reach / step)), half + 1)
     if len(nodes) * sum(part.plate.rows for part in classes.parts) > MOST_TERMS:
         raise Declined(f"{classes.size:,} distinct integrals of {len(nodes)} nodes would cost more than they save")
     table, shifted = _table(classes, standard, nodes), _table(classes, standard, nodes + step / 2)
@@ -81,8 +80,8 @@ def integrated(block: Block, refinement: int = 1) -> Draw:
         + f", checked to {MARGINAL_ERROR} in the log density"
     )
     doubts = [
-        Doubt(s, f"{len(nodes)} nodes do not resolve the density of {unknown}")
-        for s in _checks(table, shifted, summed, counts)
+        Doubt(holds, f"{len(nodes)} nodes do not resolve the density of {unknown}", allowed)
+        for holds, allowed in zip(_checks(table, shifted, summed, counts), (MARGINAL_ERROR, DRAW_ERROR))
     ]
     try:
         covered = _covered(block, local, table, summed, of_element, nodes)
@@ -170,11 +169,11 @@ def _chosen(table: Stage, of_element: np.ndarray, offset: Stage, n: int) -> Stag
 
 
 def _checks(table: Stage, shifted: Stage, summed: Stage, counts: np.ndarray) -> list[Stage]:
-    """The rule errs by half its difference from the shifted rule; and interpolation must find the shifted table."""
+    """One less the errors: half the difference from the shifted rule, and what interpolation misses of its table."""
     classes, n = len(counts), table.size // len(counts)
     each, one, inner = Scope(classes), Scope(1), n - len(STENCIL) + 1
     gap = each.column(counts / 2) * abs(each.read(summed) - each.read(_summed(shifted, classes)))
-    total = Stage("error", 1, parts=(Part.of(each.plate(gap)),), finish=one.plate(Less(TOTAL, MARGINAL_ERROR)))
+    total = Stage("error", 1, parts=(Part.of(each.plate(gap)),), finish=one.plate(1 - TOTAL))
     scope, cell, first = (
         Scope(classes * inner),
         np.repeat(np.arange(classes), inner),
@@ -187,7 +186,5 @@ def _checks(table: Stage, shifted: Stage, summed: Stage, counts: np.ndarray) -> 
     )  # with 1 added, what the ends lose too
     return [
         total,
-        Stage(
-            "error", classes, parts=(Part(scope.plate(missed), cell),), finish=each.plate(Less(TOTAL + 1, DRAW_ERROR))
-        ),
+        Stage("error", classes, parts=(Part(scope.plate(missed), cell),), finish=each.plate(-TOTAL)),
     ]

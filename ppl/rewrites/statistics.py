@@ -117,7 +117,8 @@ def _reduced(plate: Plate, cells: np.ndarray) -> Part | None:
     if squared and not (scale >= 0).all():
         return None
     blocks = [point.rows(plate.having(own))[:, None] * (1 if read is None else read.weight) for own, read in pieces]
-    matrix = np.hstack(blocks) * (np.sqrt(scale) if squared else scale)[:, None]
+    with np.errstate(all="ignore"):
+        matrix = np.hstack(blocks) * (np.sqrt(scale) if squared else scale)[:, None]
     if not np.isfinite(matrix).all():
         return None
     matrix, group = _triangles(matrix, groups) if squared else _sums(matrix, groups)

@@ -94,7 +94,7 @@ def _acted(unknown: Unknown, action: Action, x: np.ndarray, order: np.ndarray) -
 
 
 def possible_actions(unknown: Unknown, count: int) -> list[Action]:
-    """What a permutation could do to an unknown, and leave its fixed bounds as they are. Factors take those as given."""
+    """What a permutation could do to an unknown, and keep its fixed bounds, which factors take for granted."""
     ends = np.stack(unknown.hull())
     alike = bool((ends == ends[:, :1]).all())
     if unknown.discrete:

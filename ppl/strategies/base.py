@@ -80,6 +80,7 @@ class Sighting(NamedTuple):
     shares: np.ndarray
     source: str
     least: float = 0.0  # a smaller share than this proves nothing, for the roughness of these
+    heavy_tailed: bool = False  # whether the weights showed a tail that runs on beyond these points
 
 
 class Request(NamedTuple):
@@ -115,7 +116,10 @@ class Sample:
 
     def sighting(self, source: str) -> Sighting | None:
         """Weights that fail their test still show where there is mass."""
-        return self.pool and Sighting(self.pool[0], self.pool[1].weights, source)
+        if self.pool is None:
+            return None
+        values, judged = self.pool
+        return Sighting(values, judged.weights, source, heavy_tailed=judged.pareto_k > 0.5 and not judged.bounded)
 
 
 @dataclass(frozen=True)

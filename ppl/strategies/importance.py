@@ -19,6 +19,7 @@ from ppl.strategies.weighting.weights import assess, effective_size, normalise, 
 from ppl.strategies.witnesses import Witnesses
 
 FEW_DIMENSIONS, MOST_DIMENSIONS = 10, 60
+BORDERLINE = 0.35  # a Pareto k above this may truly be over 0.5, so a second pool must pass too
 LEAST_POOL = 4000  # enough to judge the tail of the weights
 
 
@@ -49,8 +50,11 @@ class Importance(Strategy):
         sample = self._sampled(propose, weigh, target.rows, mixture.efficiency, request)
         if mixture.efficiency < 0.05 and not target.block.asked:
             sample.problem = sample.problem or f"only {mixture.efficiency:.1%} of the proposals are effective"
-        sample.separated = modes > 1
         judged = sample.pool[1]
+        if not sample.problem and not judged.bounded and judged.pareto_k > BORDERLINE:  # k is itself uncertain
+            second = self._sampled(propose, weigh, target.rows, mixture.efficiency, request)
+            sample = second if second.problem else sample
+        sample.separated = modes > 1
         largest = judged.log_evidence + math.log(judged.weights.max() * judged.weights.size)
         if missed := witnesses.complaint(mixture, judged.log_evidence, largest, request):
             sample.problem, sample.separated = missed, False

@@ -6,18 +6,22 @@ from collections.abc import Iterable, Sequence
 
 from ppl.graph.joint import Factor, Unknown
 from ppl.rewrites.block import Block
-from ppl.rewrites.quadrature import integrated
+from ppl.rewrites.quadrature import REACH, integrated
 from ppl.strategies.base import Bid, Rank, Refusal, Strategy
 from ppl.strategies.importance import FEW_DIMENSIONS
 
 
 class Quadrature(Strategy):
-    """`refinement` divides the step of the grid. A finer one ranks lower, and serves when a coarser fails its check."""
+    """`refinement` divides the step of the grid, and `reach` is its length on each side, in standard deviations.
+
+    A finer or longer one ranks lower, and serves when the usual one fails its checks.
+    """
 
     name, roles = "quadrature", ("collapse",)
 
-    def __init__(self, refinement: int = 1) -> None:
-        self.refinement, self.best = refinement, Rank.ONE_DIMENSION - refinement
+    def __init__(self, refinement: int = 1, reach: float = REACH) -> None:
+        self.refinement, self.reach = refinement, reach
+        self.best = Rank.ONE_DIMENSION - refinement * reach / REACH
 
     def blocks(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
         return [(unknown,) for unknown in unknowns if unknown.size > 4 and not unknown.discrete]
@@ -26,5 +30,5 @@ class Quadrature(Strategy):
         left = sum(unknown.size for unknown in block.others)
         if not block.asked and (left > FEW_DIMENSIONS or left + block.dimension <= FEW_DIMENSIONS):
             return Refusal(f"would leave {left:,} of {left + block.dimension:,} dimensions, which changes nothing")
-        draw = integrated(block, self.refinement)
+        draw = integrated(block, self.refinement, self.reach)
         return Bid(self.best, draw.words, draw=draw)

@@ -77,7 +77,7 @@ def strategies() -> list[Strategy]:
 
 
 for _builtin in (
-    InverseCDF, Direct, Conjugate, Enumerate, Quadrature(1), Quadrature(3), AdaptiveRejection, Rejection, Tempering,
-    Importance, Resampling, NoUTurn(), NoUTurn(0.98), ParticleGibbs, Slice, MH,
+    InverseCDF, Direct, Conjugate, Enumerate, Quadrature(1), Quadrature(3), Quadrature(2, reach=15),
+    AdaptiveRejection, Rejection, Tempering, Importance, Resampling, NoUTurn(), NoUTurn(0.98), ParticleGibbs, Slice, MH,
 ):  # fmt: skip
     register(_builtin)

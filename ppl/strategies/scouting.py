@@ -47,6 +47,10 @@ def scouted(space: Space, log_density: LogDensity, starts: np.ndarray) -> np.nda
         return _promising(log_density, found, HOPELESS + WIDEST * space.position.size).T
 
 
+def _finite(heights: np.ndarray) -> np.ndarray:
+    return np.where(heights < np.inf, heights, -np.inf)
+
+
 def _best(log_density: LogDensity, points: np.ndarray) -> np.ndarray:
     return points[[heights_at(log_density, points).argmax()]] if len(points) else points
 
@@ -69,7 +73,7 @@ def _without_priors(space: Space, log_density: LogDensity) -> LogDensity:
 
     def faint(points: np.ndarray) -> np.ndarray:
         log_prior = Point({space.position: points.T}, batch=points.shape[1:])[prior][..., 0]
-        return np.nan_to_num(log_density(points) - (1 - FAINT) * log_prior, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+        return _finite(log_density(points) - (1 - FAINT) * log_prior)
 
     return faint
 
@@ -85,7 +89,7 @@ def _by_component(space: Space) -> Iterator[LogDensity]:
 
         def switched(points: np.ndarray, on: np.ndarray = on) -> np.ndarray:
             given = np.vstack([points, np.where(on, 0.0, -np.inf)[:, None].repeat(points.shape[1], axis=1)])
-            return batch(points.shape[1], given=given)[0]
+            return _finite(batch(points.shape[1], given=given)[0])
 
         yield switched
 

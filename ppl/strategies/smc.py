@@ -1,4 +1,7 @@
-"""Sequential Monte Carlo, tempered from a wide mixture over the modes: separated modes get their right weights."""
+"""Sequential Monte Carlo, tempered from a wide mixture over the modes: separated modes get their right weights.
+
+Where that mixture has just been seen to fall short of a tail, the particles start from the prior, if it is near enough.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +12,19 @@ from functools import partial
 import numpy as np
 
 from ppl.algebra.functions import scipy_special
+from ppl.graph.reference import Point
 from ppl.rewrites.block import Block
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.importance import MOST_DIMENSIONS
 from ppl.strategies.target import Target
 from ppl.strategies.weighting.proposal import Mixture
 from ppl.strategies.weighting.tempering import temper
+from ppl.strategies.weighting.weights import normalise
 from ppl.strategies.witnesses import Witnesses
 
 LEAST_PARTICLES = 1000
+TAIL_PARTICLES = 12_000  # a tail that holds a hundredth of the mass then has enough of them to last through the stages
+MOST_INFORMATION = 16.0  # nats from the prior to the posterior; each costs about one stage
 LARGEST_ERROR = 0.3  # in the log evidence; past it, the runs have not seen the same mass
 
 
@@ -36,12 +43,40 @@ class Tempering(Strategy):
         return Bid(Rank.SEPARATED_MODES, reason, sampler=partial(_tempered, target, Witnesses(target)))
 
 
+class FromPrior:
+    """A block's prior in unconstrained space, as the start of a tempered path."""
+
+    def __init__(self, target: Target) -> None:
+        self.space, self.prior = target.space, target.prior
+        self.density = self.space.density_of([f for f in target.block.factors if f.prior_of in target.block.unknowns])
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.space.locate(self.prior.simulate(n, rng))
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return Point({self.space.position: points.T}, batch=points.shape[1:])[self.density][..., 0]
+
+
+def _from_prior(target: Target, mixture: Mixture, request: Request) -> FromPrior | None:
+    if not any(sighting.heavy_tailed for sighting in request.sightings) or not target.has_own_prior:
+        return None
+    if any(not law.normalised for unknown in target.block.unknowns for law in unknown.laws):
+        return None
+    reference, out = FromPrior(target), target.propose(mixture, LEAST_PARTICLES, request, here=True)
+    weights, log_evidence = normalise(log_weights := target.in_one_labelling(out, request))
+    points = out[target.position][:, weights > 0]
+    gains = log_weights[weights > 0] + mixture.log_density(points) - reference.log_density(points) - log_evidence
+    return reference if weights[weights > 0] @ gains < MOST_INFORMATION else None
+
+
 def _tempered(target: Target, witnesses: Witnesses, request: Request) -> Sample:
     def log_density(points: np.ndarray) -> np.ndarray:
         return target.in_one_labelling(target.evaluate(points, request), request)
 
     mixture, _ = target.fitted(request)
-    wide, particles = replace(mixture, factors=2 * mixture.factors), max(request.draws, LEAST_PARTICLES)
+    wide, prior = replace(mixture, factors=2 * mixture.factors), _from_prior(target, mixture, request)
+    particles = max(request.draws, TAIL_PARTICLES if prior else LEAST_PARTICLES)
     runs: list[tuple[np.ndarray, float]] = []
 
     def so_far() -> Sample | None:
@@ -51,7 +86,7 @@ def _tempered(target: Target, witnesses: Witnesses, request: Request) -> Sample:
 
     request.on_interrupt(so_far)
     for _ in range(max(request.chains, 2)):
-        runs.append(temper(log_density, wide, particles, request.rng))
+        runs.append(temper(log_density, prior or wide, particles, request.rng))
     return _pooled(target, witnesses, wide, runs, request.draws, request)
 
 
@@ -64,7 +99,9 @@ def _pooled(
     request: Request,
 ) -> Sample:
     points, logs = zip(*runs)
-    kept = np.hstack([run[:, : request.draws] for run in points])[:, : request.chains * draws]
+    kept = np.hstack([run[:, :: run.shape[1] // request.draws][:, : request.draws] for run in points])[
+        :, : request.chains * draws
+    ]
     out = target.evaluate(kept, request)
     error = float(np.std(logs, ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf
     log_evidence = float(np.logaddexp.reduce(logs) - math.log(len(logs)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,15 +18,16 @@ from ppl.rewrites.block import Block
 from ppl.rewrites.optimise import optimised
 from ppl.rewrites.space import Space
 from ppl.rewrites.symmetry import Symmetry, in_order
-from ppl.strategies.base import Request
+from ppl.strategies.base import Request, Sighting
 from ppl.strategies.prior import Prior
 from ppl.strategies.scouting import scouted
-from ppl.strategies.weighting.adaptation import fit_proposal
+from ppl.strategies.weighting.adaptation import around, fit_proposal
 from ppl.strategies.weighting.modes import Mode, find_modes
 from ppl.strategies.weighting.proposal import Mixture, NativeMixture
-from ppl.strategies.weighting.weights import normalise, resample
+from ppl.strategies.weighting.weights import resample
 
 STARTS = 128
+WEIGHED = 4000  # points, that show how much mass the suggested modes have
 SIGHTED = 4  # points from each earlier attempt, that the search for modes is sure to climb from
 
 
@@ -39,6 +41,16 @@ class Target:
     @cached_property
     def prior(self) -> Prior:
         return Prior(self.block.joint, self.block.unknowns)
+
+    @cached_property
+    def has_own_prior(self) -> bool:
+        """Whether the block's prior is as it was declared, depends on nothing else, and can be drawn."""
+        block = self.block
+        return (
+            all(map(block.intact, block.unknowns))
+            and self.prior.is_exact
+            and self.prior.draws.keys() == {*block.unknowns}
+        )
 
     @cached_property
     def _optimised(self) -> list[Source]:
@@ -140,15 +152,24 @@ class Target:
         starts = self._scattered(8 if self.concave else STARTS, request.rng)
         return self._modes(request, starts, sure, climbers=1 if self.concave else 8)
 
-    def rival_modes(self, draws: Mapping[Unknown, np.ndarray], request: Request) -> list[tuple[np.ndarray, float]]:
-        """Each suggested mode that some draws do not lead to, with its rough share of the mass."""
+    def beyond(self, draws: Mapping[Unknown, np.ndarray], request: Request) -> Sighting | None:
+        """Weighted points about the suggested modes, as shares of their mass and that of some draws' own region.
+
+        The draws' mass is their mean log density plus their entropy. No entropy exceeds that of a normal of the same
+        covariance, so any error makes the shares too small.
+        """
         if not (suggested := self._suggested(request)).size:
-            return []
-        visited = self._modes(request, starts := self._located(draws), starts, climbers=1)
-        known = np.column_stack([mode.point for mode in visited])
-        modes = self._modes(request, known, np.hstack([known, suggested]), climbers=1)
-        shares, _ = normalise(np.array([mode.log_mass for mode in modes]))
-        return [(mode.point, share) for mode, share in zip(modes, shares) if not any(map(mode.is_near, visited))]
+            return None
+        mixture = around(self._modes(request, suggested, suggested, climbers=1))
+        out = self.propose(mixture, WEIGHED, request, here=True)
+        log_weights = self.in_one_labelling(out, request) - math.log(WEIGHED)
+        points = self._located(in_order(self._symmetries(request), draws))
+        entropy = np.linalg.slogdet(2 * math.pi * math.e * np.atleast_2d(np.cov(points)))[1] / 2
+        log_visited = self.in_one_labelling(self.evaluate(points, request), request).mean() + entropy
+        shares = np.exp(log_weights - max(log_visited, np.logaddexp.reduce(log_weights)))
+        return Sighting(
+            {u: out[rows] for u, rows in self.rows.items()}, np.nan_to_num(shares), "a search for other modes"
+        )
 
     def fitted(self, request: Request) -> tuple[Mixture, int]:
         """A proposal, and the number of modes that were found."""

@@ -25,10 +25,7 @@ class Witnesses:
     @cached_property
     def _can_serve(self) -> bool:
         """Whether the block's own prior can be drawn, and there may be mass for it to find."""
-        target, block = self.target, self.target.block
-        if target.concave or not all(map(block.intact, block.unknowns)) or work([self.likelihood]) > MOST_WORK:
-            return False
-        return target.prior.is_exact and target.prior.draws.keys() == set(block.unknowns)
+        return not self.target.concave and work([self.likelihood]) <= MOST_WORK and self.target.has_own_prior
 
     def complaint(self, mixture: Mixture, log_evidence: float, largest: float, request: Request) -> str | None:
         """What to say if more than a little of the posterior lies where log weights would exceed the largest seen."""

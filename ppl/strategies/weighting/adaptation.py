@@ -32,7 +32,7 @@ def fit_proposal(
     modes: list[Mode], sample: Callable[[Mixture, int], tuple[np.ndarray, np.ndarray]], rng: np.random.Generator
 ) -> Mixture:
     """A proposal for the target with these modes. `sample(mixture, n)` gives n or more points and their log weights."""
-    mixture = _around(modes)
+    mixture = around(modes)
     d = mixture.dimension
     size = min(max(768, 16 * d * (d + 3)), 16_384)
     pool, stalls, patience = _Pool(d), 0, 2 if d <= 8 else 1
@@ -112,7 +112,7 @@ def defended(weights: np.ndarray, means: np.ndarray, factors: np.ndarray, bodies
     )
 
 
-def _around(modes: list[Mode]) -> Mixture:
+def around(modes: list[Mode]) -> Mixture:
     """A component for each mode, the nearest sharing one if there are too many, and for their heaviest tails."""
     lumps = list(modes)
     while len(lumps) >= MOST_COMPONENTS:

@@ -47,10 +47,6 @@ class Mode:
     log_mass: float
     tails: tuple[Mode, ...] = ()
 
-    def is_near(self, other: Mode) -> bool:
-        gap = (self.point - other.point) ** 2
-        return bool((gap < 9 * np.maximum(self.covariance.diagonal(), other.covariance.diagonal())).all())
-
 
 def find_modes(
     log_density: LogDensity,
@@ -62,8 +58,8 @@ def find_modes(
     """The modes reached from the columns of `starts`, by descending mass.
 
     `canonical` maps points to one labelling of exchangeable components, so that symmetric copies count once. One or
-    two `climbers` are for a density known to have one mode: the other starts are then not examined. The columns of `sure` are
-    climbed from in any case.
+    two `climbers` are for a density known to have one mode: the other starts are then not examined. The columns of
+    `sure` are climbed from in any case.
     """
     with np.errstate(all="ignore"):  # far points overflow, and are then discarded
         given = starts if sure is None else np.hstack([sure, starts])
@@ -95,7 +91,8 @@ def _search(
         chosen = np.union1d(chosen, np.flatnonzero(is_sure & untried))
         untried[chosen] = False
         summits = _relabelled(log_density, climb(log_density, points[chosen], heights[chosen]), canonical)
-        new = _admit(log_density, summits, found)
+        sound = [summit for summit in summits if not _is_rounding(log_density, summit)]
+        new = _admit(log_density, sound if sound or found else summits, found)
         if climbers <= 2:
             break
         for summit in new:
@@ -114,6 +111,14 @@ def _search(
         if not waiting.any():
             break
     return found
+
+
+def _is_rounding(log_density: LogDensity, summit: Summit) -> bool:
+    """Whether a climber has wandered where the formulas lose all their digits, so that its height means nothing."""
+    if summit.smooth:
+        return False
+    beside = heights_at(log_density, summit.point * (1 + 1e-15 * np.array([[-2], [-1], [1], [2]])))
+    return bool(np.spacing(abs(summit.height)) > 1 or (np.abs(beside - summit.height) > 1).all())
 
 
 def _weighty(found: dict[Summit, float]) -> list[Summit]:

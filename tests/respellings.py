@@ -1,0 +1,220 @@
+"""Other ways to declare one of `random_graphs`, which must leave its posterior as it is."""
+
+import operator
+
+import numpy as np
+import sympy
+from exact_answers import OPERATORS, Call
+
+import ppl
+from ppl.inference.driver import Driver
+from ppl.inference.lessons import Lessons
+from ppl.inference.program import program_of
+from ppl.inference.run import Call as Request
+from ppl.inference.settings import Settings
+from ppl.native.workers import ALONE
+
+SHIFTED = {  # the parameters that move with the variable, and those that only stretch with it, to these powers
+    "Normal": (["mu"], {"sigma": 1, "tau": -2}),
+    "TruncatedNormal": (["mu", "lower", "upper"], {"sigma": 1}),
+    "StudentT": (["mu"], {"sigma": 1}),
+    "Cauchy": (["alpha"], {"beta": 1}),
+    "Laplace": (["mu"], {"b": 1}),
+    "Logistic": (["mu"], {"s": 1}),
+    "Gumbel": (["mu"], {"beta": 1}),
+    "Uniform": (["lower", "upper"], {}),
+}
+STRETCHED = {
+    "Gamma": {"beta": -1},
+    "Exponential": {"lam": -1, "scale": 1},
+    "InverseGamma": {"beta": 1},
+    "HalfNormal": {"sigma": 1},
+    "HalfCauchy": {"beta": 1},
+    "Weibull": {"beta": 1},
+    "Pareto": {"m": 1},
+}
+
+
+def find(name):
+    if name == "arguments":
+        return lambda args, **options: (args, options)
+    return OPERATORS.get(name) or operator.attrgetter(name)(ppl)
+
+
+class Answered(dict):
+    """Draws by the names and in the units of the graph itself."""
+
+    def __init__(self, draws, result, log_jacobian=0.0):
+        super().__init__(draws)
+        self.warnings, self.plan, self.log_evidence_error = result.warnings, result.plan, result.log_evidence_error
+        self.log_evidence = None if result.log_evidence is None else result.log_evidence + log_jacobian
+
+
+class Spelling:
+    """The graph as it stands. Subclasses change how a statement is declared, or how the model is fitted."""
+
+    keeps_warnings = True
+
+    def __init__(self, graph, rng=None):
+        self.statements, self.rng = graph.statements, rng
+
+    def __str__(self):
+        return type(self).__name__
+
+    def model(self):
+        named = {}
+        with ppl.Model() as model:
+            for statement in self.statements:
+                name, *args = statement.args
+                args, options = Call("arguments", args, **statement.options).run(find, named)
+                named[name] = self.declare(statement.name, name, args, options)
+        return model
+
+    def declare(self, function, name, args, options):
+        return find(function)(name, *args, **options)
+
+    def fit(self, method, **options):
+        return ppl.infer(self.model(), method, **options)
+
+
+class Units(Spelling):
+    """Each variable that has a scale is stretched by up to 1e6 either way, and moved by up to 1e9 if it can be."""
+
+    def __init__(self, graph, rng):
+        super().__init__(graph, rng)
+        self.scale = 10.0 ** rng.choice([-6, -3, 0, 3, 6])
+        self.offset = rng.choice([-1, 1]) * min(self.scale * 10.0 ** rng.choice([2, 4, 6, 9]), 1e9)
+        self.offsets, self.log_jacobian = {}, 0.0
+
+    def __str__(self):
+        return f"In units of {self.scale:g}, from {self.offset:g}"
+
+    def declare(self, function, name, args, options):
+        if args or (function not in SHIFTED and function not in STRETCHED):
+            return super().declare(function, name, args, options)
+        moved, powers = SHIFTED.get(function) or ([], STRETCHED[function])
+        offset = self.offsets[name] = self.offset if moved else 0.0
+        for key, value in options.items():
+            if key in (*moved, "observed"):
+                options[key] = offset + self.scale * value
+            elif key in powers:
+                options[key] = self.scale ** powers[key] * value
+        if (observed := options.get("observed")) is not None:
+            seen = np.isfinite(observed).sum() if isinstance(observed, float | np.ndarray) else observed.size
+            self.log_jacobian += int(seen) * np.log(self.scale)
+        return (super().declare(function, name, args, options) - offset) / self.scale
+
+    def fit(self, method, **options):
+        result = super().fit(method, **options)
+        back = {name: (result[name] - offset) / self.scale for name, offset in self.offsets.items() if name in result}
+        return Answered({**result, **back}, result, self.log_jacobian)
+
+
+class Reordered(Spelling):
+    """Each statement comes at a random place after those that it uses."""
+
+    def __init__(self, graph, rng):
+        waiting, self.statements = list(graph.statements), []
+        while waiting:
+            names = {statement.args[0] for statement in waiting}
+            ready = [statement for statement in waiting if names.isdisjoint(uses(statement))]
+            waiting.remove(chosen := ready[rng.integers(len(ready))])
+            self.statements.append(chosen)
+
+
+def uses(x):
+    if isinstance(x, list):
+        return {name for item in x for name in uses(item)}
+    if not isinstance(x, Call):
+        return set()
+    return uses([*x.args, *x.options.values()]) if x.args or x.options else {x.name}
+
+
+class Looped(Spelling):
+    """A vector of independent elements is declared one element at a time."""
+
+    def declare(self, function, name, args, options):
+        observed = options.get("observed")
+        length = options.pop("shape", None) or (len(observed) if isinstance(observed, np.ndarray) else 0)
+        if args or not length or not issubclass(find(function), ppl.Distribution):
+            return super().declare(function, name, args, options | ({"shape": length} if length else {}))
+        elements = []
+        for k in range(length):
+            own = {key: x[k] if getattr(x, "shape", ()) == (length,) else x for key, x in options.items()}
+            elements.append(super().declare(function, f"{name}[{k}]", args, own))
+        return ppl.Deterministic(name, ppl.math.stack(elements))
+
+
+class AsData(Spelling):
+    """Each fixed parameter and each observation is `ppl.Data`."""
+
+    def declare(self, function, name, args, options):
+        for key, value in options.items():
+            if key != "shape" and isinstance(value, int | float | np.ndarray):
+                options[key] = self.data(f"{key} of {name}", value)
+        return super().declare(function, name, args, options)
+
+    def data(self, name, value):
+        return ppl.Data(name, value)
+
+
+class AfterSetData(AsData):
+    """The model is first fitted to other data: each vector reversed, and each real parameter a little different."""
+
+    def data(self, name, value):
+        self.wanted[name] = value
+        if name.split()[0] in ("mu", "sigma", "tau", "alpha", "beta", "lam", "b", "s", "nu"):
+            return ppl.Data(name, 1.5 * value)
+        return ppl.Data(name, value[::-1] if name.startswith("observed") and np.ndim(value) == 1 else value)
+
+    def fit(self, method, **options):
+        self.wanted = {}
+        try:
+            model = self.model()
+            ppl.infer(model, method, draws=10, tune=10, check=False, seed=0, cores=1)
+        except ppl.Error:  # those other data are impossible
+            return AsData.fit(AsData(self), method, **options)
+        ppl.set_data(self.wanted, model)
+        return ppl.infer(model, method, **options)
+
+
+class Bell(ppl.Distribution):
+    parameters = {"mu": ppl.domains.real, "sigma": ppl.domains.positive}
+
+    @staticmethod
+    def log_density(x, mu, sigma):
+        return -((x - mu) ** 2) / (2 * sigma**2) - sympy.log(2 * sympy.pi * sigma**2) / 2
+
+
+class ByHand(Spelling):
+    """Some built-in distributions are typed as formulas."""
+
+    def declare(self, function, name, args, options):
+        if function == "Normal" and "sigma" in options:
+            return Bell(name, **options)
+        if function == "Gamma" and not args:
+            params = [options.pop("alpha"), options.pop("beta")]
+            return ppl.Density(
+                name, logpdf=lambda x, a, b: (a - 1) * np.log(x) - b * x, params=params, lower=0, **options
+            )
+        if function == "Laplace":
+            params = [options.pop("mu"), options.pop("b")]
+            return ppl.Density(name, pdf=lambda x, mu, b: np.exp(-abs(x - mu) / b), params=params, **options)
+        return super().declare(function, name, args, options)
+
+
+class Unrewritten(Spelling):
+    """Nothing is integrated out, and no symmetry is used. What is left may be a funnel, and may rightly warn."""
+
+    keeps_warnings = False
+
+    def fit(self, method, draws, seed, **_):
+        model = self.model()
+        driver = Driver(model, method)
+        struck = dict.fromkeys(["conjugate", "quadrature"], "rewrites are off")
+        driver.lessons = Lessons(struck=struck, relabel=False)
+        names = program_of(model, method, driver.lessons).names
+        return driver.run(Request(Settings(draws, None, 1, 4, {}), names, seed, ALONE, None), check=True)
+
+
+RESPELLINGS = Reordered, Looped, AsData, AfterSetData, ByHand, Unrewritten
