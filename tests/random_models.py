@@ -16,6 +16,7 @@ import traceback
 import warnings
 from collections import Counter
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from exact_answers import Answer
@@ -30,7 +31,7 @@ METHODS = ["gibbs", "conjugate", "nuts", "enumerate", "slice", "ars", "importanc
 METHODS += ["gibbs", "direct", "sir", "smc"]
 ERRORS = 6  # standard errors allowed: a long run makes 100,000 comparisons, with errors that are themselves estimates
 DRAWS = 1000  # for a named method, which may be unfit for the model and would run to its cap
-MOST_DRAWS = 8000  # in a long run, `auto` gives up and warns sooner than it would for a user
+MOST_DRAWS = 8000  # on a model that is not easy, `auto` gives up and warns sooner than it would for a user
 BATCHES = 10  # in each chain
 COARSE, FINE = 10, 14  # powers of two, of the nodes in each scrambling
 PATIENCE = 120  # seconds for one model, past which it has hung
@@ -92,8 +93,9 @@ def discrepancy(result, answer):
 def outcome(graph, answer, method, spelling=None):
     """`declined` is a named method's refusal to bid."""
     spelling = spelling or Spelling(graph)
+    most_draws = chains.MOST_DRAWS if is_easy(answer) else MOST_DRAWS
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), mock.patch.object(chains, "MOST_DRAWS", most_draws):
             warnings.simplefilter("error")
             warnings.simplefilter("ignore", ppl.ConvergenceWarning)
             result = spelling.fit(method, draws=None if method == "auto" else DRAWS, seed=0, cores=1, progress=False)
@@ -130,7 +132,6 @@ def main():
     parser.add_argument("--every", type=int, default=1, help="try them on one model in this many")
     arguments, counts = parser.parse_args(), Counter()
     logging.getLogger("ppl").setLevel(logging.ERROR)
-    chains.MOST_DRAWS = MOST_DRAWS
     for number in range(arguments.first, arguments.last + 1):
         faulthandler.dump_traceback_later(PATIENCE, exit=True)
         graph, began = Graph(random.Random(number)), time.process_time()

@@ -84,10 +84,13 @@ class Units(Spelling):
         super().__init__(graph, rng)
         self.scale = 10.0 ** rng.choice([-6, -3, 0, 3, 6])
         self.offset = rng.choice([-1, 1]) * min(self.scale * 10.0 ** rng.choice([2, 4, 6, 9]), 1e9)
-        self.offsets, self.log_jacobian = {}, 0.0
 
     def __str__(self):
         return f"In units of {self.scale:g}, from {self.offset:g}"
+
+    def model(self):
+        self.offsets, self.log_jacobian = {}, 0.0
+        return super().model()
 
     def declare(self, function, name, args, options):
         if args or (function not in SHIFTED and function not in STRETCHED):

@@ -164,6 +164,8 @@ class Lowering:
 
     def _compute(self, node: Any, index: np.ndarray, steps: Steps | None) -> Term:
         args = node.args
+        if not node.size:  # as under a mask that holds nowhere
+            return literal(0)
         if node in self.places:
             return self._placed(node, index)
         if node not in self.changing:

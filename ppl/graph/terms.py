@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -18,6 +18,7 @@ from ppl.language.tensor import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, WHERE, 
 from ppl.lazy import cached_property
 
 PICK = Template.of(Pick, 2)
+EXTREME = 1e40  # the algebra may multiply a few numbers this far from 1 and stay within the range of a float
 
 
 @dataclass(eq=False)
@@ -90,11 +91,30 @@ def alike(terms: Sequence[Term]) -> list[list[int]]:
 
 
 def plate_of(term: Term, rows: int) -> Plate:
-    scope, known = Scope(rows), dict[int, Expr]()
+    """Constants are written into the formula, unless sympy would make of them a number that floats cannot hold.
+
+    It turns exp(x - 2000.5) into exp(-2000.5) * exp(x), which is zero times infinity.
+    """
+    scope = Scope(rows)
+    formula = _formula(term, scope, lambda constant: True)
+    if any(map(_is_split_exponential, formula.atoms(sympy.Mul))):
+        scope = Scope(rows)
+        formula = _formula(term, scope, lambda constant: not constant.is_Float)
+    return scope.plate(tidy(formula))
+
+
+def _is_split_exponential(product: Expr) -> bool:
+    coefficient = product.args[0]
+    return coefficient.is_Float and not 1 / EXTREME < abs(coefficient) < EXTREME and product.has(sympy.exp)
+
+
+def _formula(term: Term, scope: Scope, is_written: Callable[[Expr], bool]) -> Expr:
+    known: dict[int, Expr] = {}
 
     def expr(term: Term, literals: bool = True) -> Expr:
-        if isinstance(term, Column) and term.literal and literals and len(term.values) == 1:
-            return number(term.values[0])
+        is_literal = isinstance(term, Column) and term.literal and literals and len(term.values) == 1
+        if is_literal and is_written(constant := number(term.columns[0][0])):  # type: ignore[union-attr]
+            return constant
         if not isinstance(term, Call):
             return scope.bind(term)
         if id(term) not in known:
@@ -105,7 +125,7 @@ def plate_of(term: Term, rows: int) -> Plate:
             known[id(term)] = result
         return known[id(term)]
 
-    return scope.plate(tidy(expr(term)))
+    return expr(term)
 
 
 @lru_cache(maxsize=4096)

@@ -6,6 +6,7 @@ or `len(x)` it leaves for Python, where nothing can follow it. That is noted, an
 
 from __future__ import annotations
 
+import math
 import numbers
 import operator
 from collections.abc import Callable, Iterator
@@ -19,15 +20,18 @@ def _plain(value: Any) -> Any:
 
 
 def _escaping(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: function(*map(_plain, args))
+    return lambda *args: NotImplemented if _has_expression(args) else function(*map(_plain, args))
+
+
+def _has_expression(operands: tuple[Any, ...]) -> bool:
+    """If so, the expression takes the length in."""
+    return any(hasattr(operand, "follows_data") for operand in operands)
 
 
 def _calculated(function: Callable[..., Any], *operands: Any) -> Any:
     if all(isinstance(operand, Length | int | float | np.number) for operand in operands):
         return Length(function, *operands)
-    if any(hasattr(operand, "follows_data") for operand in operands):
-        return NotImplemented  # the expression takes the length in
-    return function(*map(_plain, operands))
+    return _escaping(function)(*operands)
 
 
 def _following(function: Callable[..., Any]) -> tuple[Any, Any]:
@@ -75,13 +79,24 @@ class Length:
     __floordiv__, __rfloordiv__ = _following(operator.floordiv)
     __mod__, __rmod__ = _following(operator.mod)
     __pow__, __rpow__ = _following(operator.pow)
+    __and__, __rand__ = _following(operator.and_)
+    __or__, __ror__ = _following(operator.or_)
+    __xor__, __rxor__ = _following(operator.xor)
+    __lshift__, __rlshift__ = _following(operator.lshift)
+    __rshift__, __rrshift__ = _following(operator.rshift)
     __index__, __int__, __float__, __bool__ = map(_escaping, (operator.index, int, float, bool))
-    __round__, __divmod__, __abs__ = map(_escaping, (round, divmod, abs))
+    __round__, __divmod__, __trunc__ = map(_escaping, (round, divmod, math.trunc))
     __lt__, __le__, __gt__, __ge__ = map(_escaping, (operator.lt, operator.le, operator.gt, operator.ge))
-    __eq__ = _escaping(operator.eq)
+    __eq__, __ne__ = map(_escaping, (operator.eq, operator.ne))
 
     def __neg__(self) -> Length:
         return Length(operator.neg, self)
+
+    def __pos__(self) -> Length:
+        return self
+
+    def __abs__(self) -> Length:
+        return Length(abs, self)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self.frozen(), dtype)

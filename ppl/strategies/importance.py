@@ -12,27 +12,33 @@ import numpy as np
 from ppl.graph.joint import Unknown
 from ppl.native.batch import Output
 from ppl.rewrites.block import Block
+from ppl.rewrites.cost import work
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
-from ppl.strategies.proposals import Proposals, from_law
+from ppl.strategies.proposals import Proposals, from_law, from_own_prior, prior_pilot
 from ppl.strategies.target import Target
 from ppl.strategies.weighting.weights import assess, effective_size, normalise, resample
-from ppl.strategies.witnesses import Witnesses
+from ppl.strategies.witnesses import MOST_WORK, Witnesses
 
 FEW_DIMENSIONS, MOST_DIMENSIONS = 10, 60
 BORDERLINE = 0.35  # a Pareto k above this may truly be over 0.5, so a second pool must pass too
+LEAST_FROM_PRIOR = 0.03  # effective draws for each that is proposed
+PRIOR = object()  # the proposal that is tried when a fitted one fails
 LEAST_POOL = 4000  # enough to judge the tail of the weights
 
 
 class Importance(Strategy):
     """`Importance(proposal=dist)` weighs draws from the user's distribution in place of a fitted one."""
 
-    name, roles, best = "importance", ("posterior",), Rank.FEW_DIMENSIONS
+    name, roles = "importance", ("posterior",)
     surplus = 1.25  # effective draws in the pool for each that is kept
 
     def __init__(self, proposal: Any = None) -> None:
         self.proposal = proposal
+        self.best = Rank.FEW_DIMENSIONS - (proposal is PRIOR)
 
     def bid(self, block: Block) -> Bid | Refusal:
+        if self.proposal is PRIOR:
+            return self._from_prior(block)
         if self.proposal is not None:
             proposals = from_law(block, self.proposal)
             return Bid(self.best, f"weighs draws from {self.proposal}", sampler=lambda r: self._given(proposals, r))
@@ -42,6 +48,19 @@ class Importance(Strategy):
         dimensions = f"{target.dimension} dimension{'s' * (target.dimension > 1)}"
         reason = f"{dimensions}: a t mixture fitted to the modes; its weights must pass Pareto k"
         return Bid(self.best, reason, sampler=partial(self._fitted, target, Witnesses(target)))
+
+    def _from_prior(self, block: Block) -> Bid | Refusal:
+        """Under weak data the prior has the funnels and tails of the posterior, which a fitted mixture may lack."""
+        if block.discrete or block.dimension > FEW_DIMENSIONS or not all(map(block.intact, block.unknowns)):
+            return Refusal(f"the prior is a proposal only when it is whole, in up to {FEW_DIMENSIONS} dimensions")
+        proposals = from_own_prior(block)
+        if work([proposals.log_ratio]) > MOST_WORK:
+            return Refusal("under so many data, few draws from the prior would have any weight")
+        weights, _ = normalise(prior_pilot(block, proposals))
+        if (efficiency := effective_size(weights) / weights.size) < LEAST_FROM_PRIOR:
+            return Refusal(f"less than {LEAST_FROM_PRIOR:.0%} of draws from the prior would be effective")
+        reason = f"weighs draws from the prior, of which about {efficiency:.0%} are effective"
+        return Bid(self.best, reason, sampler=partial(self._given, proposals))
 
     def _fitted(self, target: Target, witnesses: Witnesses, request: Request) -> Sample:
         mixture, modes = target.fitted(request)

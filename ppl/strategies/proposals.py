@@ -21,6 +21,9 @@ from ppl.native.builder import Value
 from ppl.native.draws import emit_draw, prepared
 from ppl.native.frame import Frame
 from ppl.rewrites.block import Block, Draw, Walk
+from ppl.strategies.prior import Prior, from_prior
+
+PILOT = 1000
 
 
 class Proposals:
@@ -99,6 +102,18 @@ def from_law(block: Block, law: object, as_written: bool = False) -> Proposals:
         plates += plates_of(lowering, block.distribution.as_written(x))
     log_ratio = Stage.summing(1, [*log_density(factors).parts, *map(Part.of, plates)])
     return Proposals({unknown: lowering.array([law.draws(unknown.shape)])}, log_ratio)  # type: ignore[list-item]
+
+
+def from_own_prior(block: Block) -> Proposals:
+    """Proposals whose ratio is the likelihood, for a block whose prior is whole."""
+    likelihood = log_density(factor for factor in block.factors if factor.prior_of not in block.unknowns)
+    return Proposals({unknown: from_prior(block.joint, unknown) for unknown in block.unknowns}, likelihood)
+
+
+def prior_pilot(block: Block, proposals: Proposals) -> np.ndarray:
+    """The log ratios of a few draws from the prior. They are always the same, so that no plan depends on chance."""
+    point = Prior(block.joint, block.unknowns).simulate(PILOT, np.random.default_rng(0))
+    return np.fmax(np.broadcast_to(point[proposals.log_ratio], (PILOT, 1))[:, 0], -np.inf)
 
 
 def curve(source: Source, unknown: Unknown, x: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from ppl.strategies.base import Strategy
 from ppl.strategies.conjugate import Conjugate
 from ppl.strategies.direct import Direct
 from ppl.strategies.enumeration import Enumerate
-from ppl.strategies.importance import Importance, Resampling
+from ppl.strategies.importance import PRIOR, Importance, Resampling
 from ppl.strategies.inverse_cdf import InverseCDF
 from ppl.strategies.mh import MH
 from ppl.strategies.nuts import NoUTurn
@@ -78,6 +78,7 @@ def strategies() -> list[Strategy]:
 
 for _builtin in (
     InverseCDF, Direct, Conjugate, Enumerate, Quadrature(1), Quadrature(3), Quadrature(2, reach=15),
-    AdaptiveRejection, Rejection, Tempering, Importance, Resampling, NoUTurn(), NoUTurn(0.98), ParticleGibbs, Slice, MH,
+    AdaptiveRejection, Rejection, Tempering, Importance(), Importance(PRIOR), Resampling,
+    NoUTurn(), NoUTurn(0.98), ParticleGibbs, Slice, MH,
 ):  # fmt: skip
     register(_builtin)

@@ -16,11 +16,9 @@ from ppl.language.variable import Variable
 from ppl.rewrites.block import Block
 from ppl.rewrites.cost import work
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
-from ppl.strategies.prior import Prior, from_prior
-from ppl.strategies.proposals import Proposals, curve, from_law
+from ppl.strategies.proposals import Proposals, curve, from_law, from_own_prior, prior_pilot
 
 OFTEN = 0.02  # the least acceptance rate at which `auto` prefers rejection
-PILOT = 1000
 MOST_PROPOSALS, MOST_WORK = 2e8, 1e11
 
 
@@ -50,13 +48,12 @@ class Rejection(Strategy):
             return Refusal("its prior is not whole, so it cannot serve as an envelope")
         likelihood = [factor for factor in block.factors if factor.prior_of not in block.unknowns]
         log_bound = _log_bound(block, likelihood)
-        proposals = Proposals({u: from_prior(block.joint, u) for u in block.unknowns}, log_density(likelihood))
+        proposals = from_own_prior(block)
         reason = f"the prior is an envelope, since the likelihood is at most {math.exp(min(log_bound, 700)):.3g}"
         if not block.asked:
             if sum(factor.plate.rows for factor in likelihood) > 200 or block.dimension > 200:
                 return Refusal("the prior is an envelope, but under so many data it would seldom accept")
-            pilot = Prior(block.joint, block.unknowns).simulate(PILOT, np.random.default_rng(0))[proposals.log_ratio]
-            if (rate := np.nan_to_num(np.exp(pilot - log_bound)).mean()) < OFTEN:
+            if (rate := np.exp(prior_pilot(block, proposals) - log_bound).mean()) < OFTEN:
                 return Refusal(f"the prior is an envelope, but it accepts less than {OFTEN:.0%}")
             reason += f"; it accepts about {rate:.0%}"
         return Bid(Rank.ENVELOPE, reason, sampler=Accepted(block, proposals, log_bound))
