@@ -130,6 +130,8 @@ class Driver:
                     f"{unfit.choice.strategy.name} on {unfit.choice.block} was given up, since {unfit.reason}."
                 )
                 self.lessons = self.lessons.after(unfit.choice.attempt, unfit.reason, unfit.separated, unfit.sighting)
+                if unfit.choice.integrated:
+                    self.lessons = self.lessons.doubting_sightings()
                 continue
             except Error:
                 if not audited:
@@ -140,7 +142,7 @@ class Driver:
             audited.append(run)
             if len(audited) == MOST_AUDITS or (fewer := _without_suspects(run, self.lessons)) is None:
                 return result
-            self.lessons = fewer
+            self.lessons = fewer.doubting_sightings()
 
 
 def _without_suspects(run: Run, lessons: Lessons) -> Lessons | None:

@@ -23,6 +23,10 @@ class Lessons:
         """Equal for lessons that lead to the same plan."""
         return tuple(self.failed), self.separated, tuple(self.struck), self.relabel
 
+    def doubting_sightings(self) -> Lessons:
+        """Mass that was seen under a rewrite which then failed still gives starts, but no longer proves anything."""
+        return replace(self, sightings=tuple(sighting._replace(least=1.0) for sighting in self.sightings))
+
     def after(self, attempt: Attempt, reason: str, separated: bool, sighting: Sighting | None) -> Lessons:
         return replace(
             self,

@@ -51,7 +51,7 @@ class Importance(Strategy):
 
     def _from_prior(self, block: Block) -> Bid | Refusal:
         """Under weak data the prior has the funnels and tails of the posterior, which a fitted mixture may lack."""
-        if block.discrete or block.dimension > FEW_DIMENSIONS or not all(map(block.intact, block.unknowns)):
+        if block.dimension > FEW_DIMENSIONS or not all(map(block.intact, block.unknowns)):
             return Refusal(f"the prior is a proposal only when it is whole, in up to {FEW_DIMENSIONS} dimensions")
         proposals = from_own_prior(block)
         if work([proposals.log_ratio]) > MOST_WORK:
