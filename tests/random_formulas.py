@@ -104,13 +104,20 @@ class Grower:
         return node(spelling, function, self.tree(kind, shape, depth, True), self.divisor(kind, shape, depth))
 
     def function(self, kind, shape, depth, sharp):
-        ways = [("abs({})", abs), ("-{}", op.neg), ("{}**2", lambda x: x**2), ("sqrt(abs({}))", lambda x: np.sqrt(abs(x)))]
+        ways = [
+            ("abs({})", abs),
+            ("-{}", op.neg),
+            ("{}**2", lambda x: x**2),
+            ("sqrt(abs({}))", lambda x: np.sqrt(abs(x))),
+        ]
         ways += [("clip({}, -1, 0.5)", lambda x: np.clip(x, -1, 0.5))]
         ways += [] if sharp else [("tanh({})", np.tanh), ("log1p(abs({}))", lambda x: np.log1p(abs(x)))]
         return node(*self.choice(ways), self.tree(float, shape, depth, sharp))
 
     def rounded(self, kind, shape, depth, sharp):
-        return node(*self.choice([("floor({})", np.floor), ("sign({})", np.sign)]), self.tree(float, shape, depth, True))
+        return node(
+            *self.choice([("floor({})", np.floor), ("sign({})", np.sign)]), self.tree(float, shape, depth, True)
+        )
 
     def bits(self, kind, shape, depth, sharp):
         ways = [("({} & {})", op.and_), ("({} | {})", op.or_), ("({} ^ {})", op.xor)]
@@ -125,7 +132,10 @@ class Grower:
     def comparison(self, kind, shape, depth, sharp):
         signs = {"<": op.lt, "<=": op.le, ">": op.gt, ">=": op.ge, "==": op.eq, "!=": op.ne}
         sign, kinds = self.choice(list(signs)), [self.choice([int, float]) for _ in range(2)]
-        return node(f"({{}} {sign} {{}})", signs[sign], *self.pair(kinds, shape, depth, True))
+        sides = self.pair(kinds, shape, depth, True)
+        if self.random() < 0.3:  # a share that often ties with its threshold, so that its last digit decides
+            sides = [node("({} / 10)", lambda k: k / 10, self.tree(int, shape, depth)), leaf(self.choice([0.3, 0.6]))]
+        return node(f"({{}} {sign} {{}})", signs[sign], *sides)
 
     def logic(self, kind, shape, depth, sharp):
         if self.random() < 0.3:
@@ -152,7 +162,9 @@ class Grower:
                 lambda: node("{}[::-1]", lambda x: x[::-1], of(ROWS)),
             ],
             THREE: [lambda: node("{}[0]", lambda x: x[0], of(TABLE))],
-            TABLE: [lambda: node("where({}[:, None], {}, {})", outer, self.tree(bool, ROWS, depth), of(THREE), of(TABLE))],
+            TABLE: [
+                lambda: node("where({}[:, None], {}, {})", outer, self.tree(bool, ROWS, depth), of(THREE), of(TABLE))
+            ],
         }[shape]
         return self.choice([*ways, lambda: node("{}[{}]", op.getitem, of(THREE), index(shape))])()
 

@@ -202,3 +202,12 @@ def test_a_step_is_kept_from_values_that_its_density_cannot_judge():
         ppl.Poisson("x", 3)
     with pytest.raises(ppl.Error, match=r"step gave 1\.5"):
         ppl.infer(counts, type("Halves", (Eager,), {"step": lambda self, state, rng: 1.5}), seed=0)
+
+
+@pytest.mark.parametrize("role", ["collapse", "prior"])
+def test_a_step_cannot_take_a_role_that_needs_an_exact_draw(role):
+    ppl.register(type("Keen", (Eager,), {"roles": (role,)}))
+    with ppl.Model() as model:
+        ppl.Normal("forecast", x := ppl.Normal("x"))
+        ppl.Laplace("y", x, 1, observed=1.0)
+    assert "eager" not in {step.method for step in ppl.infer(model, seed=0).plan}

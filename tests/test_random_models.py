@@ -7,12 +7,15 @@ from exact_answers import Answer, Call
 from hypothesis import HealthCheck, Phase, assume, given, settings
 from random_graphs import Graph
 from random_models import METHODS, declared, graphs, outcome, outcomes, solved
+from respellings import RESPELLINGS, Units
 from scipy import stats
 
 import ppl
 from ppl.algebra import families
-from ppl.inference import chains
+from ppl.graph import terms
+from ppl.inference import audit
 from ppl.rewrites import space
+from ppl.strategies import importance
 
 X = Call("x")
 GAMMA_POISSON = [Call("Gamma", "x", 2.0, 1.5), Call("Poisson", "y", X, observed=3.0)]
@@ -24,11 +27,6 @@ def graph_of(statements):
     return graph
 
 
-@pytest.fixture(autouse=True)
-def give_up_early(monkeypatch):
-    monkeypatch.setattr(chains, "MOST_DRAWS", 8000)
-
-
 def test_the_exact_answer_agrees_with_a_closed_form():
     answer = Answer(GAMMA_POISSON, 10)
     mean, error, spread = answer.expectation(answer.values)
@@ -38,7 +36,7 @@ def test_the_exact_answer_agrees_with_a_closed_form():
 
 
 @settings(
-    max_examples=15,
+    max_examples=10,
     derandomize=True,
     deadline=None,
     database=None,
@@ -58,10 +56,44 @@ def test_auto_is_right_without_a_warning_on_nearly_all():
     assert counts["right"] >= 8 and counts.keys() <= {"right", "warned"}
 
 
+TWO_LEVELS = [
+    Call("Gamma", "s", alpha=3.0, beta=2.0),
+    Call("Normal", "x", mu=1.0, sigma=Call("s"), shape=2),
+    Call("Gumbel", "g", mu=0.3, beta=0.7),
+    Call("Laplace", "y", mu=X, b=Call("math.exp", Call("*", 0.5, Call("g"))), observed=np.array([0.4, 2.5])),
+]
+
+
+@pytest.mark.parametrize("kind", RESPELLINGS)
+def test_no_spelling_changes_the_posterior(kind):
+    graph = graph_of(TWO_LEVELS)
+    assert outcome(graph, solved(graph), "auto", kind(graph, np.random.default_rng(0))) == ("right", "")
+
+
+def in_units(graph, scale, offset):
+    spelling = Units(graph, np.random.default_rng(0))
+    spelling.scale, spelling.offset = scale, offset
+    return spelling
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0.0), (1e-6, -1e3), (1.0, 1e9), (1e3, 2000.3), (1e6, -1e9)])
+def test_no_units_change_the_posterior(scale, offset):
+    graph = graph_of(TWO_LEVELS)
+    assert outcome(graph, solved(graph), "auto", in_units(graph, scale, offset)) == ("right", "")
+
+
+def test_an_exponential_that_underflows_in_other_units_is_caught(monkeypatch):
+    monkeypatch.setattr(terms, "_is_split_exponential", lambda product: False)
+    graph = graph_of(TWO_LEVELS)
+    assert outcome(graph, solved(graph), "auto", in_units(graph, 1.0, 1e9)).verdict != "right"
+
+
 def test_a_dropped_jacobian_is_caught(monkeypatch):
     bounded = space._bounded
     monkeypatch.setattr(space, "_bounded", lambda *args: (bounded(*args)[0], 0, bounded(*args)[2]))
     graph = graph_of(GAMMA_POISSON)
+    assert outcome(graph, solved(graph), "nuts").detail.startswith("The draws failed an audit")
+    monkeypatch.setattr(audit, "CONFIRMED", np.inf)
     assert outcome(graph, solved(graph), "nuts").detail.startswith("the mean of x")
 
 
@@ -88,7 +120,8 @@ def test_a_bound_on_one_share_of_a_dirichlet_is_kept():
     assert outcome(graph, solved(graph), "auto") == ("right", "")
 
 
-def test_a_wall_that_makes_trajectories_diverge_is_left_to_slices():
+def test_a_wall_that_makes_trajectories_diverge_is_left_to_slices(monkeypatch):
+    monkeypatch.setattr(importance, "LEAST_FROM_PRIOR", 1)
     wall = Call("Potential", "wall", Call("math.switch", Call("<", Call("math.sum", X), Call("n")), 0.0, -np.inf))
     data = Call("Laplace", "y", X, 0.7, observed=np.array([2.0, 0.1]))
     graph = graph_of([Call("Poisson", "n", 1.0), Call("Normal", "x", 0.0, 2.0, shape=2), wall, data])

@@ -78,7 +78,7 @@ def _of_defined(e: Expr, args: list[Bounds]) -> Bounds:
     if e.is_Mul:
         return reduce(_product, args)
     if e.is_Pow:
-        return _power(*args, e.exp)
+        return _power(args[0], args[1], e.exp)
     if e.func in _RULES:
         return _RULES[e.func](*args)
     if is_increasing(e):

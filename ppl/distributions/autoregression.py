@@ -17,7 +17,8 @@ from ppl.distributions.domains import Condition, over_events, real
 from ppl.distributions.sequence import Markov
 from ppl.errors import Error
 from ppl.language.lengths import present
-from ppl.language.tensor import MOST_DEPTH, Concatenate, Shape, Tensor, as_tensor, retraced, stack
+from ppl.language.substitution import retraced
+from ppl.language.tensor import MOST_DEPTH, Concatenate, Shape, Tensor, as_tensor, stack
 
 
 class AR(Compound):

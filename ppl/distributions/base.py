@@ -25,6 +25,7 @@ from ppl.distributions.normaliser import family_of
 from ppl.errors import Declined, Error
 from ppl.language import labels
 from ppl.language.model import as_declared, axes_named, current_model, shape_from, stale_nodes, up_to_date
+from ppl.language.substitution import retraced
 from ppl.language.tensor import (
     EXP,
     FLOOR,
@@ -35,7 +36,6 @@ from ppl.language.tensor import (
     Template,
     Tensor,
     as_tensor,
-    retraced,
     tensors_in,
     value_of,
 )

@@ -8,7 +8,8 @@ from typing import Any
 from ppl.distributions.base import Law
 from ppl.distributions.domains import Condition
 from ppl.errors import Error
-from ppl.language.tensor import Tensor, retraced
+from ppl.language.substitution import retraced
+from ppl.language.tensor import Tensor
 from ppl.language.variable import describe
 
 

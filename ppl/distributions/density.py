@@ -25,18 +25,8 @@ from ppl.distributions.domains import Condition, Domain, over_events, real
 from ppl.distributions.normaliser import Rule, family_of, is_absent, require_alike
 from ppl.errors import Declined, Error
 from ppl.language.model import require_present
-from ppl.language.tensor import (
-    Constant,
-    Placeholder,
-    Shape,
-    Template,
-    Tensor,
-    as_tensor,
-    reach,
-    retraced,
-    substitute,
-    value_of,
-)
+from ppl.language.substitution import retraced, substitute
+from ppl.language.tensor import Constant, Placeholder, Shape, Template, Tensor, as_tensor, reach, value_of
 from ppl.lazy import cached_property
 
 MOST_CELLS = 20_000  # that are bounded in the search for a bounded density's peaks
@@ -94,7 +84,8 @@ class Density(Distribution):
 
     def redeclared(self, replacements: dict[Tensor, Tensor], observed: Tensor | None, shape: Shape | None) -> Law:
         law: Any = self.replaced(replacements)
-        law.rule = self.rule if observed is None else Rule.about(observed, *law.limits(), shape)
+        lower, upper = law.limits()
+        law.rule = self.rule if observed is None else Rule.about(observed, lower, upper, shape)
         return law
 
     def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:

@@ -18,6 +18,7 @@ from ppl.distributions.tracing import moving_with
 from ppl.errors import Error
 from ppl.language.lengths import present
 from ppl.language.model import _entered
+from ppl.language.substitution import retraced, substitute
 from ppl.language.tensor import (
     Apply,
     Concatenate,
@@ -31,8 +32,6 @@ from ppl.language.tensor import (
     as_tensor,
     may_be_nan,
     reach,
-    retraced,
-    substitute,
     value_of,
 )
 

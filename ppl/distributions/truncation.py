@@ -111,7 +111,8 @@ class Truncated(Restricted):
 
     def redeclared(self, replacements: dict[Tensor, Tensor], observed: Tensor | None, shape: Shape | None) -> Law:
         law: Any = self.replaced(replacements)
-        law.rule = self.rule if observed is None else Rule.about(observed, *law.limits(), shape)
+        lower, upper = law.limits()
+        law.rule = self.rule if observed is None else Rule.about(observed, lower, upper, shape)
         return law
 
     @property

@@ -124,7 +124,7 @@ class Auditor:
                     yield Score(alpha @ h / np.sqrt(variance), move, statistic, len(alpha))
 
     def repeated(self, score: Score) -> float:
-        """The score in the same direction on the other half of the draws, with an error that allows for their correlation."""
+        """The score in the same direction on the other half, with an error that allows for correlated draws."""
         density = Conditional(self.joint, score.move.unknowns)
         here, before = self._some(density, 1, 2 * score.draws)
         terms, variance, z = np.zeros(len(before)), 0.0, 0.0

@@ -11,7 +11,8 @@ from ppl.errors import Error, caution
 from ppl.graph.joint import Joint
 from ppl.graph.plates import Part, Stage
 from ppl.language.model import Data, Deterministic, Frozen, Model, Potential, _entered, declaring, require_model
-from ppl.language.tensor import Constant, Tensor, retraced
+from ppl.language.substitution import retraced
+from ppl.language.tensor import Constant, Tensor
 from ppl.language.variable import Variable
 from ppl.native.builder import Code
 from ppl.native.frame import Frame, load_inputs

@@ -17,7 +17,8 @@ from ppl.inference.rare import LARGEST_SHARE, Rare, Unreached, rare_mean
 from ppl.inference.run import Call
 from ppl.inference.settings import Settings, key_from
 from ppl.language.model import Deterministic, Model, declaring, named_in, require_model, up_to_date
-from ppl.language.tensor import WHERE, Tensor, as_tensor, reach, retraced, value_of
+from ppl.language.substitution import retraced
+from ppl.language.tensor import WHERE, Tensor, as_tensor, reach, value_of
 from ppl.native.workers import Workers, available_cores
 from ppl.results import Result
 from ppl.results.summary import rounded

@@ -84,18 +84,20 @@ def log_likelihood(program: Program, arrays: Arrays) -> dict[str, np.ndarray]:
 
 def _pointwise(variable: Variable) -> tuple[Tensor, np.ndarray] | None:
     """The log likelihood of each value, and which values were seen at all. What was imputed is no observation."""
-    law, seen = variable.distribution, ~variable.missing
+    law = variable.distribution
+    seen: np.ndarray = np.asarray(~variable.missing)
     terms = as_tensor(law.guarded(variable))
     terms = terms if law.event_ndim else terms.broadcast(variable.shape)
     within_a_value = tuple(range(terms.ndim, variable.ndim))
-    if (seen.any(within_a_value) != seen.all(within_a_value)).any():
+    some_seen = np.asarray(np.any(seen, within_a_value))
+    if (some_seen != np.all(seen, within_a_value)).any():
         terms = law.marginal(variable, as_tensor(1.0 * seen))
         if terms is None:
             caution(f"{variable} has no log likelihood, since a {type(law).__name__} cannot leave out missing entries.")
             return None
     if not law.normalised and (missing := law.missing_normaliser()) is not None:
         terms = terms - missing
-    return terms, seen.any(within_a_value)
+    return terms, some_seen
 
 
 def log_priors(joint: Joint, arrays: Arrays) -> dict[str, list[float]]:
@@ -115,7 +117,7 @@ def log_priors(joint: Joint, arrays: Arrays) -> dict[str, list[float]]:
 
 def ordered(program: Program, arrays: Arrays) -> dict[str, np.ndarray]:
     """Exchangeable components, sorted within each draw."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for symmetry in program.symmetries:
         unknowns = [u for u in symmetry.actions if not u.discrete and u.name in arrays and not u.imputed]
         if symmetry.key(unknowns):

@@ -32,6 +32,7 @@ class Jumps:
         """That any such comparison takes its rare side, as some draws show them; None if there is none."""
         held = held.reshape(-1, held.shape[-1])
         rows = np.linspace(0, len(held) - 1, PROBES).astype(int)
+        points: list[dict[Tensor, np.ndarray]]
         points = [{v: 1.0 * draws[v.name].reshape(-1, *v.shape)[row] for v in self.variables} for row in rows]
         usual = np.array([value_of(self.tensor, point) for point in points])
         if not usual.any():  # the expression is itself rare, and is weighed as such

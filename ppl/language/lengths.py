@@ -85,7 +85,7 @@ class Length:
     __lshift__, __rlshift__ = _following(operator.lshift)
     __rshift__, __rrshift__ = _following(operator.rshift)
     __index__, __int__, __float__, __bool__ = map(_escaping, (operator.index, int, float, bool))
-    __round__, __divmod__, __trunc__ = map(_escaping, (round, divmod, math.trunc))
+    __round__, __divmod__, __trunc__ = _escaping(round), _escaping(divmod), _escaping(math.trunc)
     __lt__, __le__, __gt__, __ge__ = map(_escaping, (operator.lt, operator.le, operator.gt, operator.ge))
     __eq__, __ne__ = map(_escaping, (operator.eq, operator.ne))
 

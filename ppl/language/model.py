@@ -17,6 +17,7 @@ from ppl.errors import Error, caution
 from ppl.language import dtypes, labels
 from ppl.language.arrays import as_floats, first_fault
 from ppl.language.lengths import present
+from ppl.language.substitution import retraced
 from ppl.language.tensor import (
     Constant,
     Measured,
@@ -27,7 +28,6 @@ from ppl.language.tensor import (
     ancestry,
     as_tensor,
     constant_of,
-    retraced,
     tensors_in,
     value_of,
     written_with,

@@ -17,7 +17,9 @@ from ppl.language.tensor import Apply, Template, Tensor, ancestry, reach, retrac
 
 _FLOOR_DIVIDE, _REMAINDER = Template.of(verbatim.FloorDivide, 2), Template.of(verbatim.Remainder, 2)
 _SIGN = Template.of(sympy.sign)
-_BITWISE = {kind: Template.of(kind, 2) for kind in (verbatim.BitAnd, verbatim.BitOr, verbatim.BitXor)}
+_BITWISE: dict[type, Template] = {
+    kind: Template.of(kind, 2) for kind in (verbatim.BitAnd, verbatim.BitOr, verbatim.BitXor)
+}
 
 
 # Arithmetic whose last digit decides something

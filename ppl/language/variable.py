@@ -11,7 +11,8 @@ from ppl.errors import Error
 from ppl.language import dtypes
 from ppl.language.arrays import first_fault
 from ppl.language.model import Data, Named, current_model, require_present, shape_from
-from ppl.language.tensor import Constant, Shape, Tensor, as_tensor, reach, retraced, tensors_in, value_of
+from ppl.language.substitution import retraced
+from ppl.language.tensor import Constant, Shape, Tensor, as_tensor, reach, tensors_in, value_of
 from ppl.lazy import cached_property
 
 

@@ -101,7 +101,8 @@ def possible_actions(unknown: Unknown, count: int) -> list[Action]:
         return ["values"] if alike and states(unknown) == count and unknown.interval.low == 0 else []
     ends = ends.reshape(2, *unknown.shape)
     axes = tuple(k for k, n in enumerate(unknown.shape) if n == count and (ends == ends.take([0], k + 1)).all())
-    options: list[Action] = [axes] * bool(axes) + [(axis,) for axis in axes if len(axes) > 1]
+    options: list[Action] = [axes] if axes else []
+    options += [(axis,) for axis in axes if len(axes) > 1]
     if count == 2 and alike and unknown.interval == UNIT and unknown.geometry == "interval":
         options.append("flip")
     return options

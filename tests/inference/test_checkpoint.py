@@ -84,3 +84,15 @@ def test_a_checkpoint_of_version_1_still_opens(tmp_path):
     with pytest.raises(ppl.Error, match="another seed"):
         ppl.infer(schools(), checkpoint=path, seed=2, **SHORT)
     assert ppl.infer(schools(), checkpoint=path, seed=1, **SHORT)["theta"].shape == (2, 5, 8)
+
+
+def test_a_python_function_that_changed_only_where_the_draws_are_is_run_again(tmp_path):
+    def fit(centre):
+        def logpdf(x):
+            return x - 100 if x < 30 else -abs(x - centre)
+
+        with ppl.Model() as model:
+            ppl.Density("x", logpdf=logpdf)
+        return ppl.infer(model, "slice", draws=200, seed=1, check=False, checkpoint=tmp_path / "run.npz")["x"].mean()
+
+    assert [round(fit(centre)) for centre in (50, 60)] == [50, 60]

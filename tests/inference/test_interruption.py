@@ -1,12 +1,17 @@
 import _thread
+import os
 import signal
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
 from workflow_models import ball, logistic, prior, schools
 
 import ppl
+from ppl.inference import audit, chains, completion, run
 from ppl.native.kernel import Kernel
 
 
@@ -73,3 +78,66 @@ def test_ctrl_c_in_warm_up_has_nothing_to_return_and_leaves_the_model_usable(ctr
     with pytest.raises(KeyboardInterrupt):
         ppl.infer(model, "nuts", tune=10**7, draws=10)
     assert not ppl.infer(model, "nuts", draws=10, check=False).interrupted
+
+
+MOMENTS = [(chains, "failures"), (chains.Chains, "_hopeless"), (chains, "searches"), (audit, "audited")]
+MOMENTS += [(run.Run, "_assembled"), (completion.Completion, "__call__")]
+
+
+@pytest.mark.parametrize(("owner", "name"), MOMENTS, ids=[name for _, name in MOMENTS])
+def test_ctrl_c_between_kernels_keeps_the_draws_too(owner, name, monkeypatch):
+    function = getattr(owner, name)
+
+    def pressed_once(*args, **options):
+        monkeypatch.setattr(owner, name, function)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(owner, name, pressed_once)
+    monkeypatch.setattr(chains, "PATIENCE", 0)
+    monkeypatch.setattr(chains, "ENOUGH", 5000)
+    try:
+        result = ppl.infer(logistic(), "mh", seed=1)
+    except KeyboardInterrupt:
+        pytest.fail("the finished draws were lost")
+    assert result.interrupted and result["b"].shape[1] >= 1000
+
+
+OUTLIVES = """
+import threading, ppl, workflow_models
+
+def late():
+    threading.main_thread().join()
+    print(ppl.infer(workflow_models.logistic(), "nuts", seed=1).converged)
+
+threading.Thread(target=late).start()
+"""
+FORKS = """
+import os, signal, threading, ppl, workflow_models
+from ppl.native import kernel
+
+ppl.infer(workflow_models.prior())
+held = threading.Event()
+
+def compiling():
+    with kernel._LLVM_LOCK:
+        held.set()
+        threading.Event().wait(0.5)
+
+threading.Thread(target=compiling).start()
+held.wait()
+if not (child := os.fork()):
+    signal.alarm(30)
+    os._exit(not ppl.infer(workflow_models.logistic(), seed=1).converged)
+print(os.waitpid(child, 0)[1] == 0)
+"""
+
+
+@pytest.mark.parametrize(
+    "script",
+    [OUTLIVES, pytest.param(FORKS, marks=pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here"))],
+    ids=["after the main thread", "after a fork during a compilation"],
+)
+def test_a_fit_runs_in_an_awkward_process(script):
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "PPL_CACHE": ""}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, timeout=120)
+    assert done.stdout.strip() == "True", done.stderr

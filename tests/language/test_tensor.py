@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from ppl.errors import Error
-from ppl.language.tensor import MOST_DEPTH, Placeholder, Triangular, substitute, value_of
+from ppl.language.substitution import substitute
+from ppl.language.tensor import MOST_DEPTH, Placeholder, Triangular, value_of
 
 A = np.arange(1.0, 7).reshape(2, 3) / 2
 V = np.array([0.5, -1.0, 2.0])

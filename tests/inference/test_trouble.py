@@ -1,0 +1,71 @@
+"""Evidence of trouble is never dropped, and structure says where else to look."""
+
+import warnings
+
+import numpy as np
+import pytest
+from posteriors import assert_right, declared, fit
+from scipy import special
+
+import ppl
+from ppl.inference import missed
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_every_block_keeps_its_divergences(order):
+    def smooth():
+        ppl.StudentT("y", 4, ppl.Normal("a", shape=2), 1, observed=[1, -1])
+
+    def walled():
+        ppl.Potential("wall", ppl.math.switch(ppl.Normal("b", shape=2).sum() > -1, 0, -np.inf))
+
+    with pytest.warns(ppl.ConvergenceWarning, match="diverged in b"):
+        result = ppl.infer(declared(lambda: [f() for f in (smooth, walled)[::order]]), "nuts", draws=500, seed=1)
+    assert not result.stats["diverging (a)"].any()
+    assert np.array_equal(result.stats["diverging"], result.stats["diverging (b)"])
+
+
+def offset_readings():
+    x = ppl.Normal("x", 0, 20, shape=11)
+    ppl.Mixture("y", [0.1, 0.9], [ppl.MvNormal.dist(x + shift, np.eye(11)) for shift in (0, 10)], observed=np.zeros(11))
+
+
+def assert_both_modes(result):
+    share = special.expit(np.log(9) - 11 * 100 / 802)
+    assert_right(1.0 * (result["x"].mean(axis=-1) < -5), share, (share * (1 - share)) ** 0.5)
+
+
+def test_each_component_of_a_mixture_suggests_a_mode():
+    assert_both_modes(fit(offset_readings))
+
+
+def test_chains_that_look_nowhere_else_miss_that_mode(monkeypatch):
+    monkeypatch.setattr(missed, "_by_scouting", lambda *args: [])
+    result = fit(offset_readings)
+    with pytest.raises(AssertionError):
+        assert_both_modes(result)
+
+
+def test_a_flipped_sign_is_tried():
+    loadings = np.linspace(2, 4, 70)
+
+    def declare():
+        ppl.Logistic("y", ppl.Normal("factor") * ppl.Logistic("loading", shape=70), 0.3, observed=loadings)
+
+    with pytest.warns(ppl.ConvergenceWarning, match="far from every draw"):
+        ppl.infer(declared(declare), seed=1, init={"factor": 4, "loading": loadings / 4})
+
+
+def test_a_prior_in_conflict_with_the_data_has_a_mode_of_its_own():
+    result = fit(lambda: ppl.StudentT("y", 3, ppl.StudentT("x", 3, 0, 0.01), 0.01, observed=500.0))
+    assert_right(1.0 * (result["x"] > 250), 0.5, 0.5)
+
+
+def test_a_filter_that_collapses_says_so():
+    normal = ppl.Normal.dist
+    tracker = ppl.ParticleFilter(normal(0, 1), lambda x, t: normal(x, 0.2), lambda x, t: normal(x, 0.3), 2000, seed=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tracker.update(0.5)
+    with pytest.warns(ppl.ConvergenceWarning, match="At t = 1.*has collapsed"):
+        tracker.update(9.0)

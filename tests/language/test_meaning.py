@@ -1,0 +1,129 @@
+"""Masks, whole numbers, lengths and labels mean what they mean in NumPy, pandas and xarray; or ppl says otherwise."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+from posteriors import assert_right, declared, fit
+from scipy import special
+
+import ppl
+
+
+def values(expression, draws=400):
+    """Draws from the prior of an expression, and of the variables that it declares."""
+    return fit(lambda: ppl.Deterministic("it", expression()), draws=draws, check=False)
+
+
+def test_a_mask_of_data_selects_rows():
+    def declare():
+        hours, failed = ppl.Data("hours", [4.0, 9, 2, 7]), ppl.Data("failed", [True, False, True, False])
+        rate = ppl.Gamma("rate", 3, 2)
+        ppl.Exponential("failures", rate, observed=hours[failed])
+        ppl.Potential("survivals", -rate * hours[~failed])
+
+    assert_right(fit(declare)["rate"], 5 / 24, 5**0.5 / 24)
+
+
+def test_a_mask_that_holds_nowhere_selects_nothing():
+    assert (
+        values(lambda: ppl.Data("x", [1, 2])[ppl.Data("m", [False, False])].sum() + ppl.Bernoulli("k", 1))["it"] == 1
+    ).all()
+
+
+def test_a_random_mask_can_be_summed_and_nothing_else():
+    result = values(lambda: (z := ppl.Normal("z", shape=5))[z > 0].sum())
+    np.testing.assert_allclose(result["it"], result["z"].clip(0).sum(axis=-1))
+    with pytest.raises(ppl.Error, match="random mask"):
+        values(lambda: 2 * (z := ppl.Normal("z", shape=5))[z > 0])
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda k: k / 10 > 0.3,
+        lambda k: k * 0.1 == 0.3,
+        lambda k: np.floor(k / 49 * 49),
+        lambda k: k // 0.1,
+        lambda k: (k - 5) % 3,
+        lambda k: k & 6,
+        lambda k: ~k,
+    ],
+)
+def test_the_last_digit_decides_as_in_numpy(f):
+    result = values(lambda: f(ppl.DiscreteUniform("k", 0, 10)))
+    assert np.array_equal(result["it"], f(result["k"]))
+
+
+def test_dot_of_stacks_and_gammaln_below_zero():
+    a, b = np.arange(24.0).reshape(2, 4, 3), np.arange(30.0).reshape(5, 3, 2)
+    assert np.array_equal(ppl.math.dot(a, b), np.dot(a, b))
+    result = values(lambda: special.gammaln(ppl.Uniform("x", -4, 4)))
+    np.testing.assert_allclose(result["it"], special.gammaln(result["x"]), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "average", [lambda z, x: z.mean(), lambda z, x: z.sum() / x.shape[0], lambda z, x: z.sum() / z.size]
+)
+def test_a_length_follows_new_data(average):
+    with ppl.Model() as model:
+        x = ppl.Data("x", [1.0, 2, 3])
+        ppl.Deterministic("average", average(ppl.Normal("b") * x, x))
+    ppl.set_data({"x": np.arange(9.0)}, model)
+    result = ppl.infer(model, seed=1)
+    np.testing.assert_allclose(result["average"], 4 * result["b"])
+
+
+def test_a_length_that_left_for_python_warns_when_it_changes():
+    with ppl.Model() as model:
+        x = ppl.Data("x", [1.0, 2, 3])
+        ppl.Normal("b", x.sum() / len(x))
+    ppl.set_data({"x": [4.0, 5, 6]}, model)
+    with pytest.warns(UserWarning, match="old length, 3, was used as a plain number"):
+        ppl.set_data({"x": [1.0, 2]}, model)
+
+
+def test_a_length_still_serves_as_a_number():
+    with ppl.Model():
+        n = ppl.Data("x", np.zeros(6)).shape[0]
+    assert [n & 3, n >> 1, abs(-n), n % 4, list(range(n))[-1], np.ones(n).size, f"{n:02d}"] == [2, 3, 6, 2, 5, 6, "06"]
+
+
+def test_ordered_categories_are_predicted_on_new_rows():
+    with ppl.Model() as model:
+        ppl.OrderedLogistic("y", ppl.Normal("b") * ppl.Data("x", [-2.0, 1, 3]), [0, 2], observed=[0, 1, 2])
+    forecast = ppl.predict(model, ppl.infer(model, seed=1), data={"x": np.zeros(5)}, seed=1)
+    assert_right(1.0 * (forecast["y"] == 2), p := special.expit(-2), (p * (1 - p)) ** 0.5)
+
+
+def test_the_axes_of_an_xarray_are_matched_by_name():
+    readings = xarray.DataArray([[1.0, 7.0], [3.0, 9.0]], dims=("day", "well"))
+    with ppl.Model({"well": ["deep", "shallow"], "day": [1, 2]}) as model:
+        ppl.Normal("y", ppl.Flat("level", dims="well")[:, None], 1, observed=readings, dims=("well", "day"))
+    assert_right(ppl.infer(model, seed=1)["level"], [2, 8], 0.5**0.5)
+
+
+def test_labels_in_another_order_are_pointed_out():
+    with ppl.Model({"well": ["deep", "shallow"]}), pytest.warns(UserWarning, match="another order"):
+        ppl.Normal("y", observed=pd.Series([1.0, 2.0], ["shallow", "deep"]), dims="well")
+
+
+def test_a_negative_code_in_data_is_pointed_out():
+    with ppl.Model() as model:
+        ppl.Normal("y", ppl.Normal("mu", shape=3)[ppl.Data("group", [0, 1, 2])], 1)
+    with pytest.warns(UserWarning, match="pandas gives -1"):
+        ppl.set_data({"group": [0, 1, -1]}, model)
+
+
+@pytest.mark.parametrize(
+    ("write", "words"),
+    [
+        (lambda x: ppl.math.logsumexp(x, axis=1), "keepdims=True or keepdims=False"),
+        (lambda x: ppl.math.softmax(x), "axis=-1 or axis=None"),
+        (lambda x: (x > 0) + (x > 1), "counts how many hold"),
+        (lambda x: ppl.Model().__enter__().__exit__(None, None, None), "declared inside another"),
+    ],
+)
+def test_where_ppl_means_something_else_it_says_so(write, words):
+    with pytest.warns(UserWarning, match=words):
+        declared(lambda: write(ppl.Normal("x", shape=(3, 2))))
