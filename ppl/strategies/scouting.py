@@ -15,20 +15,23 @@ from functools import reduce
 import numpy as np
 from sympy import Expr
 
-from ppl.algebra.functions import LogAddExp
-from ppl.algebra.intervals import Interval
+from ppl.algebra.functions import Equal, LogAddExp, Require
 from ppl.errors import Declined
 from ppl.graph.plates import Part, Plate, Scope, Source, Stage, rebuilt
 from ppl.graph.reference import Point
 from ppl.native.batch import evaluator
+from ppl.rewrites.cost import work
 from ppl.rewrites.optimise import optimised
 from ppl.rewrites.space import Space
 from ppl.rewrites.symmetry import MOST_LABELS
 from ppl.strategies.reflections import reflections
-from ppl.strategies.weighting.climbing import HOPELESS, LogDensity, climb, heights_at
+from ppl.strategies.weighting.climbing import HOPELESS, LogDensity, climb, climb_each, heights_at
 from ppl.strategies.weighting.modes import WIDEST
 
 FAINT = 1e-3  # the power to which the priors are raised, so that they only keep the climb from running away
+ALONE, EMPTY = 1.0, 0.0  # what a switch makes of its term: the only one, or the only one that is off
+MOST_TERMS = 128  # of a longer sum, as over change points, so many are taken at even intervals
+COMPONENT_WORK = 5e7  # for one Newton step on all of them: a few milliseconds
 SCAN, PEAKS = 4096, 3  # points along a bounded coordinate, and how many of its highest peaks are climbed
 
 
@@ -36,8 +39,8 @@ def scouted(space: Space, log_density: LogDensity, starts: np.ndarray) -> np.nda
     """The summits that were found, as columns, but for those that are far too low to matter."""
     with np.errstate(all="ignore"):
         starts = starts.T[np.isfinite(starts).all(axis=0)]
-        simpler = [_without_priors(space, log_density), *_by_component(space)]
-        suggested = [_summits(density, _best(density, starts)) for density in simpler]
+        faint = _without_priors(space, log_density)
+        suggested = [_summits(faint, _best(faint, starts)), *_by_component(space, starts)]
         found = _summits(log_density, np.vstack([_best(log_density, starts), *suggested]))
         if len(found):
             best = _best(log_density, found)
@@ -78,27 +81,29 @@ def _without_priors(space: Space, log_density: LogDensity) -> LogDensity:
     return faint
 
 
-def _by_component(space: Space) -> Iterator[LogDensity]:
-    """The density with all but one component of each mixture switched off, and with just one switched off."""
+def _by_component(space: Space, starts: np.ndarray) -> Iterator[np.ndarray]:
+    """Summits with all but one term of each sum of probabilities switched off, and with just one switched off."""
     switches = Switches()
     (density,) = rebuilt([space.density], switches.inserted)
-    if not switches.count:
+    if not switches.count or not len(starts):
         return
-    batch, alone = evaluator([space.position, switches.source], optimised([density])), np.eye(MOST_LABELS, dtype=bool)
-    for on in [*alone[: switches.count], *(~alone[: switches.count] if switches.count > 2 else [])]:
-
-        def switched(points: np.ndarray, on: np.ndarray = on) -> np.ndarray:
-            given = np.vstack([points, np.where(on, 0.0, -np.inf)[:, None].repeat(points.shape[1], axis=1)])
-            return _finite(batch(points.shape[1], given=given)[0])
-
-        yield switched
+    (density,) = optimised([density])
+    affordable = int(np.clip(COMPONENT_WORK / (space.position.size**2 * work([density])), MOST_LABELS, MOST_TERMS))
+    terms = np.linspace(0, switches.count - 1, min(switches.count, affordable)).round()
+    variants = [(k, ALONE) for k in terms] + [(k, EMPTY) for k in terms if 2 < switches.count <= MOST_LABELS]
+    batch = evaluator([space.position, switches.source], [density])
+    with suppress(Declined):
+        yield climb_each(lambda given: _finite(batch(given.shape[1], given=given)[0]), starts, np.array(variants))
 
 
 class Switches:
-    """Adds element k of `source`, which is 0 or minus infinity, to term k of each short sum of probabilities."""
+    """Switches off terms of each sum of probabilities. `source` holds a term's number, and `ALONE` or `EMPTY`."""
 
     def __init__(self) -> None:
-        self.source, self.count = Source("switches", MOST_LABELS, Interval(-np.inf, 0.0), is_logarithm=True), 0
+        self.source, self.count = Source("switches", 2), 0
+
+    def _is_on(self, scope: Scope, k: Expr | int) -> Expr:
+        return Equal(Equal(k, scope.read(self.source, [0])), scope.read(self.source, [1]))
 
     def inserted(self, stage: Stage) -> Stage:
         stage = stage.mapped(self._in_formula)
@@ -106,11 +111,11 @@ class Switches:
             return stage
         ((plate, cells),) = stage.parts
         terms = np.bincount(cells)
-        if not 1 < terms.max() <= MOST_LABELS:
+        if terms.max() < 2:
             return stage
         self.count = max(self.count, int(terms.max()))
         scope, k = Scope(plate.rows), np.arange(plate.rows) - np.searchsorted(cells, cells)
-        switch = scope.column(terms[cells] > 1) * scope.read(self.source, k)
+        switch = scope.column(terms[cells] > 1) * Require(self._is_on(scope, scope.column(k)))
         return replace(stage, parts=(Part(scope.plate(scope.adopt(plate) + switch), cells),))
 
     def _in_formula(self, plate: Plate) -> Plate:
@@ -121,10 +126,8 @@ class Switches:
         def switched(e: Expr) -> Expr:
             if not isinstance(e, LogAddExp):
                 return e.func(*map(switched, e.args)) if e.has(LogAddExp) else e
-            if len(terms := _terms(e)) > MOST_LABELS:
-                return e
-            self.count = max(self.count, len(terms))
-            return reduce(LogAddExp, (term + scope.read(self.source, [k]) for k, term in enumerate(terms)))
+            self.count = max(self.count, len(terms := _terms(e)))
+            return reduce(LogAddExp, (term + Require(self._is_on(scope, k)) for k, term in enumerate(terms)))
 
         return scope.plate(switched(scope.adopt(plate)))
 

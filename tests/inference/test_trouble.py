@@ -4,11 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
-from posteriors import assert_right, declared, fit
+from posteriors import assert_right, declared, fit, midpoints, on_grid
 from scipy import special
 
 import ppl
 from ppl.inference import missed
+from ppl.strategies import scouting
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -69,3 +70,40 @@ def test_a_filter_that_collapses_says_so():
         tracker.update(0.5)
     with pytest.warns(ppl.ConvergenceWarning, match="At t = 1.*has collapsed"):
         tracker.update(9.0)
+
+
+X = np.linspace(-2, 2, 31)
+BENT = 0.5 + np.where(X > -0.6, -1, -0.5) * (X + 0.6) + 0.005 * np.random.default_rng(0).normal(size=31)
+
+
+def bent_line():
+    """Under so little noise, each place of the corner has a narrow mode of its own."""
+    corner = ppl.Data("x", X)[ppl.DiscreteUniform("k", 0, 30)]
+    slope, precision = ppl.Normal("slope", 0, 1000, shape=2), ppl.Gamma("precision", 1e-3, 1e-3)
+    line = ppl.Normal("top", 0, 1000) + ppl.math.switch(corner < X, slope[1], slope[0]) * (X - corner)
+    ppl.Normal("y", line, tau=precision, observed=BENT)
+
+
+def assert_every_corner_is_weighed():
+    def log_evidence(corner):
+        design = np.stack([np.ones(31), np.minimum(X - corner, 0), np.maximum(X - corner, 0)], axis=1)
+        vectors, lengths, _ = np.linalg.svd(1000 * design)
+        noise = np.exp(midpoints(-12, 2, 400))
+        variances = np.pad(lengths**2, (0, 28)) + noise[:, None]
+        normal = -(np.log(variances) + (BENT @ vectors) ** 2 / variances).sum(axis=1) / 2
+        return special.logsumexp(normal - 1e-3 * np.log(noise) - 1e-3 / noise)
+
+    (right,) = on_grid(lambda k: np.array([log_evidence(corner) for corner in X]), np.arange(31))
+    model = declared(bent_line)
+    for seed in range(4):
+        assert_right(ppl.infer(model, seed=seed)["k"], *right)
+
+
+def test_each_state_of_a_long_sum_suggests_a_mode():
+    assert_every_corner_is_weighed()
+
+
+def test_scattered_starts_alone_miss_those_modes(monkeypatch):
+    monkeypatch.setattr(scouting, "_by_component", lambda *args: [])
+    with pytest.raises(AssertionError):
+        assert_every_corner_is_weighed()

@@ -67,8 +67,8 @@ def leads_to(log_density: LogDensity, points: np.ndarray, heights: np.ndarray, s
 
 def climb(log_density: LogDensity, points: np.ndarray, heights: np.ndarray) -> list[Summit]:
     """Where the climbers end up, one for each basin: first those that converged, and the higher before the lower."""
-    (count, d), points, heights = points.shape, points.copy(), heights.copy()
-    frames = np.eye(d) * np.maximum(0.01, 1e-7 * np.abs(points))[:, None] / _reach(heights)[:, None, None]
+    count, points, heights = len(points), points.copy(), heights.copy()
+    frames = _first_frames(points, heights)
     setbacks, gains = np.zeros(count), np.zeros(count)
     alive, smooth, capped = np.ones(count, bool), np.zeros(count, bool), np.zeros(count, bool)
 
@@ -100,6 +100,33 @@ def climb(log_density: LogDensity, points: np.ndarray, heights: np.ndarray) -> l
                 promise = np.maximum(heights - heights[best], masses - masses[best]) + (MOST_STEPS - turn) * gains
                 alive &= promise > -HOPELESS
     return [summit(k) for k in np.lexsort((-heights, ~smooth)) if alive[k]]
+
+
+def climb_each(log_density: LogDensity, starts: np.ndarray, variants: np.ndarray) -> np.ndarray:
+    """A summit of each variant of a density, from the best of some starts. A variant is a row of further arguments."""
+
+    def of(chosen: np.ndarray) -> LogDensity:
+        """For batches that hold as many points for each of these variants, in turn."""
+        return lambda points: log_density(np.vstack([points, chosen.T.repeat(points.shape[1] // len(chosen), axis=1)]))
+
+    tried = heights_at(of(variants), np.tile(starts, (len(variants), 1, 1)))
+    points, heights = starts[tried.argmax(axis=1)], tried.max(axis=1)
+    frames, setbacks, alive = _first_frames(points, heights), np.zeros(len(points)), heights > -np.inf
+    for turn in range(MOST_STEPS):
+        if not (active := np.flatnonzero(alive & (setbacks < MOST_SETBACKS))).size:
+            break
+        before = heights[active]
+        points[active], heights[active], frames[active], _, converged = _newton_step(
+            of(variants[active]), points[active], before, frames[active], slow=turn >= 4
+        )
+        gained = heights[active] - before
+        setbacks[active] = np.where(converged, MOST_SETBACKS, (setbacks[active] + (gained == 0)) * (gained < 1))
+        alive &= np.abs(points).max(axis=1) + np.abs(frames).max(axis=(1, 2)) < FAR
+    return points[alive]
+
+
+def _first_frames(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    return np.eye(points.shape[1]) * np.maximum(0.01, 1e-7 * np.abs(points))[:, None] / _reach(heights)[:, None, None]
 
 
 def _reach(heights: np.ndarray) -> np.ndarray:
