@@ -6,26 +6,34 @@ from typing import Any
 
 from ppl.errors import Error
 from ppl.language import labels
-from ppl.language.tensor import Tensor, aligned, as_tensor, without_labels
+from ppl.language.tensor import Tensor, as_tensor, moved_to, shared_axes, without_labels
 
 
 def by_position(
-    args: tuple[Any, ...], kwargs: dict[str, Any], target: labels.Axes = (), observed: Tensor | None = None
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    target: labels.Axes = (),
+    observed: Tensor | None = None,
+    elementwise: bool = False,
 ) -> tuple[tuple[Any, ...], dict[str, Any], labels.Axes]:
-    """The arguments, and the axes that they now follow: `target`, or else those of the largest with any names."""
+    """The arguments, and the axes that they now follow: `target`, or else those in which they and the data meet."""
     given = [as_tensor(value) if labels.of_xarray(value) else value for value in (*args, *kwargs.values())]
-    tensors = [value for value in (*given, observed) if isinstance(value, Tensor) and value.axis_labels]
+    tensors = [value for value in (observed, *given) if isinstance(value, Tensor) and value.axis_labels]
     inner = [law for value in given for law in _distributions_in(value) if law.axis_labels]
-    if not target:
-        candidates = [x.axis_labels for x in (*sorted(tensors, key=lambda x: x.by_name), *inner)]
-        target = max(candidates, key=len, default=())
-    for law in inner:
-        if labels.places_in(law.axis_labels, target, law):
-            raise Error(f"{law} has its dimensions in another order than this variable. Transpose its parameters.")
-    for value in given:
-        labels.check_pandas_labels(value, target, "a parameter")
     from_xarray = bool(inner) or any(tensor.by_name for tensor in tensors)
-    given = [_in_order(value, target) if isinstance(value, Tensor) and value.by_name else value for value in given]
+    if not target and elementwise:
+        target = shared_axes(tensors)
+    elif not target and observed is not None:
+        target = observed.axis_labels
+    target = target or max((law.axis_labels for law in inner), key=len, default=())
+    for law in inner:
+        if labels.places_in(law.axis_labels, labels.with_own_last(target, law.axis_labels), law):
+            raise Error(f"{law} has its dimensions in another order than this variable. Transpose its parameters.")
+    for value in given if elementwise else ():
+        own = value.axis_labels if isinstance(value, Tensor) else labels.of_pandas(value)
+        labels.compare_rows(own, target or (() if observed is None else observed.axis_labels), "a parameter")
+    if from_xarray:
+        given = [_in_order(x, target, elementwise) if isinstance(x, Tensor) else x for x in given]
     return tuple(given[: len(args)]), dict(zip(kwargs, given[len(args) :])), target if from_xarray else ()
 
 
@@ -33,6 +41,8 @@ def _distributions_in(value: Any) -> list[Any]:
     return [item for item in (value if isinstance(value, list | tuple) else [value]) if hasattr(item, "logp")]
 
 
-def _in_order(tensor: Tensor, target: labels.Axes) -> Tensor:
-    (tensor,) = aligned([tensor], target)
-    return without_labels(tensor)
+def _in_order(tensor: Tensor, target: labels.Axes, elementwise: bool) -> Tensor:
+    if tensor.by_name:
+        target = target if elementwise else labels.with_own_last(target, tensor.axis_labels)
+        return without_labels(moved_to(tensor, target))
+    return moved_to(tensor, target) if elementwise and tensor.ndim < len(target) else tensor

@@ -24,7 +24,7 @@ from ppl.distributions.domains import Condition, Domain, real
 from ppl.distributions.normaliser import family_of
 from ppl.errors import Declined, Error
 from ppl.language import labels
-from ppl.language.model import as_declared, axes_named, current_model, shape_from, stale_nodes, up_to_date
+from ppl.language.model import as_declared, axes_named, current_model, plain, shape_from, stale_nodes, up_to_date
 from ppl.language.substitution import retraced
 from ppl.language.tensor import (
     EXP,
@@ -61,6 +61,7 @@ class Law:
     asked: Shape = ()
     written_shape: Any = None  # `asked` as the user wrote it, which may be with lengths of data
     axis_labels: labels.Axes = ()  # those that xarray gave its parameters
+    elementwise = False  # whether each argument has one number for each element of a value
     event_ndim = 0  # the trailing axes that make up one value
     discrete = False
     geometry = "interval"  # or "simplex", "cholesky" (packed), "positive definite" or "counts" (with a fixed total)
@@ -82,8 +83,8 @@ class Law:
         if observed is not None:
             observed = as_declared(observed, name, target, model)
         try:
-            args, kw, target = by_position(args, kw, target, observed)
-            if observed is not None and observed.by_name:
+            args, kw, target = by_position(args, kw, target, observed, cls.elementwise)
+            if observed is not None and observed.by_name and cls.elementwise:
                 observed = as_declared(observed, name, target, model)
             law, asked = cls.unchecked(*args, **kw), shape_from(name, shape, dims)
             law = law.fitted(observed, asked)
@@ -108,7 +109,7 @@ class Law:
     def dist(cls, *args: Any, shape: Any = None, **kwargs: Any) -> Any:
         """The distribution alone, with no name and in no model."""
         asked = shape_from(cls.__name__, shape, None)
-        args, kwargs, axis_labels = by_position(args, kwargs)
+        args, kwargs, axis_labels = by_position(args, kwargs, elementwise=cls.elementwise)
         law = cls.unchecked(*args, **kwargs).fitted(None, asked)
         law.asked, law.axis_labels = asked or (), axis_labels
         law.written_shape = shape if tensors_in(shape) else law.written_shape
@@ -245,7 +246,7 @@ class Law:
         return _masked(self.density(x), [c for c in conditions if of_data or not c.of_data])
 
     def logp(self, value: Any) -> Any:
-        """The log density: an array, or an expression if anything in it is random."""
+        """The log density: an array, or an expression if anything in it is random, or is data in a model's block."""
         return plain(self.guarded(as_tensor(value), of_data=True))
 
     def cdf(self, value: Any) -> Any:
@@ -281,11 +282,6 @@ def broadcast_shape(*shapes: Shape) -> Shape:
         raise Error(f"The shapes {' and '.join(map(str, shapes))} do not fit. Make the parameters agree.") from None
 
 
-def plain(tensor: Tensor) -> Any:
-    """An array, unless something in the expression is random."""
-    return tensor if tensor.unknown else value_of(tensor).copy()[()]
-
-
 class _Absent:
     """An attribute that a class has not, though its parent has."""
 
@@ -311,6 +307,7 @@ class Distribution(Law):
     """
 
     parameters: ClassVar[dict[str, Domain]] = {}
+    elementwise = True
     support: Domain = real
     log_density: Callable[..., Expr]
 

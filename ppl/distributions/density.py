@@ -40,6 +40,8 @@ class Density(Distribution):
     function computes without x is a parameter, and so is each bound, unless it is a fixed number.
     """
 
+    elementwise = False  # the function may use its parameters in any way
+
     @classmethod
     def unchecked(cls, *args: Any, **kwargs: Any) -> Any:
         return super(Distribution, cls).unchecked(*args, **kwargs)

@@ -12,8 +12,9 @@ from ppl.algebra import quantile
 from ppl.algebra.functions import number
 from ppl.algebra.logs import tidy
 from ppl.algebra.tabulate import tabulate, tabulate_discrete
-from ppl.errors import Declined, Error
-from ppl.language.arrays import as_floats, first_fault
+from ppl.errors import Declined, Error, caution
+from ppl.language.arrays import first_fault
+from ppl.language.model import plain
 from ppl.language.tensor import Constant, Placeholder, Template, Tensor, as_tensor, value_of
 
 
@@ -64,7 +65,7 @@ def _element_by_element(law: Any, values: np.ndarray, read: Callable[[Any, np.nd
 
         def log_density(x: np.ndarray, k: int = k) -> np.ndarray:
             points = np.broadcast_to(x.reshape(-1, *[1] * len(shape)), (len(x), *shape))
-            return np.reshape(law.logp(points), (len(x), -1))[:, k]
+            return np.reshape(value_of(as_tensor(law.logp(points))), (len(x), -1))[:, k]
 
         try:
             table = (tabulate_discrete if law.discrete else tabulate)(
@@ -76,13 +77,19 @@ def _element_by_element(law: Any, values: np.ndarray, read: Callable[[Any, np.nd
     return result[()]
 
 
+def _note_if_stale(law: Any, x: Tensor) -> None:
+    if any(isinstance(plain(tensor), Tensor) for tensor in (x, *law.params) if not tensor.unknown):
+        caution(f"{law} has no formula for this, so the result is a plain array, which will not follow new data.")
+
+
 def cdf(law: Any, value: Any) -> np.ndarray:
     def read(table: Any, x: np.ndarray) -> np.ndarray:
         if not law.discrete:
             return table.cdf(x)
         return np.append(0, np.cumsum(np.exp(table[1]))).clip(0, 1)[np.searchsorted(table[0], x, side="right")]
 
-    return _element_by_element(law, as_floats(value, "cdf"), read)
+    _note_if_stale(law, x := as_tensor(value, "cdf"))
+    return _element_by_element(law, value_of(x), read)
 
 
 def icdf(law: Any, value: Any) -> Any:
@@ -90,10 +97,10 @@ def icdf(law: Any, value: Any) -> Any:
     if not level.unknown and (faulty := ~((value_of(level) >= 0) & (value_of(level) <= 1))).any():
         raise Error(f"{law}: {first_fault('the level', value_of(level), faulty)}. A quantile needs one from 0 to 1.")
     try:
-        result = law.inverse()[0](level, *law.params)
-        return result if result.unknown else value_of(result).copy()[()]
+        return plain(law.inverse()[0](level, *law.params))
     except Declined:
         require_known(law)
+    _note_if_stale(law, level)
     levels = value_of(level)
     x = Placeholder(np.broadcast_shapes(levels.shape, law.shape))
     if not law.event_ndim and (below := law.log_below(x)) is not None:

@@ -11,14 +11,15 @@ from sympy import Expr
 from ppl.algebra.functions import Less, Log1mExp, Maximum, Minimum, Where
 from ppl.algebra.intervals import symbol
 from ppl.distributions import numerical
-from ppl.distributions.base import Distribution, Law, U, broadcast_shape, plain
+from ppl.distributions.base import Distribution, Law, U, broadcast_shape
 from ppl.distributions.bounded import TruncatedNormal, Uniform
 from ppl.distributions.compound import Compound, require_law
 from ppl.distributions.continuous import Flat, Normal
 from ppl.distributions.domains import Condition, real
 from ppl.distributions.normaliser import Rule, is_absent, require_alike
 from ppl.distributions.tracing import lasting_range
-from ppl.errors import Error
+from ppl.errors import Error, caution
+from ppl.language.model import plain
 from ppl.language.tensor import FLOOR, WHERE, Constant, Reduce, Shape, Template, Tensor, as_tensor, reach
 
 MOST_STATES = 10_000
@@ -185,6 +186,13 @@ class Censored(Restricted):
         if not self.normalised:
             raise Error(f"{self.inner[0]} has no normaliser, so its tails have no probability. Use a proper one.")
         self.geometry = "interval" if self.discrete else "atoms"
+        for end in self.own if observed is not None and not self.discrete else ():
+            if end.unknown and not end.diffuse:
+                caution(
+                    f"Censored has a bound, {end}, that is random and can equal an observation exactly. Its "
+                    "probability is then weighed against a density, which has no meaning. Record which values were "
+                    "censored, and observe the bound through those."
+                )
         return self
 
     def _clipped(self, x: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ from ppl.language.variable import Variable
 
 MOST_UNKNOWNS, MOST_FACTORS = 300, 1500  # distinct ones, after those declared alike have merged
 MOST_LIVE = 256  # larger data are folded into the plan, where they can shrink to sufficient statistics
+LARGEST_LIVE = 1e4  # so are larger numbers, such as dates, whose squares must be centred before they are summed
 
 
 @dataclass(eq=False, repr=False)
@@ -107,6 +108,7 @@ class Joint:
                 f"past the limit of {MOST_UNKNOWNS}. Declare like ones as one, with shape=, or use ppl.Markov."
             )
         self.live = {data: Input(data.name, data.size, _assumed(data.value), holder=data) for data in _live(model)}
+        self.largest_live = largest_live(variable for family in families for variable in family) if self.live else 0
         self.lowering = Lowering({data: (source, np.arange(data.size)) for data, source in self.live.items()})
         self.unknowns = [self._unknown(family) for family in families]
         self.lowering.prepare([tensor for node in self.graph.nodes.values() for tensor in inputs(node)])
@@ -224,13 +226,19 @@ def _assumed(values: np.ndarray) -> Interval:
     return seen if seen in (REAL, UNIT) else Interval(0.0, INF, bool(values.min() > 0))
 
 
+def largest_live(variables: Iterable[Variable]) -> float:
+    """Only a variable on the whole line can be integrated out as a normal, which is what multiplies out squares."""
+    on_the_line = any(v.unknown and not v.distribution.discrete and v.within == REAL for v in variables)
+    return LARGEST_LIVE if on_the_line else INF
+
+
 def _live(model: Model) -> list[Data]:
     """Small data stay outside the plan, unless their values give it structure."""
     named = model._named.values()
     small = [n for n in named if isinstance(n, Data) and 0 < n.size <= MOST_LIVE and np.isfinite(n.value).all()]
-    if not small:
-        return []
     variables = [node for node in named if isinstance(node, Variable)]
+    if not (small := [data for data in small if np.abs(data.value).max() < largest_live(variables)]):
+        return []
     written = [tensor for node in named for tensor in inputs(node)]
     written += t.tensors_in([(v.written_shape, v.distribution.written_shape) for v in variables])
     written += [v.observed for v in variables if v.observed is not None]

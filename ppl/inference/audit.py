@@ -37,6 +37,8 @@ DOUBTFUL, CONFIRMED = 3.0, 4.5  # right draws pass the second, on one side, with
 SUSPECTS, REPEATS, BATCHES = 3, 8, 40  # scores that are taken again; moves of each draw then; and batch means
 IMPOSSIBLE = 0.002  # the share of draws with no density that rounding onto a wall can explain
 EDGE = 1e-290, 1e-12  # a value this near to 0, or to 1, was put there by a generator for one that floats cannot hold
+LARGEST = 1e150  # whose square a float still holds
+ROUNDING = 0.01  # the change in a log density, from one float to the next, at which floats cease to resolve it
 
 
 def draws_needed(joint: Joint) -> int:
@@ -80,14 +82,28 @@ class Conditional:
         for unknown in self.moving:
             (lower, upper), x = unknown.hull(), draws[unknown]
             possible &= ((lower <= x) & (x <= upper)).all(axis=1)
+            if unknown.geometry == "positive definite":
+                values = np.linalg.eigvalsh(np.nan_to_num(x).reshape(len(x), -1, *unknown.shape[-2:]))
+                possible &= (values[..., 0] > -1e-14 * values[..., -1]).all(axis=1)
         return np.where(possible, np.fmax(summed_rows(self.plates, draws), -np.inf), -np.inf)
+
+
+class Resolved(Conditional):
+    """NaN where the last digit of a draw decides its density, as in the neck of a funnel. The test keeps away."""
+
+    def __call__(self, draws: Draws) -> np.ndarray:
+        nudged = {
+            u: np.nextafter(x, np.inf) if u.geometry == "interval" and not u.discrete else x for u, x in draws.items()
+        }
+        here, beside = super().__call__(draws), super().__call__(nudged)
+        return np.where(np.isfinite(beside) & (np.abs(beside - here) > ROUNDING), np.nan, here)
 
 
 def _is_held(draws: Draws) -> np.ndarray:
     """Whether floats hold each draw. The test keeps to that region, within which the density is still the target."""
     held = np.ones(len(next(iter(draws.values()))), bool)
     for unknown, x in draws.items():
-        fine = np.abs(x) < 1 / EDGE[0]
+        fine = np.abs(x) < LARGEST
         if unknown.interval.open and unknown.interval.low == 0:
             fine &= np.abs(x) > EDGE[0]
         if unknown.interval.open and unknown.interval.high == 1 and unknown.geometry == "interval":
@@ -110,7 +126,8 @@ class Auditor:
         """Scores of a local move of some unknowns, and of a jump that can reach another mode."""
         density = Conditional(self.joint, tuple(dict.fromkeys(unknowns + jumping)))
         affordable = budget / density.work  # evaluations
-        if affordable < FEWEST / 2:  # the other groups seldom spend their shares, but this one would take them all
+        is_all = len({*unknowns, *jumping}) == sum(unknown.geometry != "atoms" for unknown in self.joint.unknowns)
+        if affordable < FEWEST / 2 and not is_all:  # under many data, the variables only move all together
             return
         jumping = jumping if affordable > FEWEST else ()
         here, before = self._some(density, 0, max(int(affordable / (2 + bool(jumping))), FEWEST))
@@ -125,7 +142,7 @@ class Auditor:
 
     def repeated(self, score: Score) -> float:
         """The score in the same direction on the other half, with an error that allows for correlated draws."""
-        density = Conditional(self.joint, score.move.unknowns)
+        density = Resolved(self.joint, score.move.unknowns)
         here, before = self._some(density, 1, 2 * score.draws)
         terms, variance, z = np.zeros(len(before)), 0.0, 0.0
         for repeat in range(1, REPEATS + 1) if len(before) else ():

@@ -13,7 +13,7 @@ from ppl.errors import Error, caution
 from ppl.graph.constraints import may_fail_unseen
 from ppl.graph.faults import no_mass
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
-from ppl.graph.plates import Source, Stage
+from ppl.graph.plates import Input, Source, Stage
 from ppl.inference.auction import Choice, Unfit
 from ppl.language.tensor import Tensor, as_tensor
 from ppl.language.variable import Variable
@@ -136,6 +136,9 @@ class Completion:
     def collected(self, values: Mapping[Unknown, np.ndarray], out: np.ndarray, judge: bool = True) -> Completed:
         """From the columns that the batch has finished."""
         if not (log_constant := float(out[1, 0])) > -np.inf:
+            for (choice, doubt), holds in zip(self.doubts, out[2:, 0] == 0):
+                if choice and not holds and any(isinstance(root, Input) for root in doubt.holds.roots):
+                    raise Unfit(choice, doubt.complaint)  # new data have spoilt its digits
             raise no_mass(self.joint, self.constants)
         problems = (
             self._judge(out[0], out[2 : 2 + len(self.doubts)].mean(axis=1))

@@ -121,6 +121,7 @@ def _assumed(joint: Joint, node: Data, given: Constant) -> bool:
     if node not in joint.live or (given.shape, given.dtype) != (node.shape, node.dtype):
         return False
     low, high, is_open = joint.live[node].interval
+    low, high = max(low, -joint.largest_live), min(high, joint.largest_live)
     flat = given.value.ravel().tolist()
     return all(low < x < high for x in flat) if is_open else all(low <= x < high for x in flat)
 

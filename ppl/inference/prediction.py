@@ -10,7 +10,7 @@ import numpy as np
 
 from ppl.errors import Declined, Error
 from ppl.graph.blankets import Graph
-from ppl.graph.constraints import open_demands
+from ppl.graph.constraints import may_fail_unseen, open_demands
 from ppl.graph.joint import Joint, Unknown
 from ppl.inference.auction import Choice, Unfit
 from ppl.inference.completion import Completion
@@ -21,7 +21,7 @@ from ppl.inference.inversion import inverted, invertible
 from ppl.inference.program import joint_of
 from ppl.inference.settings import key_from, require_room, whole
 from ppl.language.model import Data, Deterministic, Model, Potential, require_model
-from ppl.language.tensor import ancestry, may_be_nan, value_of
+from ppl.language.tensor import Measured, ancestry, value_of
 from ppl.language.variable import Variable
 from ppl.native.workers import Workers, available_cores
 from ppl.results import Plan, Result, Step
@@ -55,8 +55,12 @@ def predict(
         if result is not None:
             held = graph.above([*potentials, *(v.name for v in observed)]) - {v.name for v in observed}
             _require_fitting(graph, result, held, draws)
-            held |= (_truncated(joint_of(model)) & set(result)) - {v.name for v in observed}
-            _require_same_priors(joint_of(model), result, held, new)
+            outdated = _outdated(joint_of(model), result, new)
+            for name in sorted(held & outdated.keys()):
+                raise Error(outdated[name])
+            afresh = {*outdated, *(v.name for v in observed)}
+            afresh.update(*(nx.descendants(graph.digraph, name) for name in outdated))
+            held |= (_truncated(joint_of(model)) & set(result)) - afresh
         forward, _ = redeclared(model, new, forget=True, skip=[Potential])
         constrained = redeclared(model, new, forget=True)[0] if result is None else forward
         shown = {} if new else {v.name: value_of(v.observed) for v in observed}  # type: ignore[arg-type]
@@ -102,12 +106,8 @@ def predict(
 def _truncated(joint: Joint) -> set[str]:
     """The variables whose prior a later parameter may cut off, by leaving its range. Only `infer` can draw those."""
     names = [name for demand in open_demands(joint) for name in demand.names]
-    names += [name for name, v in joint.graph.nodes.items() if isinstance(v, Variable) and _may_be_undefined(v)]
+    names += [name for name, v in joint.graph.nodes.items() if isinstance(v, Variable) and may_fail_unseen(v)]
     return joint.graph.above(names)
-
-
-def _may_be_undefined(variable: Variable) -> bool:
-    return any(map(may_be_nan, variable.distribution.params))
 
 
 def _require_fitting(graph: Graph, result: Result, held: set[str], draws: int | None) -> None:
@@ -129,23 +129,26 @@ def _require_fitting(graph: Graph, result: Result, held: set[str], draws: int | 
             raise Error(f"The result is from another model: the two differ at {name}. Pass the model that was fitted.")
 
 
-def _require_same_priors(joint: Joint, result: Result, held: set[str], new: Collection[Data]) -> None:
-    """Draws carry over only to the prior that they were fitted under, with the same numbers and the same data."""
-    then, now = result._log_priors(), log_priors(joint, result)
+def _outdated(joint: Joint, result: Result, new: Collection[Data]) -> dict[str, str]:
+    """Draws carry over only to the prior that they were fitted under. For each variable whose do not, the reason."""
+    then, now, found = result._log_priors(), log_priors(joint, result), {}
     for unknown in joint.unknowns:
-        name = unknown.name
-        comparable = held.intersection(unknown.names) and name in then and name in now
-        if comparable and not np.allclose(then[name], now[name], rtol=1e-8, atol=1e-8, equal_nan=True):
-            raise Error(
-                f"{unknown} was fitted under another prior: a number or some data that it depends on has changed, "
-                "so its draws do not carry over. Fit this model; or, for new units, declare a new variable like it."
-            )
-    for name in sorted(held):
-        if changed := [node for node in ancestry(joint.graph.nodes[name].inputs) if node in set(new)]:  # type: ignore[union-attr]
-            raise Error(
-                f"{name} was fitted given the old {changed[0]}, so its shape and its draws do not carry over to the "
-                f"new. For new units, declare a new variable like {name}, with no data below it, on data of its own."
-            )
+        for variable, _ in () if unknown.imputed else unknown.members:
+            written = ancestry(variable.inputs)
+            if changed := [node for node in written if node in set(new)]:
+                found[variable.name] = (
+                    f"{variable} was fitted given the old {changed[0]}, so its shape and its draws do not carry over "
+                    f"to the new. For new units, declare a new variable like {variable}, with no data below it, on "
+                    "data of its own."
+                )
+            # A prior that was scaled by the number of rows keeps the scale of the fit.
+            comparable = unknown.name in then.keys() & now and not any(isinstance(node, Measured) for node in written)
+            if comparable and not np.allclose(then[unknown.name], now[unknown.name], 1e-8, 1e-8, equal_nan=True):
+                found[variable.name] = (
+                    f"{unknown} was fitted under another prior: a number or some data that it depends on has changed, "
+                    "so its draws do not carry over. Fit this model; or, for new units, declare a new variable like it."
+                )
+    return found
 
 
 def _generator(joint: Joint, unknown: Unknown) -> Choice | None:

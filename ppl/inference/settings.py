@@ -33,7 +33,7 @@ def key_from(seed: Any) -> int:
     if not isinstance(seed, np.random.Generator):
         if seed is not None and (isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0):
             raise Error(f"seed={seed!r} cannot be used. Give a whole number that is at least 0, or a NumPy Generator.")
-        seed = np.random.default_rng(seed)
+        seed = np.random.default_rng(seed if seed is None else int(seed))
     return int(seed.random() * 2**53) << 10 | int(seed.random() * 2**10)
 
 

@@ -1,15 +1,18 @@
-"""The names and labels along an expression's axes, which come from `dims=` and from xarray."""
+"""The names and labels along an expression's axes, which come from `dims=`, from xarray and from pandas."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
-from ppl.errors import Error, caution
+import numpy as np
+
+from ppl.errors import caution
 
 
 class Axis(NamedTuple):
-    name: Hashable
+    name: Hashable  # None for an axis of pandas
     ticks: Sequence[Any] | None = None
 
 
@@ -22,12 +25,33 @@ def of_xarray(value: Any) -> Axes:
     return tuple(Axis(dim, value.coords[dim].values if dim in value.coords else None) for dim in value.dims)
 
 
+def of_pandas(value: Any) -> Axes:
+    """An index of integers is only the trace of a frame's history, but any other says what each row is."""
+    indices = getattr(value, "axes", ()) if type(value).__module__.startswith("pandas") else ()
+    axes = tuple(None if index.dtype.kind in "iu" else Axis(None, np.asarray(index)) for index in indices)
+    return axes if any(axes) else ()
+
+
 def broadcast(operands: Sequence[Axes], ndim: int) -> Axes:
     """The axes of an elementwise result. Where operands disagree on a name, the first decides."""
     if not any(operands):
         return ()
     padded = [(None,) * (ndim - len(axes)) + axes for axes in operands]
     return tuple(next(filter(None, column), None) for column in zip(*padded))
+
+
+def shared(declared: Axes, lead: Axes) -> Axes:
+    """The axes in which operands meet: those of the largest xarray, but in the places that declared ones hold."""
+    if len(declared) != len(lead):
+        return max(declared, lead, key=len)
+    left = [axis for axis in lead if axis and axis.name not in names(declared)]
+    return tuple(axis or left.pop() if axis or left else None for axis in declared[::-1])[::-1]
+
+
+def with_own_last(target: Axes, own: Axes) -> Axes:
+    """With those last axes of an argument that are not among them, such as categories or a matrix's columns."""
+    extra = list(takewhile(lambda axis: axis and axis.name not in names(target), own[::-1]))
+    return (*target, *extra[::-1])
 
 
 def indexed(axes: Axes, key: tuple[Any, ...]) -> Axes:
@@ -51,7 +75,7 @@ def indexed(axes: Axes, key: tuple[Any, ...]) -> Axes:
 
 def places_in(own: Axes, target: Axes, what: object) -> list[int] | None:
     """Where each of an array's axes lies among others, counted from the end; None if it should stay as it is."""
-    places = {axis.name: k - len(target) for k, axis in enumerate(target) if axis}
+    places = {axis.name: k - len(target) for k, axis in enumerate(target) if axis and axis.name is not None}
     by_position = range(-len(own), 0)
     for axis in own:
         if axis and axis.name in places:
@@ -60,33 +84,42 @@ def places_in(own: Axes, target: Axes, what: object) -> list[int] | None:
     if wanted == list(by_position):
         return None
     if not all(axis and axis.name in places for axis in own):
-        raise Error(
-            f"{what} has the dimensions {_names(own)}, which do not line up with {_names(target)}. "
-            "Transpose it, or give the two the same names."
+        caution(
+            f"{what} has the dimensions {names(own)}, which do not line up with {names(target)}, so it is matched by "
+            "position. Transpose it, or give the two the same names."
         )
+        return None
     return wanted
 
 
 def require_same_order(ticks: Sequence[Any] | None, axis: Axis | None, what: object) -> None:
-    """Rows are matched by position. Putting these in order would part them from any plain array that goes with them."""
-    if ticks is None or axis is None or axis.ticks is None or len(ticks) != len(axis.ticks):
+    """Rows are matched by position. Putting these in order would part them from any plain array that goes with them.
+
+    Dates and numbers may be shifted on purpose, as by a lag, so they count only if the two sets are the same.
+    """
+    if ticks is None or axis is None or axis.ticks is None or len(ticks) != len(axis.ticks) or ticks is axis.ticks:
+        return
+    if isinstance(ticks, np.ndarray) and isinstance(axis.ticks, np.ndarray) and np.array_equal(ticks, axis.ticks):
         return
     own, other = list(ticks), list(axis.ticks)
-    if own != other and all(isinstance(tick, Hashable) for tick in own + other) and set(own) == set(other):
-        k = next(k for k, (a, b) in enumerate(zip(own, other)) if a != b)
+    if own == other or not all(isinstance(tick, Hashable) for tick in own + other):
+        return
+    common, are_names = set(own) & set(other), axis.name is not None and isinstance(own[0], str)
+    moved = [k for k, (a, b) in enumerate(zip(own, other)) if a != b and a in common]
+    if moved and (are_names or set(own) == set(other)):
+        k, of = moved[0], "" if axis.name is None else f" of {axis.name!r}"
         caution(
-            f"{what} has the labels of {axis.name!r} in another order: row {k} is {own[k]}, and not {other[k]}. "
-            "Rows are matched by position, so put them in order first, with .sel or .loc."
+            f"{what} has the labels{of} in another order: entry {k} is {own[k]}, and not {other[k]}. "
+            "They are matched by position, so put them in order first, with .sel or .loc."
         )
 
 
-def check_pandas_labels(value: Any, target: Axes, what: object) -> None:
-    """An index of integers is only the trace of a frame's history, but any other says what each row is."""
-    if type(value).__module__.startswith("pandas") and len(getattr(value, "axes", ())) == len(target):
-        for index, axis in zip(value.axes, target):
-            if index.dtype.kind not in "iu":
-                require_same_order(index, axis, what)
+def compare_rows(own: Axes, target: Axes, what: object) -> None:
+    """An axis of pandas has no name, so it is held to whichever lies in the same place."""
+    for axis, other in zip(own[::-1], target[::-1]):
+        if axis and other and None in (axis.name, other.name):
+            require_same_order(axis.ticks, other, what)
 
 
-def _names(axes: Axes) -> tuple[Any, ...]:
+def names(axes: Axes) -> tuple[Any, ...]:
     return tuple(axis and axis.name for axis in axes)

@@ -63,6 +63,19 @@ class Length:
             tensor.freeze(axis)
         return self.value
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that `isinstance(n, int)` holds. A true subclass of `int` could leave for Python unseen."""
+        return type(self.value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Length, (self.function, *self.operands)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "value" or not hasattr(self.value, name):
+            raise AttributeError(name)
+        return getattr(self.frozen(), name)
+
     def __repr__(self) -> str:
         return repr(self.value)
 
@@ -88,6 +101,9 @@ class Length:
     __round__, __divmod__, __trunc__ = _escaping(round), _escaping(divmod), _escaping(math.trunc)
     __lt__, __le__, __gt__, __ge__ = map(_escaping, (operator.lt, operator.le, operator.gt, operator.ge))
     __eq__, __ne__ = map(_escaping, (operator.eq, operator.ne))
+
+    def __rdivmod__(self, other: Any) -> Any:
+        return divmod(other, self.frozen())
 
     def __neg__(self) -> Length:
         return Length(operator.neg, self)

@@ -93,6 +93,10 @@ class Model:
             raise Error(f"The model has nothing named {name!r}. Its names are: {', '.join(list(self._named)[:30])}.")
         return self._named[name]
 
+    @property
+    def _is_entered(self) -> bool:
+        return self in _entered.get()
+
     def _note_frozen(self, tensor: Tensor, axis: int) -> None:
         if not any(known.tensor is tensor and known.axis == axis for known in self._frozen):
             self._frozen.append(Frozen(tensor, axis, tensor.shape[axis], len(self._named)))
@@ -108,8 +112,8 @@ class Model:
         return self.__dict__ | {"_cache": {}, "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        Model.__init__(self)  # for whatever an older pickle lacks
         self.__dict__.update(state, _lock=threading.RLock())
-        _models.add(self)
 
     def __repr__(self) -> str:
         return "\n".join(["Model", *(f"  {node.declaration()}" for node in self._named.values())])
@@ -127,6 +131,11 @@ def declaring(model: Model) -> Iterator[Model]:
         yield model
     finally:
         _entered.reset(token)
+
+
+def plain(tensor: Tensor) -> Any:
+    """An array, unless the expression is random, or may go into a model whose data can change."""
+    return tensor if tensor.unknown or (tensor.follows_data and _entered.get()) else value_of(tensor).copy()[()]
 
 
 def require_model(model: Any) -> Model:
@@ -195,8 +204,8 @@ def axes_named(dims: Any, model: Model) -> labels.Axes:
 
 def as_declared(value: Any, name: str, target: labels.Axes, model: Model) -> Tensor:
     """A value as an expression of the model as it is now, with any axes that xarray named in the order of `target`."""
-    labels.check_pandas_labels(value, target, name)
     (tensor,) = aligned([up_to_date(as_tensor(value, name), model)], target)
+    labels.compare_rows(tensor.axis_labels, target, name)
     return tensor
 
 
@@ -221,16 +230,18 @@ def named_in(tensors: Sequence[Tensor]) -> list[Named]:
 
 def data_for(name: str, value: Any, target: labels.Axes) -> Constant:
     """A private copy of the user's numbers, with any axes that xarray named in the order of `target`."""
-    labels.check_pandas_labels(value, target, name)
     given = value if isinstance(value, Constant) else constant_of(value, name)
     (moved,) = aligned([given], target)
     assert isinstance(moved, Constant)
+    labels.compare_rows(moved.axis_labels, target, name)
     moved.value = moved.value if moved is given else as_floats(moved.value, name)  # in C order again
     return moved
 
 
 class Data(Named):
     """Data with a name, which `ppl.set_data` and `ppl.predict` can replace."""
+
+    follows_data = True
 
     def __init__(self, name: str, value: Any, dims: Any = None) -> None:
         model = current_model(name)
@@ -247,8 +258,11 @@ class Data(Named):
 
     def successor(self, value: Any) -> Constant:
         """New values for it. They keep its type where they can, so that a mask given as 0 and 1 is still a mask."""
-        given = data_for(self.name, value, self.axis_labels)
-        if given.dtype != self.dtype and dtypes.can_hold(self.dtype, given.value) and given.dtype != dtypes.BOOLEAN:
+        rows, *others = self.axis_labels or (None,)
+        if rows and rows.name is None:  # new rows may come in any order, but columns are still matched by position
+            rows = None
+        given = data_for(self.name, value, (rows, *others)[: len(self.axis_labels)])
+        if given.dtype != self.dtype and dtypes.can_hold(self.dtype, given.value):
             given.dtype = self.dtype
         return given if given.by_name or given.ndim != self.ndim else self._like_this(given.value, given.dtype)
 
@@ -256,6 +270,8 @@ class Data(Named):
         constant = Constant(value, dtype=dtype)
         if self.by_name:
             constant.axis_labels, constant.by_name = self.axis_labels, True
+        elif not self.dims and self.ndim == 2 and self.axis_labels:
+            constant.axis_labels = None, self.axis_labels[1]
         return constant
 
     def compute(self, *values: np.ndarray) -> np.ndarray:

@@ -141,6 +141,8 @@ def invert(x: Tensor) -> Tensor:
     """`~x` is "not x" for a flag too, such as a Bernoulli variable, for which NumPy would give -1 or -2."""
     if x.dtype == BOOLEAN:
         return t.EQUAL(x, 0)
+    if x.dtype == INTEGER and x.follows_data and not x.unknown:  # new values may be flags, or may cease to be
+        return t.WHERE(((x < 0) | (x > 1)).sum() > 0, -x - 1, 1 - x)
     return -x - 1 if x.dtype == INTEGER and not _is_flag(x) else 1 * equal(x, 0)
 
 

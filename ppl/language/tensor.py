@@ -99,6 +99,7 @@ class Tensor:
     verbatim: Tensor | None = None  # what `operators.as_written` made of it
     diffuse = False  # whether it is continuous with no atom, so that it equals any given number with probability zero
     axis_labels: labels.Axes = ()
+    follows_data = by_name = False
 
     def __init__(self, shape: Shape, args: tuple[Tensor, ...] = ()) -> None:
         self._shape, self._size, self.args = shape, math.prod(shape), args
@@ -117,27 +118,40 @@ class Tensor:
                 f"{self} has shape {shape}, past the limit of {MOST_ELEMENTS:,} elements. Check its broadcasting."
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles hold the shape and the size under those names."""
+        vars(self).update({f"_{key}" if key in ("shape", "size") else key: value for key, value in state.items()})
+
     @property
     def shape(self) -> Shape:
         if self.follows_data and _is_read_by_user():
-            return tuple(map(self.length, range(self.ndim)))
+            return self._shape_for_user()
         return self._shape
 
     @property
     def size(self) -> int:
         if self.follows_data and _is_read_by_user():
-            return math.prod(map(self.length, range(self.ndim)))
+            return math.prod(self._shape_for_user())
         return self._size
 
     def length(self, axis: int) -> Any:
         """The length of an axis, as a number that follows the data."""
         return Length(along, self, axis) if self.follows_data else self._shape[axis]
 
+    def _shape_for_user(self) -> Shape:
+        """Outside the block of its model, where little is declared, the lengths are Python's own integers."""
+        shape = tuple(map(self.length, range(self.ndim)))
+        model = self._model_of_data()
+        return shape if model is None or model._is_entered else present(shape, freeze=True)
+
+    def _model_of_data(self) -> Any:
+        nodes = ancestry([self], lambda node: node is self or not hasattr(node, "model"), written_with)
+        return next((node.model for node in nodes if hasattr(node, "model")), None)
+
     def freeze(self, axis: int) -> None:
         """Note that the length of an axis was used in a way that cannot follow the data."""
-        for node in ancestry([self], below=written_with) if self.follows_data else ():
-            if hasattr(node, "model"):
-                return node.model._note_frozen(self, axis % self.ndim)
+        if self.follows_data and (model := self._model_of_data()):
+            model._note_frozen(self, axis % self.ndim)
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
         """The value, from those of the arguments."""
@@ -299,6 +313,8 @@ class Operation(Tensor):
         self.diffuse = self.dtype == dtypes.REAL and self.is_diffuse()
         if any(arg.axis_labels for arg in args):
             self.axis_labels = self.infer_labels()
+        # Whoever moves or adds an axis by hand is matching axes by position.
+        self.by_name &= bool(self.axis_labels) and not isinstance(self, Rearrange) and all(self.axis_labels)
 
     complaint, remedy = (
         "The shapes do not fit: {}",
@@ -348,7 +364,10 @@ class Apply(Operation):
         return all(arg.diffuse for arg in self.args[-2:]) if chooses else super().is_diffuse()
 
     def infer_labels(self) -> labels.Axes:
-        return labels.broadcast([arg.axis_labels for arg in self.args], self.ndim)
+        axes = labels.broadcast([arg.axis_labels for arg in self.args], self.ndim)
+        for arg in self.args:
+            labels.compare_rows(arg.axis_labels, axes, arg)
+        return axes
 
     def compute(self, *values: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
         symbols, formula = VERBATIM.get(self.setting, self.setting)
@@ -540,8 +559,8 @@ def as_tensor(value: Any, name: str = "an array in an expression") -> Tensor:
 
 def constant_of(value: Any, name: str, label: str | None = None) -> Constant:
     constant = Constant(as_floats(value, name), label, dtypes.of_array(value))
-    constant.axis_labels = labels.of_xarray(value)
-    constant.by_name = bool(constant.axis_labels)
+    constant.by_name = bool(named := labels.of_xarray(value))
+    constant.axis_labels = named or labels.of_pandas(value)
     return constant
 
 
@@ -581,20 +600,30 @@ def without_labels(tensor: Tensor) -> Tensor:
     return plain
 
 
+def shared_axes(operands: Sequence[Tensor]) -> labels.Axes:
+    """The axes in which some operands meet, if any of them came from xarray."""
+    lead = max((operand.axis_labels for operand in operands if operand.by_name), key=len, default=())
+    declared = [
+        x.axis_labels for x in operands if not x.by_name and x.ndim >= len(lead) and any(labels.names(x.axis_labels))
+    ]
+    return lead and labels.shared(labels.broadcast(declared, max(map(len, declared), default=0)), lead)
+
+
 def aligned(operands: list[Tensor], target: labels.Axes = ()) -> list[Tensor]:
-    """With the axes of any that came from xarray moved to where the same names stand in the others, or in `target`."""
+    """If any came from xarray, with their axes moved to where the same names stand in the others, or in `target`."""
     if not any(operand.by_name for operand in operands):
         return operands
-    if not target:
-        declared_first = sorted(operands, key=lambda operand: (-operand.ndim, operand.by_name))
-        target = labels.broadcast([operand.axis_labels for operand in declared_first], declared_first[0].ndim)
-    moved = []
-    for operand in operands:
-        if operand.by_name and (places := labels.places_in(operand.axis_labels, target, operand)):
-            key = tuple(slice(None) if k in places else None for k in range(min(places), 0))
-            operand = operand.transpose(np.argsort(places).tolist())[key]
-        moved.append(operand)
-    return moved
+    target = target or shared_axes(operands)
+    return [
+        moved_to(operand, target) if operand.by_name or operand.ndim < len(target) else operand for operand in operands
+    ]
+
+
+def moved_to(tensor: Tensor, target: labels.Axes) -> Tensor:
+    if not (places := labels.places_in(tensor.axis_labels, target, tensor)):
+        return tensor
+    key = tuple(slice(None) if k in places else None for k in range(min(places), 0))
+    return tensor.transpose(np.argsort(places).tolist())[key]
 
 
 def _callers_name(value: Any) -> str | None:

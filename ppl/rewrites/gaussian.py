@@ -17,7 +17,7 @@ from ppl.algebra.functions import LOG_2PI, Less, Require, Where
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown
-from ppl.graph.plates import SELF, TOTAL, Part, Plate, Read, Scope, Stage, ranges
+from ppl.graph.plates import SELF, TOTAL, Input, Part, Plate, Read, Scope, Stage, ranges
 from ppl.graph.reference import Point
 from ppl.lazy import cached_property
 from ppl.rewrites.block import MOST_ROWS, NEAR_THE_CUT, SAFE, TRUSTED, Block, Doubt, Draw, derived, parted, verify
@@ -67,9 +67,10 @@ class Pattern:
         assert (cells[found] == wanted).all(), "the elimination order left out some fill"
         return found
 
-    def matrix(self, entries: Entries) -> Stage:
+    def matrix(self, entries: Entries, absolute: bool = False) -> Stage:
         scope = Scope(len(entries.i))
-        plate = scope.plate(scope.column(entries.weight) * scope.read(entries.multipliers, entries.which))
+        term = scope.column(entries.weight) * scope.read(entries.multipliers, entries.which)
+        plate = scope.plate(abs(term) if absolute else term)
         return Stage(
             "precision", self.cells, parts=(Part.of(plate, self.cell(self.place[entries.i], self.place[entries.j])),)
         )
@@ -124,13 +125,13 @@ class Factorisation:
         budget = MOST_ROWS if not block.others or block.role == "sweep" else 1e6 + 100 * form.size
         self.pattern = pattern = pattern or Pattern(form.size, self.entries, budget)
         self.matrix = pattern.matrix(self.entries)
-        self.factor, self._point = pattern.factorised(self.matrix), block.trial
+        self.factor, self.trial = pattern.factorised(self.matrix), block.trial
 
     @cached_property
     def shares(self) -> np.ndarray:
         """The part of its diagonal entry that each element's pivot keeps, at each trial point."""
         pivots = self.pattern.pivots[self.pattern.place[:-1]]
-        shares = 1 / (self._point[self.factor][..., pivots] * np.abs(self._point[self.matrix][..., pivots]))
+        shares = 1 / (self.trial[self.factor][..., pivots] * np.abs(self.trial[self.matrix][..., pivots]))
         return np.nan_to_num(shares)
 
     @property
@@ -138,14 +139,14 @@ class Factorisation:
         return int(self.shares.min(axis=1).argmax())
 
     def mean(self) -> np.ndarray:
-        solution = self._point[self.pattern.solved(self.factor, S.Zero)]
+        solution = self.trial[self.pattern.solved(self.factor, S.Zero)]
         return self.basis.to_x(solution[self.best][self.pattern.at(np.arange(self.pattern.size))])
 
     def dense(self, at: np.ndarray) -> np.ndarray:
         """Q among a few elements, at the best trial point."""
         i, j, which, weight, multipliers = self.entries
         values = (
-            np.broadcast_to(self._point[multipliers], (*self._point.batch, multipliers.size))[self.best, which] * weight
+            np.broadcast_to(self.trial[multipliers], (*self.trial.batch, multipliers.size))[self.best, which] * weight
         )
         inside, lower = np.isin(i, at) & np.isin(j, at), np.zeros((len(at), len(at)))
         np.add.at(lower, (at.searchsorted(i[inside]), at.searchsorted(j[inside])), values[inside])
@@ -212,6 +213,9 @@ def _drawn(unknown: Unknown, own: np.ndarray, solution: Stage, found: Factorisat
 
 def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[Doubt]]:
     pattern, matrix, factor = found.pattern, found.matrix, found.factor
+    # Data that can change are not summed beforehand, so the terms of one cell may cancel.
+    if has_live_data := any(isinstance(root, Input) for root in matrix.roots):
+        matrix = pattern.matrix(found.entries, absolute=True)
     constant = pattern.size * LOG_2PI / 2 + np.linalg.slogdet(found.basis.matrix)[1]
     each, last = Scope(pattern.size), Scope(1)
     variance, diagonal = (each.read(stage, pattern.pivots[:-1]) for stage in (factor, matrix))
@@ -219,6 +223,8 @@ def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[D
 
     # How many times each pivot's terms exceed it. The last pivot need only be right to a small part of one.
     losses = variance * diagonal, uncancelled / (1 + 1e-7 * abs(least))
+    if has_live_data and not (found.trial.rows(last.plate(losses[1])) < SAFE).any():
+        raise Declined(complaint)
     # The density fades out before it is cut off, since rounding would make a sharp edge flicker.
     guards = [Require(Less(loss, 10 * TRUSTED)) - (loss / TRUSTED) ** 4 for loss in losses]
     plates = [each.plate(log(variance) / 2 + guards[0]), last.plate(constant - least / 2 + guards[1])]
