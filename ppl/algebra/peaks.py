@@ -22,8 +22,10 @@ SCAN = 2**16  # even points, for what is left if the bounds are too loose for th
 MOST_POINTS = 4000
 
 
-def peaks(log_density: LogDensity, enclosure: Enclosure, lower: float, upper: float, most_cells: int) -> np.ndarray:
-    """Points that together show all of the mass, found by bounding at most so many cells."""
+def peaks(
+    log_density: LogDensity, enclosure: Enclosure, lower: float, upper: float, most_cells: int, scan: int = SCAN
+) -> np.ndarray:
+    """Points that together show all of the mass, found by bounding at most so many cells, and then by a scan."""
     left, width = np.array([lower]), np.array([upper - lower])
     promise, proven = np.array([np.inf]), -np.inf
     points, heights = [], []
@@ -44,14 +46,14 @@ def peaks(log_density: LogDensity, enclosure: Enclosure, lower: float, upper: fl
         left, width, promise = left[matters], width[matters], promise[matters]
         most_cells -= len(start)
     if left.size:
-        points.append(_spread_over(left, width))
+        points.append(_spread_over(left, width, scan))
         heights.append(np.fmax(log_density(points[-1]), -np.inf))
     return _around_summits(np.concatenate(points), np.concatenate(heights))
 
 
-def _spread_over(left: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _spread_over(left: np.ndarray, width: np.ndarray, count: int) -> np.ndarray:
     ends = np.cumsum(width)
-    along = ends[-1] * (np.arange(SCAN) + 0.5) / SCAN
+    along = ends[-1] * (np.arange(count) + 0.5) / count
     cell = ends.searchsorted(along).clip(max=len(ends) - 1)
     return left[cell] + width[cell] - (ends[cell] - along)
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from sympy import Expr, S
+from sympy import Expr, S, cos, sin, tan
 
-from ppl.algebra.functions import number
+from ppl.algebra.functions import Floor, number
 from ppl.algebra.intervals import INF, REAL, Interval, coarse, interval, may_be_infinite, symbol
 from ppl.algebra.noise import Noise
 from ppl.lazy import cached_property
@@ -361,6 +361,11 @@ def stages_under(sources: Iterable[Source]) -> list[Stage]:
             seen.add(source)
             pending += [(source, True), *((below, False) for below in reversed(source.inputs))]
     return order
+
+
+def oscillates(sources: Iterable[Source]) -> bool:
+    """Whether these are written with a wave or a remainder, so that they may have any number of peaks."""
+    return any(plate.expr.has(sin, cos, tan, Floor) for stage in stages_under(sources) for plate in stage.plates)
 
 
 def redirected(plate: Plate, moved: Mapping[Source, Source]) -> Plate:

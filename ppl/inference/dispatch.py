@@ -10,7 +10,7 @@ from typing import Any
 import networkx as nx
 
 from ppl.errors import Error
-from ppl.graph.constraints import open_demands, tied
+from ppl.graph.constraints import may_fail_unseen, open_demands, tied
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.inference.auction import Choice, auction
 from ppl.inference.lessons import Lessons
@@ -94,7 +94,7 @@ class Dispatch:
             choice = self._auction(rest, [unknown], own, "prior", refused)
             if not choice and informed and not self.by_name:  # a method for the whole model is for its posterior
                 choice = self._auction(rest, [unknown], own, "prior", refused, "auto")
-            if choice:
+            if choice and not _hides_failure(choice):
                 self.ancestral.insert(0, choice)
                 left = [f for f in rest.factors if f not in own] + demands
                 rest = Rest([u for u in rest.unknowns if u is not unknown], left)
@@ -199,6 +199,12 @@ class Dispatch:
                     unknown, self.bidders[unknown], self.notes.get(unknown, {}) | refused_whole | refusals[unknown]
                 )
         self.sampled += dict.fromkeys(choices.values())  # type: ignore[arg-type]
+
+
+def _hides_failure(choice: Choice) -> bool:
+    """A generator gives NaN for parameters out of range. An integral says so in its value, which would be dropped."""
+    is_integral = choice.bid.draw is not None and choice.bid.draw.marginal is not None
+    return is_integral and any(may_fail_unseen(variable) for variable, _ in choice.block.only.members)
 
 
 def _only_collapses(bidders: Bidders) -> bool:

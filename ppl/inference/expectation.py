@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppl.errors import ConvergenceWarning, Declined, Error
+from ppl.graph.blankets import Graph
 from ppl.inference.data import redeclared
 from ppl.inference.driver import Driver
 from ppl.inference.jumps import Jumps
@@ -16,7 +18,7 @@ from ppl.inference.progress import Progress
 from ppl.inference.rare import LARGEST_SHARE, Rare, Unreached, rare_mean
 from ppl.inference.run import Call
 from ppl.inference.settings import Settings, key_from
-from ppl.language.model import Deterministic, Model, declaring, named_in, require_model, up_to_date
+from ppl.language.model import Deterministic, Model, Potential, declaring, named_in, require_model, up_to_date
 from ppl.language.substitution import retraced
 from ppl.language.tensor import WHERE, Tensor, as_tensor, reach, value_of
 from ppl.native.workers import Workers, available_cores
@@ -28,6 +30,7 @@ CHAINS = 4
 AT_ONCE = 2**22  # numbers held in memory
 MOST_DRAWS, MOST_WORK = 2**25, 2e10  # the cap: in draws, and roughly in cycles
 PILOT_NUMBERS = 2**22  # in the draws that show which comparisons seldom change
+TRIFLE = 0.01  # of the precision; a draw that moves the mean by less casts no doubt on it
 MOST_RARE = 64  # elements of an array that get a proposal each
 
 
@@ -69,10 +72,10 @@ class Tally:
     def value(self) -> np.ndarray:
         return self.total / self.count
 
-    @property
-    def lopsided(self) -> np.ndarray:
-        """Where one draw makes so much of the variance that the error cannot be trusted."""
-        return (self.largest > LARGEST_SHARE * self.squares) & (self.low < self.high)
+    def lopsided(self, precision: float) -> np.ndarray:
+        """Where one draw makes so much of the variance that the error cannot be trusted, and it is no trifle."""
+        matters = np.sqrt(self.largest) > TRIFLE * precision * np.abs(self.total)
+        return (self.largest > LARGEST_SHARE * self.squares) & (self.low < self.high) & matters
 
     def error(self, span: float) -> np.ndarray:
         """Where all draws are equal, the next might still have been anywhere in a range of this span."""
@@ -108,12 +111,15 @@ def expect(
     return _shaped(tensor, value, error)
 
 
-def _declared(model: Model, tensor: Tensor) -> Deterministic:
-    name = "the expression"
+def _free_name(model: Model, name: str) -> str:
     while name in model._named:
         name += "'"
+    return name
+
+
+def _declared(model: Model, tensor: Tensor) -> Deterministic:
     with declaring(model):
-        return Deterministic(name, tensor)
+        return Deterministic(_free_name(model, "the expression"), tensor)
 
 
 def _drawn(driver: Driver, names: tuple[str, ...], draws: int | None, check: bool, rng: np.random.Generator) -> Result:
@@ -132,32 +138,66 @@ def _drawn(driver: Driver, names: tuple[str, ...], draws: int | None, check: boo
 def _with_jumps(
     model: Model, tensor: Tensor, method: Any, precision: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """An expression may leap in an event too rare for plain draws. The two parts of its mean are then found apart."""
-    jumps, event = Jumps(tensor), None
-    if jumps.conditions is not None:
-        names = (_declared(model, jumps.conditions).name, *(variable.name for variable in jumps.variables))
-        draws = max(PILOT_NUMBERS // (CHAINS * sum(model[name].size for name in names)), 16)
-        pilot = _drawn(Driver(model, method), names, min(draws, 4096), False, rng)
-        event = jumps.event(pilot, pilot[names[0]], precision)
-    if event is None:
-        return _estimate(_declared(model, tensor), method, precision, rng)
-    leap, found, problems = _declared(model, WHERE(event, tensor, 0)), {}, []
-    try:
-        if leap.size > MOST_RARE:
-            raise Declined(f"the expression has over {MOST_RARE} elements")
-        found = {k: rare_mean(leap, k, method, precision, rng) for k in range(leap.size)}
-    except Unreached:
-        pass
-    except Declined as reason:
-        problems.append(f"The expression leaps in a rare event, which could not be weighed, since {reason}.")
-    value, error, more = _estimate(
-        _declared(model, WHERE(event, 0, tensor) if found else tensor), method, precision, rng
-    )
-    for k, rare in found.items():
-        value[k], error[k] = value[k] + rare.value, np.hypot(error[k], rare.error)
-        if not rare.sound and rare.error > precision * abs(value[k]):
-            problems.append("The expression leaps in a rare event, whose share rests on a few extreme draws.")
+    """An expression may leap in events too rare for plain draws. Each part of its mean is then found apart."""
+    parts, problems = list[Rare](), []
+    for event in _leaps(model, tensor, method, precision, rng):
+        try:
+            parts.append(_within(model, tensor, event, method, precision, rng))
+            tensor = WHERE(event, 0, tensor)
+        except Unreached:
+            continue
+        except Declined as reason:
+            problems.append(f"The expression leaps in a rare event, which could not be weighed, since {reason}.")
+    value, error, more = _estimate(_declared(model, tensor), method, precision, rng)
+    for part in parts:
+        value, error = value + part.value, np.hypot(error, part.error)
+    if any(not part.sound and np.any(part.error > precision * np.abs(value)) for part in parts):
+        problems.append("The expression leaps in a rare event, whose share rests on a few extreme draws.")
     return value, error, more + problems
+
+
+def _leaps(model: Model, tensor: Tensor, method: Any, precision: float, rng: np.random.Generator) -> list[Tensor]:
+    jumps = Jumps(tensor, Graph(model))
+    if jumps.events is None:
+        return []
+    names = (_declared(model, jumps.events).name, *(variable.name for variable in jumps.variables))
+    draws = max(PILOT_NUMBERS // (CHAINS * sum(model[name].size for name in names)), 16)
+    pilot = _drawn(Driver(model, method), names, min(draws, 4096), False, rng)
+    return jumps.leaps(pilot, pilot[names[0]], precision, rng)
+
+
+def _within(
+    model: Model, tensor: Tensor, event: Tensor, method: Any, precision: float, rng: np.random.Generator
+) -> Rare:
+    """The part of a mean that lies in an event. Draws cannot climb to a rare state, or across a leap in a parent."""
+    if tensor.size > MOST_RARE:
+        raise Declined(f"the expression has over {MOST_RARE} elements")
+    leap = _declared(model, WHERE(event, tensor, 0))
+    try:
+        values, errors, sound = zip(*(rare_mean(leap, k, method, precision, rng) for k in range(leap.size)))
+    except Unreached:
+        return _by_conditioning(model, tensor, event, precision, rng)
+    return Rare(np.array(values), np.array(errors), all(sound))
+
+
+def _by_conditioning(model: Model, tensor: Tensor, event: Tensor, precision: float, rng: np.random.Generator) -> Rare:
+    """The mean given the event, times its probability, which is a ratio of evidences."""
+    given, replacements = redeclared(model, {})
+    given._logged = model._logged
+    with declaring(given):
+        Potential(_free_name(given, "the event"), WHERE(retraced(event, replacements), 0, -np.inf))
+    node = _declared(given, retraced(tensor, replacements))
+    try:
+        part = _drawn(Driver(given, "auto"), (node.name,), None, True, rng)
+    except Error:
+        raise Unreached("the event has no mass") from None
+    whole = _drawn(Driver(model, "auto"), (_declared(model, event).name,), None, True, rng)
+    if part.log_evidence is None or whole.log_evidence is None:
+        raise Declined("no draw reaches it, and the model gives no evidence to weigh it by")
+    chance = math.exp(part.log_evidence - whole.log_evidence)
+    chance_error = math.hypot(part.log_evidence_error or 0, whole.log_evidence_error or 0)
+    mean, error, problems = _estimate(node, "auto", precision, rng)
+    return Rare(chance * mean, chance * np.hypot(error, chance_error * mean), not problems)
 
 
 def _shaped(tensor: Tensor, *arrays: np.ndarray) -> Estimate:
@@ -195,14 +235,14 @@ def _estimate(
         zero = (np.abs(value) < 3 * error) & (tally.low < 0) & (tally.high > 0)
         # A mean so far below the spread could not reach its precision within any cap.
         settled = (error <= precision * np.abs(value)) | (zero & (error**2 * tally.count < 4e-6 * tally.squares))
-        settled &= ~tally.lopsided
+        settled &= ~tally.lopsided(precision)
         settled[[k for k, estimate in rare.items() if estimate.sound]] = True
         if settled.all() or tally.count >= cap:
             break
         shortfall = (error / np.maximum(precision * np.abs(value), error / 3))[~settled].max() ** 2
         wanted = min(tally.count * max(1.1 * shortfall - 1, 0.5), cap - tally.count)
         draws = max(shortest, min(int(wanted / CHAINS), longest))
-    doubtful = tally.lopsided
+    doubtful = tally.lopsided(precision)
     for k, estimate in rare.items():
         if estimate.sound or tally.nonzero[k] < 25:
             value[k], error[k], doubtful[k] = estimate.value, estimate.error, not estimate.sound

@@ -42,8 +42,8 @@ class Unreached(Declined):
 
 
 class Rare(NamedTuple):
-    value: float
-    error: float
+    value: Any  # a number, or one for each element
+    error: Any
     sound: bool
 
 

@@ -13,7 +13,7 @@ from ppl.errors import caution
 
 class Axis(NamedTuple):
     name: Hashable  # None for an axis of pandas
-    ticks: Sequence[Any] | None = None
+    ticks: Sequence[Any] | np.ndarray | None = None
 
 
 Axes = tuple[Axis | None, ...]  # one for each axis, or empty if none has a name
@@ -92,7 +92,7 @@ def places_in(own: Axes, target: Axes, what: object) -> list[int] | None:
     return wanted
 
 
-def require_same_order(ticks: Sequence[Any] | None, axis: Axis | None, what: object) -> None:
+def require_same_order(ticks: Sequence[Any] | np.ndarray | None, axis: Axis | None, what: object) -> None:
     """Rows are matched by position. Putting these in order would part them from any plain array that goes with them.
 
     Dates and numbers may be shifted on purpose, as by a lag, so they count only if the two sets are the same.
@@ -119,6 +119,26 @@ def compare_rows(own: Axes, target: Axes, what: object) -> None:
     for axis, other in zip(own[::-1], target[::-1]):
         if axis and other and None in (axis.name, other.name):
             require_same_order(axis.ticks, other, what)
+
+
+def compare_summed(left: Axes, rows: Axis | None, what: object, by_name: bool) -> None:
+    """`@` sums over the last axis on its left and the rows on its right, whatever their names."""
+    if rows and left[-1]:
+        if by_name and rows.name is not None and rows.name != left[-1].name and rows.name in names(left):
+            caution(
+                f"{what} has the dimensions {names(left)}, but @ sums over the last, not {rows.name!r}. Transpose it."
+            )
+        elif None in (left[-1].name, rows.name) or left[-1].name == rows.name:
+            require_same_order(left[-1].ticks, rows, what)
+
+
+def compare_combined(own: Axes, other: Axes, what: object) -> None:
+    """An xarray on the left of an operator hands over its bare numbers, so it is too late to put them in order."""
+    if places_in(own, other, what):
+        caution(
+            f"An xarray with the dimensions {names(own)} stands to the left of {what}, which has {names(other)}, so "
+            "they are matched by position. Put it on the right, or wrap it in ppl.Data."
+        )
 
 
 def names(axes: Axes) -> tuple[Any, ...]:

@@ -99,15 +99,16 @@ class Tensor:
     verbatim: Tensor | None = None  # what `operators.as_written` made of it
     diffuse = False  # whether it is continuous with no atom, so that it equals any given number with probability zero
     axis_labels: labels.Axes = ()
-    follows_data = by_name = False
+    follows_data = False  # whether `set_data` can change it
+    by_name = False  # whether it came from xarray, which matches axes so
 
     def __init__(self, shape: Shape, args: tuple[Tensor, ...] = ()) -> None:
         self._shape, self._size, self.args = shape, math.prod(shape), args
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
         self.unknown: bool = any(arg.unknown for arg in args)  # whether NumPy alone cannot give its value
         self.stepwise: bool = any(arg.stepwise for arg in args)  # whether it is part of the step of a sequence
-        self.follows_data: bool = any(arg.follows_data for arg in args)  # whether `set_data` can change it
-        self.by_name: bool = any(arg.by_name for arg in args)  # whether it came from xarray, which matches axes so
+        self.follows_data = any(arg.follows_data for arg in args)
+        self.by_name = any(arg.by_name for arg in args)
         if self.depth > MOST_DEPTH:
             raise Error(
                 f"{self} is more than {MOST_DEPTH:,} operations deep, which is the limit. "
@@ -314,7 +315,7 @@ class Operation(Tensor):
         if any(arg.axis_labels for arg in args):
             self.axis_labels = self.infer_labels()
         # Whoever moves or adds an axis by hand is matching axes by position.
-        self.by_name &= bool(self.axis_labels) and not isinstance(self, Rearrange) and all(self.axis_labels)
+        self.by_name &= bool(self.axis_labels) and all(self.axis_labels)
 
     complaint, remedy = (
         "The shapes do not fit: {}",
@@ -398,7 +399,7 @@ class Rearrange(Operation):
 
     def infer_labels(self) -> labels.Axes:
         (function, order), own = self.setting, self.args[0].axis_labels
-        if function is not np.transpose:
+        if function is not np.transpose or self.args[0].by_name:  # xarray's names would undo it
             return ()
         return own[::-1] if order is None else tuple(own[k] for k in np.atleast_1d(order))
 
@@ -490,6 +491,12 @@ class MatMul(Operation):
             raise ValueError("@ needs the last axis on its left to match the rows on its right")
         return (*np.broadcast_shapes(a[:-2], b[:-2]), *a[-2:-1], *(b[-1:] if len(b) > 1 else ()))
 
+    def infer_labels(self) -> labels.Axes:
+        left, right = self.args
+        if left.axis_labels and right.axis_labels:
+            labels.compare_summed(left.axis_labels, right.axis_labels[-min(2, right.ndim)], left, self.by_name)
+        return ()
+
 
 class Concatenate(Operation):
     def compute(self, *values: np.ndarray) -> np.ndarray:
@@ -545,6 +552,7 @@ def as_tensor(value: Any, name: str = "an array in an expression") -> Tensor:
     if isinstance(value, Tensor):
         return value
     if hasattr(value, "coords") and isinstance(value.data, Tensor):  # from an xarray on the left of an operator
+        labels.compare_combined(labels.of_xarray(value), value.data.axis_labels, value.data)
         return value.data
     if type(value) in (int, float):
         return Constant(np.array(float(value)), dtype=dtypes.INTEGER if type(value) is int else dtypes.REAL)
@@ -603,9 +611,8 @@ def without_labels(tensor: Tensor) -> Tensor:
 def shared_axes(operands: Sequence[Tensor]) -> labels.Axes:
     """The axes in which some operands meet, if any of them came from xarray."""
     lead = max((operand.axis_labels for operand in operands if operand.by_name), key=len, default=())
-    declared = [
-        x.axis_labels for x in operands if not x.by_name and x.ndim >= len(lead) and any(labels.names(x.axis_labels))
-    ]
+    named = [x for x in operands if x.axis_labels and all(labels.names(x.axis_labels))]  # and not reshaped by hand
+    declared = [x.axis_labels for x in named if not x.by_name and x.ndim >= len(lead)]
     return lead and labels.shared(labels.broadcast(declared, max(map(len, declared), default=0)), lead)
 
 

@@ -10,14 +10,14 @@ import sympy
 from ppl.algebra import quantile
 from ppl.algebra.enclosure import Bounds
 from ppl.algebra.functions import number
-from ppl.algebra.peaks import peaks
+from ppl.algebra.peaks import SCAN, peaks
 from ppl.algebra.tabulate import Improper, NoMass, Table, tabulate, tabulate_discrete
 from ppl.errors import Declined
 from ppl.graph import display
 from ppl.graph.box import Box
 from ppl.graph.faults import hints, improper, no_mass
 from ppl.graph.joint import log_density
-from ppl.graph.plates import Part, Source, Stage
+from ppl.graph.plates import Part, Source, Stage, oscillates
 from ppl.graph.reference import Point
 from ppl.language.tensor import Constant
 from ppl.language.variable import describe
@@ -32,9 +32,12 @@ from ppl.rewrites.optimise import optimised
 from ppl.rewrites.standard import substituted
 from ppl.rewrites.statistics import identical_cells
 from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
+from ppl.strategies.prior import Prior
 
 MOST_TABLES = 24
 MOST_CELLS, SEARCH_WORK = 20_000, 3e7  # in a search by interval bounds, which cost NumPy some ten evaluations each
+POINTS_FOR_A_CELL, LEAST_SCAN = 32, 2048  # under many data and with no wave, the scan has a budget too
+PRIOR_DRAWS, PRIOR_TAILS = 4000, (0.05, 0.0)  # the bulk is searched by itself, as a heavy tail would dwarf it
 FEW_STATES = 4096  # whole numbers between two bounds, which are simply all summed
 
 
@@ -109,6 +112,18 @@ class Tables:
         return True
 
     def _peaks(self, k: int, lower: float, upper: float) -> list[float]:
+        """A wave has peaks that no survey of an unbounded line would see, so they are sought where the prior lies."""
+        if upper - lower < np.inf or not oscillates([self.cells]):
+            return self._peaks_between(k, lower, upper)
+        with np.errstate(all="ignore"):
+            drawn = Prior(self.block.joint, [self.unknown]).simulate(PRIOR_DRAWS, np.random.default_rng(0))
+        values, found = drawn[self.unknown][:, np.argmax(self.table_of == k)], []
+        for tail in PRIOR_TAILS:
+            low, high = np.nanquantile(values, [tail, 1 - tail])
+            found += self._peaks_between(k, max(lower, low - (high - low) / 2), min(upper, high + (high - low) / 2))
+        return found
+
+    def _peaks_between(self, k: int, lower: float, upper: float) -> list[float]:
         """Points that show every peak of a density between two bounds."""
         cells, discrete = self._optimised, self.unknown.discrete
         if not FEW_STATES * discrete < upper - lower < np.inf or self._has_one_peak:
@@ -123,8 +138,9 @@ class Tables:
             return np.broadcast_to(box[cells], (*box.batch, cells.size))[..., k]
 
         most = int(min(SEARCH_WORK / (self.cells.size * work([cells]) + 1), MOST_CELLS))
+        scan = SCAN if oscillates([cells]) else min(max(POINTS_FOR_A_CELL * most, LEAST_SCAN), SCAN)
         with np.errstate(all="ignore"):
-            return peaks(log_density, enclosure, lower, upper, most).tolist()
+            return peaks(log_density, enclosure, lower, upper, most, scan).tolist()
 
     @cached_property
     def batch(self) -> Batch:

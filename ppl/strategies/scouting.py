@@ -2,7 +2,7 @@
 
 A simpler density is climbed first: one with a single component of each mixture, or with one component empty, or with
 the priors all but gone. From its summit the true density is climbed. So it is too from the reflections of the best
-summit, and from the peaks along each bounded coordinate.
+summit, and from the peaks along each bounded scalar, and each coordinate that a wave depends on.
 """
 
 from __future__ import annotations
@@ -17,9 +17,11 @@ from sympy import Expr
 
 from ppl.algebra.functions import Equal, LogAddExp, Require
 from ppl.errors import Declined
-from ppl.graph.plates import Part, Plate, Scope, Source, Stage, rebuilt
+from ppl.graph import joint
+from ppl.graph.plates import Part, Plate, Scope, Source, Stage, oscillates, rebuilt
 from ppl.graph.reference import Point
 from ppl.native.batch import evaluator
+from ppl.rewrites.block import parted
 from ppl.rewrites.cost import work
 from ppl.rewrites.optimise import optimised
 from ppl.rewrites.space import Space
@@ -32,7 +34,8 @@ FAINT = 1e-3  # the power to which the priors are raised, so that they only keep
 ALONE, EMPTY = 1.0, 0.0  # what a switch makes of its term: the only one, or the only one that is off
 MOST_TERMS = 128  # of a longer sum, as over change points, so many are taken at even intervals
 COMPONENT_WORK = 5e7  # for one Newton step on all of them: a few milliseconds
-SCAN, PEAKS = 4096, 3  # points along a bounded coordinate, and how many of its highest peaks are climbed
+SCAN, PEAKS = 4096, 3  # points along a coordinate, and how many of its highest peaks are climbed
+BEYOND = 2.5  # times the range of the starts, half of which are draws from the prior
 
 
 def scouted(space: Space, log_density: LogDensity, starts: np.ndarray) -> np.ndarray:
@@ -45,7 +48,7 @@ def scouted(space: Space, log_density: LogDensity, starts: np.ndarray) -> np.nda
         if len(found):
             best = _best(log_density, found)
             mirrored = _promising(log_density, np.vstack([best, *_reflected(space, best)]), HOPELESS)[1:]
-            more = np.vstack([mirrored, *_along_bounded(space, log_density, best[0])])
+            more = np.vstack([mirrored, *_along_axes(space, log_density, best[0], starts)])
             found = _summits(log_density, np.vstack([found, more])) if len(more) else found
         return _promising(log_density, found, HOPELESS + WIDEST * space.position.size).T
 
@@ -145,14 +148,29 @@ def _reflected(space: Space, point: np.ndarray) -> Iterator[np.ndarray]:
         yield points[np.isfinite(points).all(axis=1)]
 
 
-def _along_bounded(space: Space, log_density: LogDensity, point: np.ndarray) -> Iterator[np.ndarray]:
-    """Other peaks along each scalar with two bounds, such as a frequency, with the rest held at a point."""
+def _along_axes(space: Space, log_density: LogDensity, point: np.ndarray, starts: np.ndarray) -> Iterator[np.ndarray]:
+    """Other peaks along each coordinate that may have many, such as a frequency. Each scan starts from the best yet."""
+    for k, scan in _scans(space, starts):
+        line = np.tile(point, (SCAN, 1))
+        line[:, k] = scan
+        heights = heights_at(log_density, line)
+        peaks = 1 + np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))
+        if len(peaks) > 1:
+            yield (highest := line[peaks[np.argsort(-heights[peaks])[:PEAKS]]])
+            point = _best(log_density, np.vstack([point, highest]))[0]
+
+
+def _scans(space: Space, starts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Coordinates, with points that are even between two bounds, or else over more than the range of some starts."""
     share = (np.arange(SCAN) + 0.5) / SCAN
     for unknown, at in space.slices.items():
-        if unknown.size == 1 and np.isfinite(unknown.interval[:2]).all():
-            line = np.tile(point, (SCAN, 1))
-            line[:, at.start] = np.log(share / (1 - share))
-            heights = heights_at(log_density, line)
-            peaks = 1 + np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))
-            if len(peaks) > 1:
-                yield line[peaks[np.argsort(-heights[peaks])[:PEAKS]]]
+        bounds = np.isfinite(unknown.interval[:2]).sum()
+        has_wave = oscillates([joint.log_density(parted(space.block.factors, [unknown])[0])])
+        for k in range(at.start, at.stop) if has_wave or (unknown.size == 1 and bounds == 2) else ():
+            low, high = starts[:, k].min(), starts[:, k].max()
+            if bounds == 2:
+                yield k, np.log(share / (1 - share))
+            elif bounds == 1:  # the coordinate is a logarithm, and peaks are even in the value
+                yield k, high + np.log(BEYOND * share)
+            else:
+                yield k, (low + high) / 2 + BEYOND * (high - low) * (share - 0.5)

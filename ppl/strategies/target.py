@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -145,7 +146,8 @@ class Target:
             return self._located(in_order(symmetries, {u: out[rows].T for u, rows in self.rows.items()}))
 
         relabel = canonical if symmetries else None
-        return find_modes(lambda points: self.evaluate(points, request)[0], starts, relabel, climbers, sure)
+        fresh = partial(self._scattered, STARTS, request.rng) if climbers > 1 else None
+        return find_modes(lambda points: self.evaluate(points, request)[0], starts, relabel, climbers, sure, fresh)
 
     def modes(self, request: Request) -> list[Mode]:
         sure = np.hstack([self._suggested(request), *self._sighted(request)])

@@ -202,3 +202,16 @@ def test_the_audit_is_reported_and_saved(tmp_path):
 @pytest.mark.parametrize("name", MODELS)
 def test_right_draws_pass(name):
     assert false_alarms(name, range(8)) == []
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda: ppl.StudentT("t", ppl.Gamma("nu", 0.3, 3), 0, 1),
+        lambda: ppl.Normal("x", 5, ppl.math.exp(ppl.Normal("v", 0, 20)), shape=3),
+        lambda: ppl.Wishart("w", 4, np.eye(3)),
+    ],
+)
+def test_right_draws_pass_at_the_limits_of_floats(declare):
+    model = declared(declare)
+    assert all(ppl.infer(model, seed=seed, check=False).audit.passed for seed in range(8))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from posteriors import assert_right, declared, fit
+from posteriors import assert_right, declared, fit, midpoints, on_grid
 from scipy import integrate, special, stats
 
 import ppl
@@ -92,3 +92,47 @@ def test_the_log_likelihood_counts_only_what_was_seen():
     result = fit(lambda: ppl.MvNormal("y", ppl.Normal("mu", shape=2), cov, observed=[[np.nan, 0.5], [1, 2]]))
     found = result.to_arviz()["log_likelihood"]["y"].values[..., 0]
     np.testing.assert_allclose(found, stats.norm.logpdf(0.5, result["mu"][..., 1]))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda: ppl.Normal("x", 1, 1) + 1e9 * ppl.Bernoulli("z", 1e-6),
+        lambda: ppl.Data("cost", [0, 2, 1e10])[ppl.Categorical("z", [0.5, 0.5 - 1e-7, 1e-7])],
+        lambda: ppl.Normal("x", 1 + 1e9 * ppl.Poisson("z", 1e-6), 1),
+        lambda: ppl.Normal("x", 1 + 1000 * np.exp(17) * (ppl.Exponential("z", 1) > 17), 1),
+        lambda: (x := ppl.Exponential("x", 1)) + 500 * np.exp(17) * (abs(x - 17) + x - 17),
+    ],
+)
+def test_a_leap_counts_at_a_rare_state_in_a_parent_or_at_a_kink(write):
+    with ppl.Model() as model:
+        expression = write()
+    found = ppl.expect(model, expression, seed=1)
+    assert abs(found.value - 1001) < 4.5 * found.error < 50
+
+
+def test_a_walk_truncates_the_prior_of_its_scale_with_no_help_from_the_audit():
+    model = declared(lambda: ppl.GaussianRandomWalk("walk", 0, ppl.Normal("scale", 1, 1), steps=5))
+    right = stats.truncnorm(-1, np.inf, 1)
+    for result in (ppl.infer(model, seed=1, check=False), ppl.predict(model, seed=1)):
+        assert_right(result["scale"], right.mean(), right.std())
+
+
+def test_a_new_group_is_drawn_afresh_under_new_data():
+    with ppl.Model() as model:
+        ppl.Normal("y", level := ppl.Normal("level"), 1, observed=2.0)
+        ppl.Poisson("count", ppl.Normal("rate", 20 + level + ppl.Data("x", [0.0, 1.0]), 1))
+    forecast = ppl.predict(model, ppl.infer(model, seed=1), data={"x": [5.0, 6, 7]}, seed=1)
+    assert_right(forecast["rate"], [26, 27, 28], 1.5**0.5)
+
+
+@pytest.mark.parametrize("first", [0.0, 1.7e9])
+def test_data_far_from_zero_keep_their_digits(first):
+    readings = np.array([0.3, -0.2, 0.5, 0.1])
+    with ppl.Model() as model:
+        ppl.Normal("y", ppl.Flat("level"), ppl.Gamma("sigma", 2, 2), observed=ppl.Data("readings", first + readings))
+    as_declared = ppl.infer(model, seed=1)
+    ppl.set_data({"readings": 1e9 + readings}, model)
+    (right,) = on_grid(lambda s: -2 * (s + np.log(s) + readings.var() / s**2), midpoints(0, 12))
+    for result in (as_declared, ppl.infer(model, seed=1)):
+        assert_right(result["sigma"], *right)

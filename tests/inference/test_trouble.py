@@ -10,6 +10,7 @@ from scipy import special
 import ppl
 from ppl.inference import missed
 from ppl.strategies import scouting
+from ppl.strategies.weighting import modes
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -107,3 +108,56 @@ def test_scattered_starts_alone_miss_those_modes(monkeypatch):
     monkeypatch.setattr(scouting, "_by_component", lambda *args: [])
     with pytest.raises(AssertionError):
         assert_every_corner_is_weighed()
+
+
+def square_roots():
+    """Each of six signs is free, and the errors tie the elements together."""
+    ppl.MvNormal("y", ppl.Normal("x", 0, 3, shape=6) ** 2, 0.06 * np.eye(6) + 0.03, observed=np.full(6, 4.0))
+
+
+def assert_every_sign_is_drawn():
+    positive = fit(square_roots, "importance")["x"] > 0
+    assert_right(1.0 * positive, 0.5, 0.5)
+    assert len(np.unique(positive.reshape(-1, 6), axis=0)) == 2**6
+
+
+def test_many_modes_are_all_found():
+    assert_every_sign_is_drawn()
+
+
+def test_one_batch_of_starts_misses_some_of_them(monkeypatch):
+    monkeypatch.setattr(modes, "FRESH_BATCHES", 0)
+    with pytest.raises(AssertionError):
+        assert_every_sign_is_drawn()
+
+
+def test_more_modes_than_can_be_listed_are_spanned():
+    def lattice():
+        x = ppl.Normal("x", 0, 6, shape=2)
+        ppl.Potential("wells", 30 * ppl.math.cos(2 * np.pi * x).sum() + 1e-9 * x[0] * x[1])
+
+    assert_right(fit(lattice)["x"], 0, 6)
+
+
+TIMES = np.sort(np.random.default_rng(0).uniform(0, 60, 40))
+WAVE = np.sin(7.3 * TIMES + 1) + 0.4 * np.random.default_rng(1).normal(size=40)
+
+
+def frequency_on_a_grid():
+    def log_density(f):
+        return -(np.square(WAVE - np.sin(f[:, None] * TIMES + 1)).sum(axis=1) / 0.4**2 + (f - 5) ** 2 / 9) / 2
+
+    return on_grid(log_density, midpoints(-15, 25, 80_000))[0]
+
+
+def test_a_frequency_with_no_bounds_is_found():
+    result = fit(lambda: ppl.Normal("y", ppl.math.sin(ppl.Normal("f", 5, 3) * TIMES + 1), 0.4, observed=WAVE))
+    assert_right(result["f"], *frequency_on_a_grid())
+
+
+def test_each_of_several_frequencies_is_found():
+    def declare():
+        frequencies = ppl.Normal("f", ppl.Normal("centre", 5, 0.01), 3, shape=(5, 1))
+        ppl.Normal("y", ppl.math.sin(frequencies * TIMES + 1), 0.4, observed=np.tile(WAVE, (5, 1)))
+
+    assert_right(fit(declare)["f"], *frequency_on_a_grid())

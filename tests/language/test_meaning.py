@@ -8,6 +8,7 @@ from posteriors import assert_right, declared, fit
 from scipy import special
 
 import ppl
+from ppl.language.tensor import value_of
 
 
 def values(expression, draws=400):
@@ -127,3 +128,47 @@ def test_a_negative_code_in_data_is_pointed_out():
 def test_where_ppl_means_something_else_it_says_so(write, words):
     with pytest.warns(UserWarning, match=words):
         declared(lambda: write(ppl.Normal("x", shape=(3, 2))))
+
+
+SQUARE = xarray.DataArray([[1.0, 2.0], [4.0, 8.0]], dims=("a", "b"))
+
+
+@pytest.mark.parametrize("f", [lambda x: x - x.T, lambda x: x[:, 0][:, None] - x[:, 0], lambda x: x.T @ x[:, 0]])
+def test_axes_that_were_moved_by_hand_are_matched_by_position(f):
+    with ppl.Model():
+        assert np.array_equal(value_of(f(ppl.Data("x", SQUARE))), f(SQUARE.values))
+
+
+@pytest.mark.parametrize(
+    ("write", "words"),
+    [
+        (lambda: ppl.Normal("y", SQUARE * ppl.Normal("u", dims=("b", "a"))), "stands to the left"),
+        (lambda: ppl.Data("x", SQUARE) @ ppl.Normal("u", dims="a"), "@ sums over the last"),
+        (lambda: ppl.Data("x", pd.DataFrame({"q": [1], "p": [2]})) @ ppl.Normal("u", dims="b"), "another order"),
+        (lambda: ppl.Data("x", pd.Series([1, 2], ["q", "p"])) * ppl.Normal("u", dims="b"), "another order"),
+        (lambda: ppl.Censored("y", ppl.Normal.dist(), None, ppl.Poisson("k", 2), observed=2.0), "can equal"),
+    ],
+)
+def test_what_cannot_be_put_right_is_pointed_out(write, words):
+    with ppl.Model({"a": [0, 1], "b": ["p", "q"]}), pytest.warns(UserWarning, match=words):
+        write()
+
+
+def test_a_log_density_of_data_follows_them():
+    with ppl.Model() as model:
+        ppl.Deterministic("d", ppl.Normal.dist().logp(ppl.Data("x", [0.0])))
+    ppl.set_data({"x": [2.0, 4.0]}, model)
+    assert np.allclose(value_of(model["d"]), np.array([-2, -8]) - np.log(2 * np.pi) / 2)
+
+
+def test_the_complement_of_whole_data_follows_them():
+    with ppl.Model() as model:
+        ppl.Deterministic("d", ~ppl.Data("x", [0, 1]))
+    ppl.set_data({"x": [0, 5]}, model)
+    assert value_of(model["d"]).tolist() == [-1, -6]
+
+
+def test_a_length_is_a_plain_integer_outside_its_model():
+    with ppl.Model():
+        assert isinstance((x := ppl.Data("x", [1.0, 2.0])).shape[0], int)
+    assert type(x.shape[0]) is type(x.size) is int

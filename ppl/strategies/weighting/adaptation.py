@@ -9,23 +9,22 @@ importance sampling".
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
 from ppl.errors import Declined
 from ppl.strategies.weighting.modes import Mode
-from ppl.strategies.weighting.proposal import MOST_COMPONENTS, Mixture, lower_factor, scatter
+from ppl.strategies.weighting.proposal import MOST_TAILS, Mixture, lower_factor, most_modes, scatter
 from ppl.strategies.weighting.weights import effective_size, flattening_power, normalise, resample
 
 MOST_ROUNDS = 12
 GOOD = 0.8  # an efficiency that is not worth another round
 LARGEST_WEIGHT = 6.0  # times the mean; a larger one shows a region that the proposal neglects
 DEFENSIVE = 0.04  # the weight of the wide last component, whose tails are heavier than almost any target's
-LEAST_SHARE = 0.01
+FIRST_SHARE, LEAST_SHARE = 0.04, 0.01  # of a component, before and after fitting; or their part of so many, if more
+MOST_COMPONENTS = 8  # that fitting grows a mixture to
 
 
 def fit_proposal(
@@ -36,6 +35,9 @@ def fit_proposal(
     d = mixture.dimension
     size = min(max(768, 16 * d * (d + 3)), 16_384)
     pool, stalls, patience = _Pool(d), 0, 2 if d <= 8 else 1
+    if len(modes) > most_modes(d):  # fitting would shrink it onto the few that were hit, and hide the loss
+        pool.add(mixture, *sample(mixture, size))
+        return replace(mixture, efficiency=pool.own_efficiencies[0])
     for turn in range(MOST_ROUNDS):
         pool.add(mixture, *sample(mixture, size * min(1 + turn // 2, 3)))
         if not (pool.log_target > -np.inf).any():
@@ -95,10 +97,14 @@ class _Pool:
         return efficiencies, float(ratios[-1].max())
 
 
+def _floored(weights: np.ndarray, least: float) -> np.ndarray:
+    return np.maximum(weights, least * min(MOST_COMPONENTS / len(weights), 1))
+
+
 def defended(weights: np.ndarray, means: np.ndarray, factors: np.ndarray, bodies: int) -> Mixture:
     """These components and a wide one that spans them all. Those after the first `bodies` get heavier tails."""
     count, d = means.shape
-    weights = np.maximum(weights / weights.sum(), LEAST_SHARE)
+    weights = _floored(weights / weights.sum(), LEAST_SHARE)
     weights /= weights.sum()
     centre = weights @ means
     spans = np.concatenate([factors.mT, (means - centre)[:, None]], axis=1) * np.sqrt(weights)[:, None, None]
@@ -113,31 +119,21 @@ def defended(weights: np.ndarray, means: np.ndarray, factors: np.ndarray, bodies
 
 
 def around(modes: list[Mode]) -> Mixture:
-    """A component for each mode, the nearest sharing one if there are too many, and for their heaviest tails."""
-    lumps = list(modes)
-    while len(lumps) >= MOST_COMPONENTS:
-        a, b = min(combinations(lumps, 2), key=lambda pair: _merging_cost(*pair))
-        lumps = [lump for lump in lumps if lump not in (a, b)] + [_merged(a, b)]
+    """A component for each mode and for their heaviest tails; or, if there are too many, one that spans them all."""
+    if len(modes) > most_modes(modes[0].point.size):
+        modes = [_spanning(modes)]
     tails = sorted((tail for mode in modes for tail in mode.tails), key=lambda tail: -tail.log_mass)
-    bodies = len(lumps)
-    lumps += tails[: min(MOST_COMPONENTS - 1 - len(lumps), 4)]
+    lumps = [*modes, *tails[:MOST_TAILS]]
     weights, _ = normalise(np.array([lump.log_mass for lump in lumps]))
     factors = np.linalg.cholesky(np.array([lump.covariance for lump in lumps]))
-    return defended(np.maximum(weights, 0.04), np.array([lump.point for lump in lumps]), factors, bodies)
+    return defended(_floored(weights, FIRST_SHARE), np.array([lump.point for lump in lumps]), factors, len(modes))
 
 
-def _merged(a: Mode, b: Mode) -> Mode:
-    log_mass = float(np.logaddexp(a.log_mass, b.log_mass))
-    share, gap = min(max(math.exp(b.log_mass - log_mass), 0.1), 0.9), b.point - a.point
-    covariance = (1 - share) * a.covariance + share * b.covariance + share * (1 - share) * np.outer(gap, gap)
-    covariance += 1e-12 * np.diag(covariance.diagonal())  # keeps it definite when the gap dwarfs both
-    return Mode(a.point + share * gap, max(a.log_density, b.log_density), covariance, log_mass)
-
-
-def _merging_cost(a: Mode, b: Mode) -> float:
-    """The log of each mode's squared mass times the factor by which merging dilutes it, for the worse of the two."""
-    volumes = np.linalg.slogdet(np.array([a.covariance, b.covariance, _merged(a, b).covariance]))[1] / 2
-    return float(max(a.log_mass + volumes[2] - volumes[0], b.log_mass + volumes[2] - volumes[1]))
+def _spanning(modes: list[Mode]) -> Mode:
+    points = np.array([mode.point for mode in modes])
+    covariance = np.mean([mode.covariance for mode in modes], axis=0) + np.cov(points.T)
+    covariance += 1e-12 * np.diag(covariance.diagonal())  # keeps it definite when the gaps dwarf the modes
+    return Mode(points.mean(axis=0), modes[0].log_density, covariance, 0.0)
 
 
 def improve(

@@ -15,6 +15,7 @@ from functools import cache
 import numpy as np
 
 from ppl.errors import Declined
+from ppl.lazy import cached_property
 from ppl.strategies.weighting.proposal import lower_factor, transform
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -35,6 +36,15 @@ class Summit:
     height: float
     frame: np.ndarray
     smooth: bool  # whether Newton's method converged
+
+    @cached_property
+    def inverse(self) -> np.ndarray | None:
+        """That of the frame, if it has one. Rows in very different units would mislead the pivoting."""
+        scales = np.abs(self.frame).max(axis=1)
+        try:
+            return np.linalg.inv(self.frame / scales[:, None]) / scales
+        except np.linalg.LinAlgError:
+            return None
 
 
 def heights_at(log_density: LogDensity, points: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from ppl.strategies.weighting.climbing import (
     leads_to,
     normal_log_mass,
 )
-from ppl.strategies.weighting.proposal import lower_factor, scatter, transform
+from ppl.strategies.weighting.proposal import lower_factor, most_modes, scatter, transform
 from ppl.strategies.weighting.weights import flattening_power, normalise
 
 Relabelling = Callable[[np.ndarray], np.ndarray]
@@ -33,6 +33,8 @@ Relabelling = Callable[[np.ndarray], np.ndarray]
 MOST_WAVES = 6
 MOST_CLOUDS = 300
 NEGLIGIBLE = 16.0  # in log mass, below the best
+MANY, COMPARABLE = 5, 7.0  # so many modes, within this log mass of the best, suggest others that no start has reached
+FRESH_BATCHES, SATURATED = 3, 1e-4  # the search ends when so many batches of starts add less than this to the log mass
 WIDEST = 12.0  # the log of how many times wider than the best a lump may be, along each axis, and still be measured
 RADII = np.append(5 * 2.5 ** np.arange(11), 1e15)  # in standard deviations
 
@@ -54,24 +56,53 @@ def find_modes(
     canonical: Relabelling | None = None,
     climbers: int = 8,
     sure: np.ndarray | None = None,
+    fresh: Callable[[], np.ndarray] | None = None,
 ) -> list[Mode]:
     """The modes reached from the columns of `starts`, by descending mass.
 
     `canonical` maps points to one labelling of exchangeable components, so that symmetric copies count once. One or
     two `climbers` are for a density known to have one mode: the other starts are then not examined. The columns of
-    `sure` are climbed from in any case.
+    `sure` are climbed from in any case. If the modes are many, so are `fresh` starts, for as long as they find more.
     """
     with np.errstate(all="ignore"):  # far points overflow, and are then discarded
         given = starts if sure is None else np.hstack([sure, starts])
-        finite = np.isfinite(given).all(axis=0)
-        points = (canonical(given[:, finite]) if canonical else given[:, finite].astype(float)).T
-        heights = heights_at(log_density, points) if points.size else np.empty(0)
-        if not (possible := heights > -np.inf).any():
+        points, heights, columns = _possible(log_density, given, canonical)
+        if not len(points):
             raise Declined(f"the density is zero at all {starts.shape[1]} starting points")
-        is_sure = np.flatnonzero(finite)[possible] < given.shape[1] - starts.shape[1]
-        found = _search(log_density, points[possible], heights[possible], canonical, climbers, is_sure)
+        found = _search(log_density, points, heights, canonical, climbers, columns < given.shape[1] - starts.shape[1])
+        gain = 1.0 if len(_weighty(found, COMPARABLE)) >= MANY else 0.0
+        while fresh and gain > SATURATED and len(_weighty(found)) <= most_modes(len(starts)):
+            before = np.logaddexp.reduce(list(found.values()))
+            for _ in range(FRESH_BATCHES):
+                points, heights, _ = _possible(log_density, fresh(), canonical)
+                _climb_from(log_density, points, heights, canonical, found)
+            gain = np.logaddexp.reduce(list(found.values())) - before
         modes = [_mode(log_density, summit, found[summit]) for summit in _weighty(found)]
         return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def _possible(log_density: LogDensity, starts: np.ndarray, canonical: Relabelling | None) -> tuple[np.ndarray, ...]:
+    """The starts of positive density, as rows; their heights; and the columns that they came from."""
+    finite = np.isfinite(starts).all(axis=0)
+    points = (canonical(starts[:, finite]) if canonical else starts[:, finite].astype(float)).T
+    heights = heights_at(log_density, points) if points.size else np.empty(0)
+    possible = heights > -np.inf
+    return points[possible], heights[possible], np.flatnonzero(finite)[possible]
+
+
+def _climb_from(
+    log_density: LogDensity,
+    points: np.ndarray,
+    heights: np.ndarray,
+    canonical: Relabelling | None,
+    found: dict[Summit, float],
+) -> list[Summit]:
+    """Add to `found` the new summits that these points lead to, and return them."""
+    if not len(points):
+        return []
+    summits = _relabelled(log_density, climb(log_density, points, heights), canonical)
+    sound = [summit for summit in summits if not _is_rounding(log_density, summit)]
+    return _admit(log_density, sound if sound or found else summits, found)
 
 
 def _search(
@@ -90,9 +121,7 @@ def _search(
         chosen = waiting.nonzero()[0][_choose(points[waiting], heights[waiting], count)]
         chosen = np.union1d(chosen, np.flatnonzero(is_sure & untried))
         untried[chosen] = False
-        summits = _relabelled(log_density, climb(log_density, points[chosen], heights[chosen]), canonical)
-        sound = [summit for summit in summits if not _is_rounding(log_density, summit)]
-        new = _admit(log_density, sound if sound or found else summits, found)
+        new = _climb_from(log_density, points[chosen], heights[chosen], canonical, found)
         if climbers <= 2:
             break
         for summit in new:
@@ -121,8 +150,8 @@ def _is_rounding(log_density: LogDensity, summit: Summit) -> bool:
     return bool(np.spacing(abs(summit.height)) > 1 or (np.abs(beside - summit.height) > 1).all())
 
 
-def _weighty(found: dict[Summit, float]) -> list[Summit]:
-    least = max(found.values()) - NEGLIGIBLE
+def _weighty(found: dict[Summit, float], margin: float = NEGLIGIBLE) -> list[Summit]:
+    least = max(found.values()) - margin
     return [summit for summit, log_mass in found.items() if log_mass >= least]
 
 
@@ -169,12 +198,9 @@ def _admit(log_density: LogDensity, summits: list[Summit], found: dict[Summit, f
 
 def _distance(summit: Summit, points: np.ndarray) -> np.ndarray:
     """Of one point or of each row, in the summit's standard deviations."""
-    scales = np.abs(summit.frame).max(axis=1)
-    try:
-        inverse = np.linalg.inv(summit.frame / scales[:, None])
-    except np.linalg.LinAlgError:
+    if summit.inverse is None:
         return np.full(points.shape[:-1], np.inf)
-    return np.linalg.norm(np.einsum("ij,...j", inverse, (points - summit.point) / scales), axis=-1)
+    return np.sqrt(np.square(np.einsum("ij,...j", summit.inverse, points - summit.point)).sum(axis=-1))
 
 
 def _lies_within(log_density: LogDensity, summit: Summit, old: Summit) -> bool:

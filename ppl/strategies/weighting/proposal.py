@@ -12,8 +12,14 @@ from ppl.native.builder import Array, Code, Value
 from ppl.native.special import exp, log
 from ppl.native.variates import normal, uniform
 
-MOST_COMPONENTS = 8
+MOST_TAILS = 4  # components for the tails of modes, beside one for each mode and a wide one
+_AT_ONCE = 2**21  # whitened coordinates held in memory
 _ONE_THREAD = 200_000  # multiplications in a matrix product that OpenBLAS still leaves to one thread
+
+
+def most_modes(d: int) -> int:
+    """How many can each have a component. In many dimensions they are fewer, so that their matrices stay small."""
+    return min(max(2**15 // d**2, 16), 256)
 
 
 def _batches(d: int, n: int) -> list[slice]:
@@ -84,7 +90,10 @@ class Mixture:
         return whitened, spread, shares, top + np.log(total)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return self.dissect(points)[-1]
+        size = max(_AT_ONCE // self.means.size, 1)
+        if points.shape[1] <= size:
+            return self.dissect(points)[-1]
+        return np.concatenate([self.dissect(points[:, k : k + size])[-1] for k in range(0, points.shape[1], size)])
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Independent points, as the columns of a (d, n) array."""
@@ -101,16 +110,16 @@ class NativeMixture:
 
     def __init__(self, code: Code, d: int) -> None:
         def room(each: int, kind: str = "real") -> Array:
-            return code.buffer(MOST_COMPONENTS * each, kind, laned=False)
+            return code.buffer(self.capacity * each, kind, laned=False)
 
-        self.d = d
+        self.d, self.capacity = d, most_modes(d) + MOST_TAILS + 1
         self.counts = code.buffer(2, "int", laned=False)  # of components, and of exponentials in the longest chi-square
         self.starts, self.degrees, self.log_peaks = room(1), room(1), room(1)
         self.means, self.factors, self.inverses = room(d), room(d * d), room(d * d)
-        self.scratch, self.terms = code.buffer(d, laned=True), code.buffer(MOST_COMPONENTS, laned=True)
+        self.scratch, self.terms = code.buffer(d, laned=True), code.buffer(self.capacity, laned=True)
 
     def load(self, work: np.ndarray, mixture: Mixture) -> None:
-        assert len(mixture.weights) <= MOST_COMPONENTS and mixture.dimension == self.d
+        assert len(mixture.weights) <= self.capacity and mixture.dimension == self.d
         assert not (mixture.degrees % 2).any()
         self.counts(work)[:] = len(mixture.weights), mixture.degrees.max() // 2
         for buffer, values in (

@@ -19,7 +19,7 @@ import numpy as np
 from ppl.errors import Declined
 from ppl.strategies.weighting.adaptation import defended, improve
 from ppl.strategies.weighting.climbing import LogDensity
-from ppl.strategies.weighting.proposal import MOST_COMPONENTS, Mixture
+from ppl.strategies.weighting.proposal import Mixture
 from ppl.strategies.weighting.weights import flattening_power, normalise, resample
 
 MOST_STAGES = 400
@@ -119,8 +119,7 @@ def _start(
 def _first_mixture(reference: Reference, points: np.ndarray) -> Mixture:
     """The reference's own components, or one over the bulk of the points: by quantiles, as a prior may lack moments."""
     if isinstance(reference, Mixture):
-        own = slice(MOST_COMPONENTS - 1)
-        return defended(reference.weights[own], reference.means[own], reference.factors[own], bodies=1)
+        return defended(reference.weights, reference.means, reference.factors, bodies=1)
     low, middle, high = np.sort(points, axis=1)[:, [int(share * points.shape[1]) for share in (0.16, 0.5, 0.84)]].T
     if not (high > low).all():
         raise Declined("most starting points share the value of some coordinate")

@@ -55,7 +55,7 @@ def test_errors_are_honest_across_seeds(name):
     assert np.abs(np.std(found, axis=0) - 1).max() < 4 / 120**0.5
 
 
-def test_more_modes_than_components_all_keep_their_mass():
+def test_a_dozen_modes_all_keep_their_mass():
     centres = [[8 * np.cos(k), 8 * np.sin(k)] for k in np.arange(12) * np.pi / 6]
     mixture, sample = fit(target := blend([1 / 12] * 12, [normal(centre, [0.3, 0.3]) for centre in centres]))
     assert np.abs(scores(target, *sample(mixture, 20_000))).max() < 4 and mixture.efficiency > 0.2
