@@ -44,7 +44,7 @@ class Point:
     def _slot(self, slot: Slot) -> np.ndarray:
         if isinstance(slot, Column):
             return slot.values
-        values = self[slot.source][..., slot.index]
+        values = self[slot.source].take(slot.index, axis=-1)
         if slot.weight is None:
             return values if slot.pick else values[..., 0]
         if self.batch and len(slot.index) == 1 and values.ndim > 2:  # a matrix times each of a batch of vectors

@@ -127,9 +127,9 @@ class Auditor:
         density = Conditional(self.joint, tuple(dict.fromkeys(unknowns + jumping)))
         affordable = budget / density.work  # evaluations
         is_all = len({*unknowns, *jumping}) == sum(unknown.geometry != "atoms" for unknown in self.joint.unknowns)
-        if affordable < FEWEST / 2 and not is_all:  # under many data, the variables only move all together
+        if affordable < FEWEST and not is_all:  # under many data, the variables only move all together
             return
-        jumping = jumping if affordable > FEWEST else ()
+        jumping = jumping if affordable > 1.5 * FEWEST else ()
         here, before = self._some(density, 0, max(int(affordable / (2 + bool(jumping))), FEWEST))
         if len(before) < FEWEST:
             return
