@@ -10,17 +10,17 @@ from ppl.language.model import Data, Deterministic, Model, Potential
 
 if TYPE_CHECKING:
     from ppl import testing  # noqa: F401
-    from ppl.inference.data import set_data
     from ppl.inference.driver import explain, infer
-    from ppl.inference.expectation import expect
-    from ppl.inference.prediction import predict
+    from ppl.planning.registry import register
+    from ppl.queries.data import set_data
+    from ppl.queries.expectation import expect
+    from ppl.queries.prediction import predict
     from ppl.results import Plan, Result, load
     from ppl.sequences.chain import MarkovChain
     from ppl.sequences.filter import ParticleFilter
-    from ppl.strategies.base import Bid, Rank, Refusal, Strategy
     from ppl.strategies.importance import Importance
-    from ppl.strategies.mh import MH
-    from ppl.strategies.registry import register
+    from ppl.strategies.mh.strategy import MH
+    from ppl.strategies.protocol import Bid, Rank, Refusal, Strategy
     from ppl.strategies.rejection import Rejection
 
 __version__ = "0.1.0"
@@ -32,17 +32,17 @@ __all__ = [
 __all__ += distributions.__all__
 
 _ON_FIRST_USE = {
-    "inference.data": ["set_data"],
+    "queries.data": ["set_data"],
     "inference.driver": ["explain", "infer"],
-    "inference.expectation": ["expect"],
-    "inference.prediction": ["predict"],
+    "queries.expectation": ["expect"],
+    "queries.prediction": ["predict"],
     "results": ["Plan", "Result", "load"],
     "sequences.chain": ["MarkovChain"],
     "sequences.filter": ["ParticleFilter"],
-    "strategies.base": ["Bid", "Rank", "Refusal", "Strategy"],
+    "strategies.protocol": ["Bid", "Rank", "Refusal", "Strategy"],
     "strategies.importance": ["Importance"],
-    "strategies.mh": ["MH"],
-    "strategies.registry": ["register"],
+    "strategies.mh.strategy": ["MH"],
+    "planning.registry": ["register"],
     "strategies.rejection": ["Rejection"],
 }
 
@@ -55,7 +55,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return globals().setdefault(name, getattr(_import(f"ppl.{module}"), name))
     if name[:1].isupper():
-        registry = _import("ppl.strategies.registry")
+        registry = _import("ppl.planning.registry")
         registry.load_entry_points()
         if name in registry.distributions:
             return registry.distributions[name]

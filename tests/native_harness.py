@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppl.native import variates
-from ppl.native.builder import WIDTH, Code, Run
+from ppl.native.builder import WIDTH, Code, Consecutive
 from ppl.native.kernel import Kernel
 
 MODES = ["narrow", "each", "laned"]
@@ -15,7 +15,7 @@ def compiled(trace, arity, mode):
     variates.seed(code, 0)
     given = [code.external(k + 1) for k in range(arity)]
     with code.each(code.stop) if mode == "each" else code.loop(0, code.stop, WIDTH if code.lanes else 1) as i:
-        row = Run(i) if code.lanes else i
+        row = Consecutive(i) if code.lanes else i
         result = trace(code, *(column[row] for column in given))
         results = result if isinstance(result, list) else [result]
         for k, value in enumerate(results):

@@ -7,12 +7,12 @@ import sympy
 from exact_answers import OPERATORS, Call
 
 import ppl
+from ppl.inference.compiled import program_of
 from ppl.inference.driver import Driver
-from ppl.inference.lessons import Lessons
-from ppl.inference.program import program_of
-from ppl.inference.run import Call as Request
+from ppl.inference.run import CallOptions as Request
 from ppl.inference.settings import Settings
 from ppl.native.workers import ALONE
+from ppl.planning.lessons import Lessons
 
 SHIFTED = {  # the parameters that move with the variable, and those that only stretch with it, to these powers
     "Normal": (["mu"], {"sigma": 1, "tau": -2}),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from ppl.strategies import registry
+from ppl.planning import registry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -13,7 +13,7 @@ from scipy import stats
 
 import ppl
 from ppl.domains import count, positive, real, unit
-from ppl.strategies import registry
+from ppl.planning import registry
 
 PACKAGE = Path(__file__).parent / "plugin_package"
 EXAMPLE = runpy.run_path(str(PACKAGE / "ppl_example_plugin.py"))

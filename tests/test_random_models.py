@@ -12,9 +12,9 @@ from scipy import stats
 
 import ppl
 from ppl.algebra import families
+from ppl.checks import audit
 from ppl.graph import terms
-from ppl.inference import audit
-from ppl.rewrites import space
+from ppl.rewrites import unconstrain
 from ppl.strategies import importance
 
 X = Call("x")
@@ -89,8 +89,8 @@ def test_an_exponential_that_underflows_in_other_units_is_caught(monkeypatch):
 
 
 def test_a_dropped_jacobian_is_caught(monkeypatch):
-    bounded = space._bounded
-    monkeypatch.setattr(space, "_bounded", lambda *args: (bounded(*args)[0], 0, bounded(*args)[2]))
+    bounded = unconstrain._bounded
+    monkeypatch.setattr(unconstrain, "_bounded", lambda *args: (bounded(*args)[0], 0, bounded(*args)[2]))
     graph = graph_of(GAMMA_POISSON)
     assert outcome(graph, solved(graph), "nuts").detail.startswith("The draws failed an audit")
     monkeypatch.setattr(audit, "CONFIRMED", np.inf)

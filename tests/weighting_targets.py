@@ -8,8 +8,8 @@ import numpy as np
 
 from ppl.native.builder import WIDTH, Code
 from ppl.native.kernel import Kernel
+from ppl.native.mixture_draws import NativeMixture
 from ppl.native.variates import seed
-from ppl.strategies.weighting.proposal import NativeMixture
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 

@@ -19,8 +19,8 @@ from sympy import Expr
 
 from ppl.algebra import functions as fn
 from ppl.algebra import verbatim
+from ppl.algebra.evaluation import SYMPY_FUNCTIONS, evaluate, is_logarithm
 from ppl.algebra.intervals import domain_of, interval, is_increasing
-from ppl.algebra.numeric import SYMPY_FUNCTIONS, evaluate, is_logarithm
 
 TINY, HUGE = 5e-324, sys.float_info.max
 _LEAST_GAMMA = 1.4616321449683623  # where the gamma function has its minimum
@@ -67,8 +67,8 @@ def _enclosed(e: Expr, known: dict[Expr, Bounds]) -> Bounds:
     undefined = reduce(np.logical_or, (np.isnan(arg.low) for arg in args))
     args = [arg if arg.is_point else Bounds(np.fmax(arg.low, -np.inf), arg.high) for arg in args]
     low, high = _of_defined(e, args)
-    if isinstance(e, fn.Condition | fn.Defined):  # NaN makes the one false, and the other minus infinity
-        return Bounds(np.where(undefined, 0.0 if isinstance(e, fn.Condition) else -np.inf, low), high)
+    if isinstance(e, fn.Comparison | fn.Defined):  # NaN makes the one false, and the other minus infinity
+        return Bounds(np.where(undefined, 0.0 if isinstance(e, fn.Comparison) else -np.inf, low), high)
     return Bounds(np.where(undefined, np.nan, low), np.fmin(high, np.inf))
 
 
@@ -146,7 +146,7 @@ def _increasing(e: Expr, x: Bounds) -> Bounds:
     function, (first, last) = SYMPY_FUNCTIONS.get(e.func) or e.func.numpy, domain_of(e)
     low, high = (function(np.clip(end, first, last)) for end in x)
     least, most = (float(function(np.float64(end))) for end in (first, last))
-    if not isinstance(e, fn.Step):  # a limit is reached only at the end of the domain
+    if not isinstance(e, fn.Discontinuous):  # a limit is reached only at the end of the domain
         low = np.where(x.low > first, np.maximum(low, math.nextafter(least, most)), low)
         high = np.where(x.high < last, np.minimum(high, math.nextafter(most, least)), high)
     return Bounds(np.where((x.low < first) | (x.high > last), np.nan, low), high)

@@ -9,7 +9,7 @@ from sympy import Add, Expr, Mul, S, exp, log, preorder_traversal
 
 from ppl.algebra.functions import Less, LessEqual, Log1p, Require, Where
 from ppl.algebra.intervals import interval
-from ppl.algebra.logs import log_of
+from ppl.algebra.logarithms import log_of
 from ppl.errors import Declined
 
 MOST_TERMS = 400

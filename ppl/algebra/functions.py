@@ -68,14 +68,14 @@ class Function(sympy.Function):
         return f"{type(self).__name__.lower()}({printer.stringify(self.args, ', ')})"
 
 
-class Step(Function):
+class Discontinuous(Function):
     """A function that is constant between jumps."""
 
     def slopes(self, *args: Any) -> tuple[Expr, ...]:
         return (S.Zero,) * len(args)
 
 
-class Condition(Step):
+class Comparison(Discontinuous):
     """1 where something holds and 0 elsewhere."""
 
     sign: ClassVar[str]
@@ -84,29 +84,29 @@ class Condition(Step):
         return f"({printer.stringify(self.args, f' {self.sign} ')})"
 
 
-class Less(Condition):
+class Less(Comparison):
     sign = "<"
     numpy = staticmethod(lambda a, b: np.less(a, b) * 1.0)
 
 
-class LessEqual(Condition):
+class LessEqual(Comparison):
     sign = "<="
     numpy = staticmethod(lambda a, b: np.less_equal(a, b) * 1.0)
 
 
-class Equal(Condition):
+class Equal(Comparison):
     sign = "=="
     numpy = staticmethod(lambda a, b: np.equal(a, b) * 1.0)
 
 
-class Require(Step):
+class Require(Discontinuous):
     """The log of a condition: 0 where it holds, and minus infinity elsewhere."""
 
     is_real = None  # type: ignore[assignment]
     numpy = staticmethod(lambda condition: np.where(condition != 0, 0.0, -np.inf))
 
 
-class Floor(Step):
+class Floor(Discontinuous):
     increasing = True
     numpy = staticmethod(np.floor)
 

@@ -12,7 +12,7 @@ from sympy import Expr, S
 
 from ppl.algebra import functions as fn
 from ppl.algebra import noise, verbatim
-from ppl.algebra.numeric import SYMPY_FUNCTIONS, constant, is_logarithm
+from ppl.algebra.evaluation import SYMPY_FUNCTIONS, constant, is_logarithm
 
 INF = math.inf
 
@@ -154,7 +154,7 @@ def interval(e: Expr) -> Interval:
         return reduce(_times, args)
     if e.is_Pow:
         return _power(args[0], e.exp)
-    if isinstance(e, fn.Condition):
+    if isinstance(e, fn.Comparison):
         gap = interval(e.args[1] - e.args[0])
         holds = {fn.Less: gap.positive, fn.LessEqual: gap.low >= 0}.get(e.func, False)
         fails = {fn.Less: gap.high <= 0, fn.LessEqual: gap.negated().positive}.get(e.func, gap.nonzero)
@@ -184,7 +184,9 @@ def interval(e: Expr) -> Interval:
             return Interval(0.0, math.nextafter(image.high, INF), True)
     if is_increasing(e):
         low, high = domain_of(e)
-        within = Interval(max(low, args[0].low), min(high, args[0].high), args[0].open and not isinstance(e, fn.Step))
+        within = Interval(
+            max(low, args[0].low), min(high, args[0].high), args[0].open and not isinstance(e, fn.Discontinuous)
+        )
         return _image(SYMPY_FUNCTIONS.get(e.func) or e.func.numpy, within)
     return REAL
 
@@ -203,7 +205,7 @@ def domain_of(call: Expr) -> tuple[float, float]:
 @lru_cache(maxsize=16384)
 def may_be_undefined(e: Expr) -> bool:
     """Whether the formula may be NaN, from a root, a logarithm or the like of a number outside its domain."""
-    if isinstance(e, fn.Condition | fn.Defined) or not e.args:
+    if isinstance(e, fn.Comparison | fn.Defined) or not e.args:
         return False
     domain, first = domain_of(e), interval(e.args[0])
     return first.low < domain[0] or first.high > domain[1] or any(map(may_be_undefined, e.args))
@@ -226,6 +228,6 @@ def settled(e: Expr) -> Expr:
     args = [settled(arg) for arg in e.args]
     if any(new is not old for new, old in zip(args, e.args)):
         e = e.func(*args)
-    if isinstance(e, fn.Condition) and (known := interval(e)).low == known.high:
+    if isinstance(e, fn.Comparison) and (known := interval(e)).low == known.high:
         return S.One if known.low else S.Zero
     return e

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sympy import Expr, S
 
-from ppl.algebra.functions import Function, Step
+from ppl.algebra.functions import Discontinuous, Function
 
 
 class Verbatim(Function):
@@ -66,7 +66,7 @@ class Log10(Log):
     numpy, spelling = staticmethod(np.log10), "log10({})"
 
 
-class FloorDivide(Step):
+class FloorDivide(Discontinuous):
     """`a // b`, which is not always the floor of the rounded quotient: `1 // 0.1` is 9."""
 
     numpy = staticmethod(np.floor_divide)
@@ -88,7 +88,7 @@ def _on_integers(ufunc: np.ufunc) -> Any:
     return staticmethod(call)
 
 
-class Bitwise(Step):
+class Bitwise(Discontinuous):
     """An operation on the binary digits of whole numbers."""
 
 

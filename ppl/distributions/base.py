@@ -16,8 +16,8 @@ from ppl.algebra import noise
 from ppl.algebra.families import Family
 from ppl.algebra.functions import Log1mExp
 from ppl.algebra.intervals import UNIT, symbol
-from ppl.algebra.logs import tidy
-from ppl.algebra.spelling import translated
+from ppl.algebra.logarithms import tidy
+from ppl.algebra.translation import translated
 from ppl.distributions import numerical
 from ppl.distributions.alignment import by_position
 from ppl.distributions.domains import Condition, Domain, real

@@ -10,15 +10,13 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from ppl.algebra import quantile
 from ppl.algebra.enclosure import Bounds, enclose
+from ppl.algebra.evaluation import evaluate
 from ppl.algebra.families import Family
 from ppl.algebra.functions import Opaque
 from ppl.algebra.intervals import Interval, symbol
-from ppl.algebra.logs import tidy
-from ppl.algebra.numeric import evaluate
-from ppl.algebra.peaks import peaks
-from ppl.algebra.quadrature import Integral
+from ppl.algebra.logarithms import tidy
+from ppl.algebra.quantile import derivation
 from ppl.distributions import numerical, tracing
 from ppl.distributions.base import LOG, Distribution, Law, U
 from ppl.distributions.domains import Condition, Domain, over_events, real
@@ -28,6 +26,8 @@ from ppl.language.model import require_present
 from ppl.language.substitution import retraced, substitute
 from ppl.language.tensor import Constant, Placeholder, Shape, Template, Tensor, as_tensor, reach, value_of
 from ppl.lazy import cached_property
+from ppl.numerics.line.integral import Integral
+from ppl.numerics.line.peaks import peaks
 
 MOST_CELLS = 20_000  # that are bounded in the search for a bounded density's peaks
 MOST_INTEGRALS = 1000  # of a few milliseconds each, one for each distinct set of fixed parameters
@@ -150,7 +150,7 @@ class Density(Distribution):
             if not self.params:  # a number is enough, and far quicker to find than an antiderivative
                 return sympy.Float(self._log_integral(self._kernel, {}))
             if not self.written.has(Opaque):
-                return quantile.derive_quantile(*self._inside, *self.bounds).log_normaliser
+                return derivation.derive_quantile(*self._inside, *self.bounds).log_normaliser
         return None
 
     def _log_integral(self, formula: Expr, values: dict[Expr, Any]) -> float:

@@ -9,7 +9,7 @@ from sympy import Expr, S, exp, log
 from ppl.algebra import noise
 from ppl.algebra.families import beta_variate
 from ppl.algebra.functions import Floor, Less, Log1p, LogGamma, LogRising, Maximum, Minimum, Sigmoid, Where
-from ppl.algebra.logs import tidy
+from ppl.algebra.logarithms import tidy
 from ppl.distributions.arguments import chosen
 from ppl.distributions.base import Distribution
 from ppl.distributions.domains import Condition, Domain, count, integer, nonnegative, positive, unit

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from ppl.algebra import quantile
 from ppl.algebra.functions import number
-from ppl.algebra.logs import tidy
-from ppl.algebra.tabulate import tabulate, tabulate_discrete
+from ppl.algebra.logarithms import tidy
+from ppl.algebra.quantile import derivation
 from ppl.errors import Declined, Error, caution
 from ppl.language.arrays import first_fault
 from ppl.language.model import plain
 from ppl.language.tensor import Constant, Placeholder, Template, Tensor, as_tensor, value_of
+from ppl.numerics.line.tabulation import tabulate, tabulate_discrete
 
 
 def check_parameters(law: Any) -> None:
@@ -44,12 +44,12 @@ def derived_quantile(
     for values in ({}, fixed):
         try:
             lower, upper = (end.expr.xreplace(values) for end in ends)
-            found = quantile.derive_quantile(tidy(density.expr.xreplace(values)), x, lower, upper)
+            found = derivation.derive_quantile(tidy(density.expr.xreplace(values)), x, lower, upper)
         except Declined:
             if values or not fixed:
                 raise
         else:
-            return Template((u, *symbols), found.expr.xreplace({quantile.U: u})), found.formula
+            return Template((u, *symbols), found.expr.xreplace({derivation.U: u})), found.formula
     raise AssertionError
 
 

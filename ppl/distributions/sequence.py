@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl.algebra.functions import Step
+from ppl.algebra.functions import Discontinuous
 from ppl.algebra.intervals import Interval
 from ppl.distributions.base import Law
 from ppl.distributions.compound import require_law
@@ -117,7 +117,7 @@ class Markov(Law):
     def jumps(self) -> bool:
         """Whether the step is a discontinuous function of the state, as with a threshold."""
         moving = (node for param in self.step.params for node in moving_with(self.previous, param))
-        return any(isinstance(node, Apply) and node.setting.expr.has(Step) for node in moving)
+        return any(isinstance(node, Apply) and node.setting.expr.has(Discontinuous) for node in moving)
 
     def own_shape(self) -> Shape:
         return self.length, *self.state_shape  # type: ignore[arg-type]

@@ -1,1 +1,1 @@
-"""A model as factors over plates, and who depends on whom."""
+"""A model as factors: its expressions lowered to plates, and who depends on whom."""

@@ -8,8 +8,8 @@ from functools import reduce
 import numpy as np
 
 from ppl.algebra.intervals import Interval, interval
-from ppl.graph.plates import Column, Part, Read, Source, Stage, Table
 from ppl.graph.terms import Call, Term, alike, joined, plate_of
+from ppl.ir.nodes import Column, Constants, Part, Read, Source, Stage
 from ppl.language import tensor as t
 from ppl.language.tensor import Tensor
 
@@ -23,7 +23,7 @@ def _merged(terms: Sequence[Term], rows: Sequence[np.ndarray]) -> list[tuple[Ter
     ]
 
 
-def selected(terms: Sequence[Term], rows: Sequence[np.ndarray]) -> Term:
+def interleaved(terms: Sequence[Term], rows: Sequence[np.ndarray]) -> Term:
     """One term that is each of these in its own rows."""
     groups, size = _merged(terms, rows), sum(map(len, rows))
     if len(groups) > MOST_BRANCHES:
@@ -41,15 +41,15 @@ def _stage(groups: list[tuple[Term, np.ndarray]], size: int, name: str) -> Stage
     return Stage(name, size, reduce(Interval.hull, (interval(part.plate.expr) for part in parts)), parts=parts)
 
 
-def gathered(terms: Sequence[Term], counts: Sequence[int], name: str) -> Source:
+def end_to_end(terms: Sequence[Term], counts: Sequence[int], name: str) -> Source:
     rows = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
     groups = _merged(terms, rows)
     if len(groups) == 1 and isinstance(only := groups[0][0], Column):
-        return Table(np.broadcast_to(only.values, sum(counts)), only.label or "data")
+        return Constants(np.broadcast_to(only.values, sum(counts)), only.label or "data")
     return _stage(groups, sum(counts), name)
 
 
-def staged(kind: str, runs: Term, rows: int, k: int, node: Tensor) -> Read:
+def reduced_to_stage(kind: str, runs: Term, rows: int, k: int, node: Tensor) -> Read:
     part, name = Part(plate_of(runs, rows * k), np.repeat(np.arange(rows), k)), f"a {kind} in {node}"
     stage = Stage.summing(rows, [part], name) if kind == "sum" else Stage(name, rows, parts=(part,), reduce=kind)
     return Read.at(stage, np.arange(rows))

@@ -10,8 +10,8 @@ from sympy import Add, Expr
 
 from ppl.algebra.enclosure import Bounds
 from ppl.algebra.functions import Less, LessEqual, Require, Where
-from ppl.graph.box import Box, always_holds
 from ppl.graph.joint import Factor, Joint, Unknown
+from ppl.ir.bounds import Box, always_holds
 from ppl.language.tensor import may_be_nan
 from ppl.language.variable import Variable
 

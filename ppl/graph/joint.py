@@ -13,14 +13,14 @@ from sympy import Add, Expr, S
 from ppl.algebra.expansion import assuming
 from ppl.algebra.functions import Equal, Less, LessEqual, Require, Where
 from ppl.algebra.intervals import INF, REAL, UNIT, Interval, coarse
-from ppl.algebra.logs import tidy
+from ppl.algebra.logarithms import tidy
 from ppl.errors import Declined, Error
 from ppl.graph.blankets import Graph, inputs
 from ppl.graph.layout import numbering, spread
 from ppl.graph.lowering import Lowering
-from ppl.graph.plates import SELF, Column, Input, Part, Plate, Source, Stage, Table, redirected
-from ppl.graph.reference import Point
 from ppl.graph.terms import Term, alike, joined, plate_of
+from ppl.ir.nodes import SELF, Column, Constants, Input, Part, Plate, Source, Stage, redirected
+from ppl.ir.reference import Point
 from ppl.language import tensor as t
 from ppl.language.model import Data, Model, Potential
 from ppl.language.tensor import Tensor, ancestry
@@ -64,10 +64,10 @@ class Unknown(Source):
     def label(self) -> str:
         return self.name + (str(list(self.shape)) if self.shape else "")
 
-    def hull(self) -> tuple[np.ndarray, np.ndarray]:
+    def fixed_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Fixed bounds on each element, which hold whatever the other variables are."""
         ends = zip((self.lower, self.upper), self.interval)
-        lower, upper = (end.values if isinstance(end, Table) else np.full(self.size, far) for end, far in ends)
+        lower, upper = (end.values if isinstance(end, Constants) else np.full(self.size, far) for end, far in ends)
         return lower, upper
 
 
@@ -143,8 +143,8 @@ class Joint:
             self.lowering.changing.add(variable)
         unknown.lower = self.along(unknown, lambda variable: variable.distribution.limits()[0])
         unknown.upper = self.along(unknown, lambda variable: variable.distribution.limits()[1])
-        low = unknown.lower.values.min() if isinstance(unknown.lower, Table) else unknown.lower.interval.low
-        high = unknown.upper.values.max() if isinstance(unknown.upper, Table) else unknown.upper.interval.high
+        low = unknown.lower.values.min() if isinstance(unknown.lower, Constants) else unknown.lower.interval.low
+        high = unknown.upper.values.max() if isinstance(unknown.upper, Constants) else unknown.upper.interval.high
         supports = [getattr(law, "support", REAL) for law in unknown.laws]
         low, high = max(low, min(s.low for s in supports)), min(high, max(s.high for s in supports))
         unknown.interval = Interval(float(low), float(high), not unknown.discrete and unknown.geometry != "atoms")
@@ -305,3 +305,12 @@ def split(plate: Plate, budget: int = 3) -> list[tuple[Plate, np.ndarray]]:
             branch = plate.having(tidy(assuming(plate.expr, choices[0], holds))).take(rows)
             found += [(part, rows[within]) for part, within in split(branch, budget - 1)]
     return found
+
+
+def joint_of(model: Model) -> Joint:
+    if not isinstance(model, Model):
+        raise Error(f"{model!r} is not a model. Pass the one from `with ppl.Model() as model:`.")
+    if "joint" not in model._cache:
+        with np.errstate(all="ignore"):
+            model._cache["joint"] = Joint(model)
+    return model._cache["joint"]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl.graph.plates import compact
+from ppl.ir.nodes import compact
 from ppl.language import tensor as t
 from ppl.language.tensor import Shape, Tensor
 

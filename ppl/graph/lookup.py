@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ppl.algebra.evaluation import evaluate
 from ppl.algebra.functions import Less, Where
 from ppl.algebra.intervals import interval
-from ppl.algebra.numeric import evaluate
 from ppl.errors import Error
 from ppl.graph.layout import Steps, numbering, pluck, repeated, row_count
-from ppl.graph.plates import Column, Plate, Read, Slot, Stage, Table, compact
-from ppl.graph.reference import Point
 from ppl.graph.terms import PICK, Call, Term, literal, plate_of, steady
+from ppl.ir.nodes import Column, Constants, Plate, Read, Slot, Stage, compact
+from ppl.ir.reference import Point
 from ppl.language import tensor as t
 from ppl.language.arrays import whole_numbers
 from ppl.language.dtypes import INTEGER, REAL, of_formula
@@ -50,7 +50,7 @@ def lookup(node: t.Index, index: np.ndarray, steps: Steps | None, lower: Lower, 
             options[j] = Call(t.WHERE, (Call(t.EQUAL, (choice, literal(j))), options[j], options[j + 1]))
         return options[0]
     if isinstance(found, Column):
-        found = Read.at(Table(found.values, found.label or "data"), np.arange(len(found.values)))
+        found = Read.at(Constants(found.values, found.label or "data"), np.arange(len(found.values)))
     elif isinstance(found, Call) or not found.plain:
         places = candidates + steps.at[:, None] * array.size if steps else candidates
         found = stored(array, steps.repeat if steps else None).take(places.ravel())
@@ -111,4 +111,6 @@ def _is_whole_slot(slot: Slot) -> bool:
     source = slot.source
     if isinstance(source, Stage):
         return source.reduce in ("sum", "max") and all(map(_is_whole, source.plates))
-    return _is_whole_slot(Column(source.values)) if isinstance(source, Table) else getattr(source, "discrete", False)
+    return (
+        _is_whole_slot(Column(source.values)) if isinstance(source, Constants) else getattr(source, "discrete", False)
+    )

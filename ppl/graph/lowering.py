@@ -15,7 +15,7 @@ from ppl.algebra.functions import LogAddExp, Maximum
 from ppl.algebra.intervals import may_be_infinite
 from ppl.errors import Error
 from ppl.graph import recurrences
-from ppl.graph.assembly import gathered, selected, staged
+from ppl.graph.assembly import end_to_end, interleaved, reduced_to_stage
 from ppl.graph.cuts import Measure, cuts, is_sum
 from ppl.graph.layout import (
     Steps,
@@ -31,11 +31,11 @@ from ppl.graph.layout import (
     within,
 )
 from ppl.graph.lookup import lookup
-from ppl.graph.plates import SELF, Column, Read, Source, Stage, compact, redirected
 from ppl.graph.terms import Call, Term, alike, joined, literal, plate_of, sources_of, summed_along, total
+from ppl.ir.nodes import SELF, Column, Plate, Read, Source, Stage, compact, redirected
 from ppl.language import tensor as t
 from ppl.language.model import Deterministic
-from ppl.language.tensor import Template, Tensor, ancestry, value_of
+from ppl.language.tensor import Template, Tensor, ancestry, as_tensor, value_of
 from ppl.language.variable import Variable
 
 UNROLLED = 8  # a sum this short is written out, so that the algebra sees inside it
@@ -101,7 +101,7 @@ class Lowering:
             if any(tape in source.roots for source in sources_of(term)):
                 del self._whole[key]
         counts = [node.size for node in terms]
-        stage = gathered(list(terms.values()), counts, f"a loop over {next(iter(terms))}")
+        stage = end_to_end(list(terms.values()), counts, f"a loop over {next(iter(terms))}")
         if isinstance(stage, Stage):
             stage = stage.mapped(lambda plate: redirected(plate, {tape: SELF}))
             stage.is_logarithm = any(may_be_infinite(plate.expr) for plate in stage.plates)
@@ -118,7 +118,7 @@ class Lowering:
             self._compute(n, i, None) if isinstance(n, t.Random) else self.term(n, i) for n, i in zip(tensors, indices)
         ]
         self._memo.clear()
-        return gathered(terms, [len(index) for index in indices], name)
+        return end_to_end(terms, [len(index) for index in indices], name)
 
     def summands(self, node: Tensor, index: np.ndarray) -> list[tuple[Term, int, np.ndarray]]:
         """Terms whose rows add up to these elements, with sums opened: each with its rows, and the element of each."""
@@ -195,7 +195,9 @@ class Lowering:
         index = np.broadcast_to(index, rows := row_count(index, steps))
         if isinstance(node, t.Concatenate):
             found = pieces(node, index)
-            return selected([self.term(a, inner, within(steps, at)) for a, inner, at in found], [p[2] for p in found])
+            return interleaved(
+                [self.term(a, inner, within(steps, at)) for a, inner, at in found], [p[2] for p in found]
+            )
         if isinstance(node, t.Reduce):
             return self._reduction(node.setting[0], node, [(args[0], reduced(node)[index])], steps)
         if isinstance(node, t.MatMul):
@@ -232,7 +234,7 @@ class Lowering:
                 runs = joined([terms[g] for g in group], [rows] * k).take(
                     np.arange(rows * k).reshape(k, rows).T.ravel()
                 )
-                merged.append(summed_along(runs, rows, k) or staged("sum", runs, rows, k, node))
+                merged.append(summed_along(runs, rows, k) or reduced_to_stage("sum", runs, rows, k, node))
             else:
                 merged += [terms[g] for g in group]
         return total(merged)
@@ -246,7 +248,7 @@ class Lowering:
         discrete = any(getattr(root, "discrete", False) for source in sources_of(runs) for root in source.roots)
         wide = summed_along(runs, rows, k) if kind == "sum" and k > (UNROLLED if discrete else 1) else None
         if wide or k > UNROLLED:
-            return wide or staged(kind, runs, rows, k, node)
+            return wide or reduced_to_stage(kind, runs, rows, k, node)
         each = [runs.take(np.arange(rows) * k + j) for j in range(k)]
         return total(each) if kind == "sum" else reduce(lambda a, b: Call(_PAIRWISE[kind], (a, b)), each)
 
@@ -286,3 +288,9 @@ def _opened(summand: Summand) -> list[Summand]:
         at, inner = np.divmod(every, args[0].size)
         return [Summand(args[0], inner, Steps(node, at), owner, scale)]
     return []
+
+
+def plates_of(lowering: Lowering, tensor: Tensor, sign: int = 1) -> list[Plate]:
+    """Plates whose rows add up to the sum of an expression."""
+    plates = [plate_of(term, rows) for term, rows, _ in lowering.summands(as_tensor(tensor), numbering((tensor.size,)))]
+    return [plate.having(sign * plate.expr) for plate in plates]

@@ -7,16 +7,17 @@ from sympy import sqrt
 
 from ppl.algebra.functions import Where
 from ppl.errors import Error
-from ppl.graph.plates import SELF, TOTAL, Column, Part, Plate, Read, Scope, Stage, ranges
-from ppl.graph.reference import Point
 from ppl.graph.terms import Call, Term, plate_of, summed_along
+from ppl.ir.nodes import SELF, TOTAL, Column, Part, Plate, Read, Scope, Stage
+from ppl.ir.reference import Point
 from ppl.language.tensor import MULTIPLY
+from ppl.numerics.grouping import ranges
 
 MOST_PRODUCTS = 20_000_000
 SHORT_SUM = 250_000  # up to this many products, a running sum is a matrix, whose linearity the algebra sees
 
 
-def constant(plate: Plate) -> np.ndarray:
+def constant_rows(plate: Plate) -> np.ndarray:
     """The rows of a plate that depends on nothing that changes."""
     return Point().rows(plate)
 

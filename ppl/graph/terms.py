@@ -12,8 +12,8 @@ import sympy
 from sympy import Expr, S
 
 from ppl.algebra.functions import Pick, number
-from ppl.algebra.logs import tidy
-from ppl.graph.plates import Column, Plate, Read, Scope, Source, compact
+from ppl.algebra.logarithms import tidy
+from ppl.ir.nodes import Column, Plate, Read, Scope, Source, compact
 from ppl.language.tensor import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, WHERE, Template
 from ppl.lazy import cached_property
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ppl.graph.joint import Joint, Unknown
-from ppl.graph.plates import Source
-from ppl.graph.reference import Point
+from ppl.ir.nodes import Source
+from ppl.ir.reference import Point
 
 TRIALS = 3
 
@@ -31,7 +31,7 @@ def somewhere(unknown: Unknown, point: Point, rng: np.random.Generator, spread: 
             return (root @ root.mT + np.eye(n)).reshape(u.shape)
         lower, upper = (
             point[end] if _ready(end, point) else far
-            for end, far in zip((unknown.lower, unknown.upper), unknown.hull())
+            for end, far in zip((unknown.lower, unknown.upper), unknown.fixed_bounds())
         )
         if unknown.discrete:
             inside, gap = (

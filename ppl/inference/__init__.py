@@ -1,1 +1,1 @@
-"""Chooses the samplers, runs them, and knows when to stop."""
+"""Run a plan, and know when to stop."""

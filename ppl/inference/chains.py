@@ -10,19 +10,19 @@ from itertools import chain as joined
 import numpy as np
 
 from ppl.algebra.families import BELOW_ONE, SMALLEST
+from ppl.checks.improper import suspicions
+from ppl.checks.missed_mass import first_missed, searches
 from ppl.graph.joint import Unknown
-from ppl.inference.auction import Choice, Unfit, warn_broken
 from ppl.inference.checkpoint import Checkpoint
-from ppl.inference.interpreted import BrokenStep
-from ppl.inference.missed import first_missed, searches
-from ppl.inference.program import Program
-from ppl.inference.propriety import suspicions
+from ppl.inference.compiled import CompiledProgram
 from ppl.inference.settings import MOST_BYTES, Settings
 from ppl.inference.starts import start
 from ppl.inference.sweep import Chain
+from ppl.planning.auction import Choice, Unfit, warn_broken
 from ppl.results import diagnose, failures
 from ppl.rewrites.symmetry import in_order
-from ppl.strategies.base import Request, Sample, Sighting
+from ppl.strategies.protocol import Request, Sample, Sighting
+from ppl.strategies.python_step import BrokenStep
 
 ENOUGH = 1000  # bulk and tail ESS at which the default call stops
 MOST_DRAWS, MOST_WORK = 128_000, 4e11  # for each chain; and roughly, in cycles, for all
@@ -33,7 +33,7 @@ _KINDS = {"real": float, "int": np.int64, "bool": bool}
 
 @dataclass
 class Chains:
-    program: Program
+    program: CompiledProgram
     settings: Settings
     request: Request
     checkpoint: Checkpoint | None
@@ -43,7 +43,7 @@ class Chains:
         self.sweep, self.tune = sweep, sweep.default_tune if self.settings.tune is None else self.settings.tune
         self.chains = [sweep.chain(self.request.key()) for _ in range(self.request.chains)]
         for k, chain in enumerate(self.chains):
-            factors = program.dispatch.rest.touching(sweep.unknowns)
+            factors = program.planner.rest.touching(sweep.unknowns)
             rng = np.random.default_rng(self.chains[k - k % 2].key)
             start(sweep, chain, program.joint, factors, self.settings.given, rng, mirrored=k % 2 == 1)
             for update in sweep.updates:
@@ -73,7 +73,7 @@ class Chains:
                 problems = self._problems(sample) + self._missed(sample, may_give_way=True)
                 return replace(sample, diagnose=problems.copy)
             if (draws >= PATIENCE and self._hopeless(sample, watched, most / draws)) or 2 * draws > most:
-                problems = self._problems(sample) + failed + suspicions(self.program.dispatch)
+                problems = self._problems(sample) + failed + suspicions(self.program.planner)
                 return replace(sample, diagnose=problems.copy)
             draws *= 2
 
@@ -172,7 +172,7 @@ class Chains:
         return [(choice, diverging) for choice, diverging in listed if diverging is not None and diverging.any()]
 
     def _watched(self, sample: Sample) -> dict[str, np.ndarray]:
-        return watched(self.program, sample.values, len(self.chains))
+        return diagnosed_draws(self.program, sample.values, len(self.chains))
 
     def _problems(self, sample: Sample) -> list[str]:
         found = []
@@ -212,7 +212,7 @@ def _edge(unknown: Unknown, values: np.ndarray) -> str | None:
     return "round to one" if unknown.interval.high == 1 and (values >= float(BELOW_ONE)).mean() > 0.01 else None
 
 
-def watched(program: Program, values: dict[Unknown, np.ndarray], chains: int) -> dict[str, np.ndarray]:
+def diagnosed_draws(program: CompiledProgram, values: dict[Unknown, np.ndarray], chains: int) -> dict[str, np.ndarray]:
     """What the diagnostics look at: the sampled unknowns, with exchangeable components in order."""
     rows = in_order(program.symmetries, {unknown: block.T for unknown, block in values.items()})
     return {unknown.name: block.reshape(chains, -1, *unknown.shape) for unknown, block in rows.items()}

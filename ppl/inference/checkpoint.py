@@ -17,10 +17,10 @@ import numpy as np
 from ppl.algebra.functions import Callback
 from ppl.errors import Error
 from ppl.graph.joint import Joint, log_density
-from ppl.graph.plates import stages_under
 from ppl.graph.trials import trial_point
 from ppl.inference.settings import Settings
 from ppl.inference.sweep import Chain, Sweep
+from ppl.ir.nodes import stages_under
 from ppl.language.model import Data
 from ppl.language.tensor import Constant, ancestry
 from ppl.language.variable import Variable

@@ -10,17 +10,18 @@ from pickle import PicklingError
 from typing import Any
 
 from ppl.errors import Error
-from ppl.inference.auction import Unfit
+from ppl.graph.joint import joint_of
 from ppl.inference.checkpoint import Checkpoint
-from ppl.inference.data import prepare_guard
-from ppl.inference.lessons import Lessons
-from ppl.inference.program import joint_of, program_of
+from ppl.inference.compiled import program_of
+from ppl.inference.guard import prepare_guard
 from ppl.inference.progress import Progress
-from ppl.inference.run import Call, Run
-from ppl.inference.settings import MOST_CHAINS, Settings, kept, key_from, require_room, whole
+from ppl.inference.run import CallOptions, Run
+from ppl.inference.settings import MOST_CHAINS, Settings, key_from, names_to_keep, require_room, whole
 from ppl.inference.starts import given_starts
 from ppl.language.model import Model, require_model
 from ppl.native.workers import Workers, available_cores
+from ppl.planning.auction import Unfit
+from ppl.planning.lessons import Lessons
 from ppl.results import Plan, Result
 
 MOST_AUDITS = 3  # plans for one call: the first, one without its rewrites, and one without its sampler too
@@ -76,7 +77,7 @@ def infer(
             require_room(least, 8 * sum(unknown.size for unknown in joint.unknowns), largest.name)
         key, saved, program = key_from(seed), None, program_of(model, method)
         prepare_guard(model, joint)
-        names = kept(keep, program.names)
+        names = names_to_keep(keep, program.names)
         if checkpoint is not None:
             saved = Checkpoint(checkpoint, joint, method, settings, key, seed is not None)
             key = saved.key
@@ -84,7 +85,7 @@ def infer(
         bar = Progress(bool(progress)) if long and Progress.wanted(progress) else None
         workers = Workers(available_cores() if cores is None else whole("cores", cores), executor, bar)
         try:
-            result = Driver(model, method).run(Call(settings, names, key, workers, saved), check)
+            result = Driver(model, method).run(CallOptions(settings, names, key, workers, saved), check)
         except (PicklingError, AttributeError, TypeError) as error:  # pickle raises all three
             if executor is None or "pickle" not in str(error):
                 raise
@@ -104,7 +105,7 @@ class Driver:
     def __init__(self, model: Model, method: Any) -> None:
         self.model, self.method, self.lessons = model, method, Lessons()
 
-    def run(self, call: Call, check: bool, warn: bool = True) -> Result:
+    def run(self, call: CallOptions, check: bool, warn: bool = True) -> Result:
         """This is the one place that handles Ctrl-C. It returns what the latest attempt with any draws had finished."""
         runs: list[Run] = []
         try:
@@ -118,7 +119,7 @@ class Driver:
                         return salvaged
             raise
 
-    def _attempts(self, call: Call, check: bool, runs: list[Run]) -> Result:
+    def _attempts(self, call: CallOptions, check: bool, runs: list[Run]) -> Result:
         audited: list[Run] = []
         while True:
             try:
@@ -150,7 +151,7 @@ def _without_suspects(run: Run, lessons: Lessons) -> Lessons | None:
     program, (audit, blamed) = run.program, run.verdict
     names = {name for unknown in blamed for name in unknown.names}
     near = names.union(program.joint.graph.blanket(names))
-    free = [choice for choice in [*program.dispatch.sampled, *program.exact] if not choice.block.asked]
+    free = [choice for choice in [*program.planner.sampled, *program.exact] if not choice.block.asked]
     rewrites = [c for c in free if c.bid.draw and (c.block.role != "prior" or near.intersection(c.block.names))]
     samplers = [choice for choice in free if near.intersection(choice.block.names)]
     suspects = rewrites if rewrites or program.symmetries else samplers

@@ -9,20 +9,20 @@ import numpy as np
 
 from ppl.errors import Declined
 from ppl.graph.constraints import is_untruncated, may_fail_unseen, open_demands
-from ppl.graph.joint import Joint, Unknown
-from ppl.inference.data import redeclared
-from ppl.inference.program import Program, joint_of
+from ppl.graph.joint import Joint, Unknown, joint_of
+from ppl.graph.prior import Prior
+from ppl.inference.compiled import CompiledProgram
 from ppl.language.model import Potential
+from ppl.language.redeclaration import redeclared
 from ppl.language.variable import Variable
 from ppl.results.result import Evidence
-from ppl.strategies.base import Sample
-from ppl.strategies.prior import Prior
+from ppl.strategies.protocol import Sample
 
 MOST_DRAWS, MOST_NUMBERS = 200_000, 4_000_000  # from the prior, to find the share of it that is valid
 FEWEST_VALID = 100  # with fewer, that share is not known to a tenth
 
 
-def evidence(program: Program, samples: Sequence[Sample], log_constant: float, key: int) -> Evidence:
+def evidence(program: CompiledProgram, samples: Sequence[Sample], log_constant: float, key: int) -> Evidence:
     try:
         log_mass = log_constant - _missing_normalisers(program)
         if program.markov:
@@ -37,12 +37,12 @@ def evidence(program: Program, samples: Sequence[Sample], log_constant: float, k
     return Evidence(log_mass - log_valid, math.hypot(error, *(sample.log_evidence_error for sample in samples)))
 
 
-def _missing_normalisers(program: Program) -> float:
+def _missing_normalisers(program: CompiledProgram) -> float:
     """The log of what the factors' densities integrate to. Variables with no data below them have no factors."""
     total, joint = 0.0, program.joint
     for variable in joint.graph.nodes.values():
         if isinstance(variable, Variable) and not variable.distribution.normalised:
-            in_core = variable.unknown and joint.lowering.places[variable][0] in program.dispatch.core.unknowns
+            in_core = variable.unknown and joint.lowering.places[variable][0] in program.planner.core.unknowns
             counted = np.broadcast_to(~variable.missing | in_core, variable.shape)
             if not counted.any():
                 continue

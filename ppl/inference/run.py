@@ -9,30 +9,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppl.checks import audit
+from ppl.checks.missed_mass import first_missed
+from ppl.checks.symptoms import symptoms
 from ppl.errors import Declined
-from ppl.inference import audit
-from ppl.inference.auction import Choice, Unfit
-from ppl.inference.chains import Chains, watched
+from ppl.inference.chains import Chains, diagnosed_draws
 from ppl.inference.checkpoint import Checkpoint
-from ppl.inference.completion import Completed
+from ppl.inference.compiled import CompiledProgram
+from ppl.inference.derived import data_of, log_likelihood, log_priors, on_data, ordered, stacked, weighted
 from ppl.inference.evidence import evidence
-from ppl.inference.extras import data_of, log_likelihood, log_priors, on_data, ordered, stacked, weighted
-from ppl.inference.missed import first_missed
-from ppl.inference.program import Program
+from ppl.inference.recovery import Recovered
 from ppl.inference.settings import Settings, require_room
-from ppl.inference.symptoms import symptoms
 from ppl.language.tensor import value_of
 from ppl.lazy import cached_property
 from ppl.native.batch import Output
 from ppl.native.workers import Workers
+from ppl.planning.auction import Choice, Unfit
 from ppl.results import Envelope, Result, failures
-from ppl.strategies.base import Request, Sample, Sighting
+from ppl.strategies.protocol import Request, Sample, Sighting
 
 AFTER_CTRL_C = 2**25  # bytes of draws that can be completed in a moment
 AUDIT_SHARE = 0.02  # of the work of a long run of chains, that the audit may add
 
 
-class Call(NamedTuple):
+class CallOptions(NamedTuple):
     """What stays the same through all the attempts of one call."""
 
     settings: Settings
@@ -43,7 +43,7 @@ class Call(NamedTuple):
 
 
 class Run:
-    def __init__(self, program: Program, call: Call, sightings: tuple[Sighting, ...]) -> None:
+    def __init__(self, program: CompiledProgram, call: CallOptions, sightings: tuple[Sighting, ...]) -> None:
         self.program, self.call, self.chains = program, call, call.settings.chains
         self.draws = call.settings.draws or max(1000, math.ceil(3000 / self.chains) * (not program.markov))
         self.sightings, self.data = sightings, data_of(program.joint)
@@ -73,7 +73,7 @@ class Run:
             for unknown, block in sample.values.items()
         }
         self._values = program.relabelled(values, self.call.key)
-        completion, count = program.completion(self.call.names), self.chains * self.draws
+        completion, count = program.recovery(self.call.names), self.chains * self.draws
         self.result = self._assembled(
             completion(self._values, count, self.call.key, self.call.workers, self._completing)
         )
@@ -84,7 +84,7 @@ class Run:
         self.interrupted = True
         if self.result is None and not self.program.markov and (count := self._completing.count):
             self.chains, self.draws = max(count // self.draws, 1), min(count, self.draws)  # whole chains, if any
-            completion = self.program.completion(self.call.names)
+            completion = self.program.recovery(self.call.names)
             self.result = self._assembled(completion.collected(self._values, self._completing.finished))
         if self.result is None and self._under_way:
             choice, so_far = self._under_way
@@ -129,7 +129,7 @@ class Run:
             self.samples.append((choice, sample))
         self._under_way = None
 
-    def _problems(self, done: Completed, arrays: Mapping[str, np.ndarray]) -> list[str]:
+    def _problems(self, done: Recovered, arrays: Mapping[str, np.ndarray]) -> list[str]:
         found, chains = list(done.problems), self.call.settings.chains
         for choice, sample in self.samples:
             found += sample.diagnose()
@@ -138,7 +138,7 @@ class Run:
                     f'{choice.strategy.name} on {choice.block}: {sample.problem}. Try method="auto" or "nuts".'
                 )
             if sample.correlated:
-                found += failures(watched(self.program, sample.values, chains), min(100 * chains, 400))
+                found += failures(diagnosed_draws(self.program, sample.values, chains), min(100 * chains, 400))
         found += symptoms(self.program, arrays)
         self.has_other_problems = bool(found)
         if not (verdict := self.verdict.audit).passed:
@@ -157,7 +157,7 @@ class Run:
             arrays = {name: self._arrays[name][np.divmod(some, self.draws)][None] for name in names}
         else:  # `keep` dropped some, so these draws are completed again
             values = {unknown: block[:, some] for unknown, block in self._values.items()}
-            done = self.program.completion(names)(values, len(some), self.call.key, Workers(1), judge=False)
+            done = self.program.recovery(names)(values, len(some), self.call.key, Workers(1), judge=False)
             arrays = {name: _by_chain(array, 1, len(some)) for name, array in done.arrays.items()}
         draws = {unknown: stacked(unknown, arrays).T for unknown in joint.unknowns}
         return audit.audited(joint, draws, self.call.key, max(audit.BUDGET, AUDIT_SHARE * self._work))
@@ -181,7 +181,7 @@ class Run:
                 found[f"{name} ({block})"] = np.array(x)
         return found
 
-    def _assembled(self, done: Completed) -> Result:
+    def _assembled(self, done: Recovered) -> Result:
         program, key, samples = self.program, self.call.key, [sample for _, sample in self.samples]
         arrays = self._arrays = {name: _by_chain(x, self.chains, self.draws) for name, x in done.arrays.items()}
 

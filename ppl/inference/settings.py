@@ -37,7 +37,7 @@ def key_from(seed: Any) -> int:
     return int(seed.random() * 2**53) << 10 | int(seed.random() * 2**10)
 
 
-def kept(keep: Iterable[str] | str | None, names: Sequence[str]) -> tuple[str, ...]:
+def names_to_keep(keep: Iterable[str] | str | None, names: Sequence[str]) -> tuple[str, ...]:
     if keep is None:
         return tuple(names)
     wanted = [keep] if isinstance(keep, str) else [getattr(name, "name", name) for name in keep]

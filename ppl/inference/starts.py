@@ -11,12 +11,12 @@ from ppl.errors import Error
 from ppl.graph.constraints import predecessors
 from ppl.graph.faults import no_mass
 from ppl.graph.joint import Factor, Joint, Unknown
-from ppl.graph.plates import Plate, Source, Stage, stages_under
-from ppl.graph.reference import Point
+from ppl.graph.prior import Prior
 from ppl.graph.trials import somewhere
 from ppl.inference.sweep import Chain, Sweep
+from ppl.ir.nodes import Plate, Source, Stage, stages_under
+from ppl.ir.reference import Point
 from ppl.language.arrays import as_floats, first_fault
-from ppl.strategies.prior import Prior
 
 Given = dict[Unknown, np.ndarray]  # NaN where no value was given
 
@@ -37,7 +37,7 @@ def given_starts(joint: Joint, init: Mapping[str, Any] | None) -> Given:
                 raise Error(
                     f"{variable.name} has shape {variable.shape}, but its start has {values.shape}. Make them agree."
                 ) from None
-            lower, upper = (end[at] for end in unknown.hull())
+            lower, upper = (end[at] for end in unknown.fixed_bounds())
             inside = (
                 (lower <= flat) & (flat <= upper) & (flat == np.floor(flat))
                 if unknown.discrete
@@ -126,7 +126,7 @@ def _candidates(
 
 
 def _kept_inside(unknown: Unknown, values: np.ndarray, point: Point, rng: np.random.Generator) -> np.ndarray:
-    lower, upper = unknown.hull()
+    lower, upper = unknown.fixed_bounds()
     return values if unknown.discrete or ((lower < values) & (values < upper)).all() else somewhere(unknown, point, rng)
 
 

@@ -11,17 +11,17 @@ from time import perf_counter
 import numpy as np
 
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
-from ppl.inference.auction import Choice
-from ppl.inference.interpreted import Interpreted
+from ppl.ir.cost import price
+from ppl.ir.passes.optimise import optimised
 from ppl.native import variates
 from ppl.native.builder import Array, Code, Value
-from ppl.native.draws import emit_draw, prepared
+from ppl.native.draws import emit_draw
 from ppl.native.frame import Frame, load_inputs
 from ppl.native.kernel import Kernel
-from ppl.rewrites.block import Draw
-from ppl.rewrites.cost import work
-from ppl.rewrites.optimise import optimised
-from ppl.strategies.base import Turn, Update
+from ppl.planning.auction import Choice
+from ppl.rewrites.block import Draw, optimised_draws
+from ppl.strategies.protocol import Iteration, Update
+from ppl.strategies.python_step import Interpreted
 
 SLICE = 0.02  # seconds between returns to Python
 DENSITY = -1  # the task of evaluating the log density; those below it are the updates' probes
@@ -33,9 +33,9 @@ class Redraw(Update):
     def __init__(self, draw: Draw) -> None:
         self.draw = Draw(draw.values, draw.words)
 
-    def emit(self, frame: Frame, turn: Turn) -> dict[str, Value]:
-        (draw,), _ = prepared([self.draw])
-        self.work = work(list(draw.values.values()))  # type: ignore[arg-type]
+    def emit(self, frame: Frame, turn: Iteration) -> dict[str, Value]:
+        (draw,), _ = optimised_draws([self.draw])
+        self.work = price(list(draw.values.values()))  # type: ignore[arg-type]
         emit_draw(frame, draw.values, set())
         return {}
 
@@ -82,7 +82,7 @@ class Sweep:
                         with code.when(task.equals(k)):
                             variates.seed(code, i * len(runs) + k)
                             for update in run:
-                                stats |= self._emitted(update, frame, Turn(i, i < tune, len(self.updates) == 1))
+                                stats |= self._emitted(update, frame, Iteration(i, i < tune, len(self.updates) == 1))
                 with code.when(task.equals(len(runs) - 1) & (i >= tune) & ((i - tune) % thin).equals(thin - 1)):
                     self._record(
                         code,
@@ -97,7 +97,7 @@ class Sweep:
         self.default_tune = max(update.default_tune for update in self.updates)
         self.work = sum(update.work for update in self.updates) + 100
 
-    def _emitted(self, update: Update, frame: Frame, turn: Turn) -> dict[tuple[int, str], tuple[Array, str]]:
+    def _emitted(self, update: Update, frame: Frame, turn: Iteration) -> dict[tuple[int, str], tuple[Array, str]]:
         """Trace an update, and keep its statistics. Two blocks may both report "diverging", and either must warn."""
         kept = {}
         for name, value in update.emit(frame, turn).items():

@@ -40,7 +40,7 @@ def of_formula(formula: Expr, symbols: tuple[Expr, ...], dtypes: tuple[np.dtype,
     """The type of a formula whose symbols have these types. An integer is sure to be whole."""
     if not formula.args:
         return dict(zip(symbols, dtypes)).get(formula, INTEGER if formula.is_Integer else REAL)
-    if isinstance(formula, fn.Condition):
+    if isinstance(formula, fn.Comparison):
         return BOOLEAN
     if isinstance(formula, _ALWAYS_WHOLE):
         return INTEGER

@@ -14,8 +14,8 @@ from sympy import Expr
 
 from ppl.algebra import functions as fn
 from ppl.algebra import verbatim
+from ppl.algebra.evaluation import evaluate
 from ppl.algebra.intervals import REAL, Interval, interval, may_be_undefined, symbol
-from ppl.algebra.numeric import evaluate
 from ppl.errors import Error
 from ppl.language import dtypes, labels
 from ppl.language.arrays import as_floats, whole_numbers

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ppl.graph.plates import Source
+from ppl.ir.nodes import Source
 from ppl.native import variates
-from ppl.native.builder import WIDTH, Code, Run, Value
+from ppl.native.builder import WIDTH, Code, Consecutive, Value
 from ppl.native.frame import Frame, load_inputs, padded
-from ppl.native.kernel import Kernel, aligned
+from ppl.native.kernel import Kernel, cache_aligned
 from ppl.native.workers import ALONE, Workers
 
 SLICE = 0.02  # seconds between returns to Python, where Ctrl-C is noticed
@@ -32,7 +32,7 @@ class Lanes:
     def read(self, source: Source, row: int) -> None:
         given = self.code.external(1)
         with self.code.loop(source.size) as i:
-            self.frame[source][i] = given[Run(self._layout[0] * (i + row) + self._first)]
+            self.frame[source][i] = given[Consecutive(self._layout[0] * (i + row) + self._first)]
 
     def write(self, what: Source | Value, whole: bool = False) -> slice:
         """Send a source or a value to the next rows of the output; with `whole`, as 64-bit integers."""
@@ -40,7 +40,7 @@ class Lanes:
         out = self.code.external(2, "int" if whole else "real")
         with self.code.loop(size) as i:
             value = what if isinstance(what, Value) else self.frame[what][i]
-            out[Run(self._layout[1] * (i + start) + self._first)] = value.clip(-9e18, 9e18) if whole else value
+            out[Consecutive(self._layout[1] * (i + start) + self._first)] = value.clip(-9e18, 9e18) if whole else value
         self.rows += size
         return slice(start, self.rows)
 
@@ -98,7 +98,9 @@ class Batch:
         # Rows a power of two apart would all fall in one set of the cache.
         stride = total + WIDTH * (total % 512 == 0)
         out = (
-            aligned(self.rows * stride, np.empty)[: self.rows * stride] if total > 64 else np.empty(self.rows * stride)
+            cache_aligned(self.rows * stride, np.empty)[: self.rows * stride]
+            if total > 64
+            else np.empty(self.rows * stride)
         ).reshape(self.rows, stride)
         output = output or Output()
         output.begin(out[:, :count])

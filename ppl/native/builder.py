@@ -122,7 +122,7 @@ class Value:
         return self.code.emit(f"{operation} {self} to {_type(kind, self.wide)}", kind, self.wide)
 
 
-class Run(Value):
+class Consecutive(Value):
     """`WIDTH` consecutive integers, which address memory with one plain load."""
 
     def __init__(self, first: Value) -> None:
@@ -131,7 +131,7 @@ class Run(Value):
 
     def __add__(self, other: Operand) -> Value:
         if isinstance(other, int | np.integer) or (isinstance(other, Value) and other.type == "i64"):
-            return Run(self.first + other)
+            return Consecutive(self.first + other)
         return Value.__add__(self, other)
 
     __radd__ = __add__
@@ -167,7 +167,7 @@ class Array:
 
     def __getitem__(self, index: Operand) -> Value:
         code = self.code
-        if isinstance(index, Value) and index.wide and (self.laned or not isinstance(index, Run)):
+        if isinstance(index, Value) and index.wide and (self.laned or not isinstance(index, Consecutive)):
             name, result = f"@llvm.masked.gather.{_suffix(self.kind, True)}.v{WIDTH}p0", _type(self.kind, True)
             code.declarations[name] = f"declare {result} {name}(<{WIDTH} x ptr>, i32, <{WIDTH} x i1>, {result})"
             places = self._address(index * WIDTH + code.lane_numbers if self.laned else code.masked(index))
@@ -180,19 +180,19 @@ class Array:
 
     def __setitem__(self, index: Operand, new: Operand) -> None:
         place, wide = self._place(index)
-        if isinstance(index, Run) and self.code.mask is not None:
+        if isinstance(index, Consecutive) and self.code.mask is not None:
             new = self.code.where(self.code.mask, new, self[index])
         self.code.line(f"store {self.code.value(new, self.kind, wide)}, {place}, align 4")
 
     def add(self, index: Operand, amount: Operand) -> None:
         """Add to an element; rows that share a loop's lanes may name the same one."""
         code = self.code
-        if isinstance(index, Value) and index.wide and not isinstance(index, Run):
+        if isinstance(index, Value) and index.wide and not isinstance(index, Consecutive):
             assert not self.laned, "lanes cannot scatter"
             index, amount = code.masked(index), code.masked(amount)
             for k in range(WIDTH):
                 self[index.lane(k)] += amount.lane(k)
-        elif code.mask is None or isinstance(index, Run):
+        elif code.mask is None or isinstance(index, Consecutive):
             self[index] += amount
         elif isinstance(index, Value):
             self[index] += code.masked(amount).across()
@@ -209,7 +209,7 @@ class Array:
         return self.__dict__ | {"code": None}  # only the place travels to other processes
 
     def _place(self, index: Operand) -> tuple[str, bool]:
-        if isinstance(index, Run):
+        if isinstance(index, Consecutive):
             return self._address(index.first), True
         assert not (isinstance(index, Value) and index.wide), "a store needs a narrow index or a run"
         return self._address(index * WIDTH if self.laned else index), self.laned
@@ -439,7 +439,7 @@ class Code:
                 yield i
             return
         with self.loop(start, stop, WIDTH) as first:
-            rows = Run(self.value(first))
+            rows = Consecutive(self.value(first))
             self.mask = rows < stop
             yield rows
             self.mask = None

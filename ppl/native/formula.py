@@ -1,4 +1,4 @@
-"""Lower a formula to native code, and differentiate it in reverse mode. `ppl.algebra.numeric` is the reference."""
+"""Lower a formula to native code, and differentiate it in reverse mode. `ppl.algebra.evaluation` is the reference."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from sympy import Expr, S
 
 from ppl.algebra import functions as fn
 from ppl.algebra import noise, verbatim
-from ppl.algebra.numeric import constant
+from ppl.algebra.evaluation import constant
 from ppl.errors import Error
 from ppl.native import special, structure, trigonometry, variates
 from ppl.native.builder import Code, Operand, Value

@@ -12,7 +12,7 @@ import numpy as np
 from sympy import Expr, S
 
 from ppl.algebra.functions import LogAddExp, Softplus, Where
-from ppl.graph.plates import SELF, TOTAL, Column, Input, Part, Plate, Source, Stage, stages_under
+from ppl.ir.nodes import SELF, TOTAL, Column, Input, Part, Plate, Source, Stage, stages_under
 from ppl.native import special, variates
 from ppl.native.builder import WIDTH, Array, Code, Operand, Value
 from ppl.native.formula import Formula
@@ -64,7 +64,7 @@ class Frame(Slots):
     def log_density(self, density: Source, done: Iterable[Source] = ()) -> Value:
         """A density's one cell, with NaN as minus infinity."""
         self.compute([density], set(done))
-        return scrubbed(self[density][0])
+        return nan_as_impossible(self[density][0])
 
     # Forwards
 
@@ -99,7 +99,7 @@ class Frame(Slots):
             start, stop = self._rows(stage, part, cell)
             value_of = self._row(part.plate, self._per_cell(stage, part, cell))
             with code.loop(start, stop) as row:
-                kept[row - start] = value = scrubbed(value_of(row))
+                kept[row - start] = value = nan_as_impossible(value_of(row))
                 top.value = special.at_least(value, top.value)
         if stage.reduce == "max":
             return top.value
@@ -196,7 +196,7 @@ class Frame(Slots):
         totals = [self._sum(density, part, 0, partial(self._pull, part.plate, 1.0, active)) for part in density.parts]
         for stage in reversed(below):
             self._backward(stage, active | {SELF})
-        return scrubbed(code.value(sum(totals, 0.0)))
+        return nan_as_impossible(code.value(sum(totals, 0.0)))
 
     def _pull(self, plate: Plate, seed: Any, active: set[Source], row: Operand) -> Value:
         """A row's value. Its adjoint, which is `seed` or a function of that value, is passed to what it reads."""
@@ -247,7 +247,7 @@ def _is_sparse(stage: Stage, part: Part) -> bool:
     return stage.reduce == "sum" and not own and part.plate.rows < 4 * stage.size and not part.width(stage.size)
 
 
-def scrubbed(x: Value) -> Value:
+def nan_as_impossible(x: Value) -> Value:
     return x.code.where(x > -inf, x, -inf)
 
 

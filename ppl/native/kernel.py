@@ -107,7 +107,7 @@ def _compile(text: str, from_scipy: tuple[str, ...]) -> Callable[..., None]:
         return function
 
 
-def aligned(words: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
+def cache_aligned(words: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
     """An array that starts on a cache line, with room after it for a run that starts at its last element."""
     raw = make(words + 2 * WIDTH)
     skip = -raw.ctypes.data % 64 // 8
@@ -130,7 +130,7 @@ class Kernel:
         prefix = "@" + SCIPY_PREFIX
         self.from_scipy = tuple(name.removeprefix(prefix) for name in code.declarations if name.startswith(prefix))
         size = sum(part.size for part in code.constants)
-        self.data = aligned(size // 8)
+        self.data = cache_aligned(size // 8)
         if size:
             np.concatenate(code.constants, out=self.data.view(np.uint8)[:size])
         self.__setstate__({})
@@ -143,7 +143,7 @@ class Kernel:
         self._function, self._data = _compile(self.text, self.from_scipy), self.data.ctypes.data
 
     def workspace(self) -> np.ndarray:
-        return aligned(self.work_size)
+        return cache_aligned(self.work_size)
 
     def __call__(self, work: np.ndarray, *arrays: np.ndarray, start: int = 0, stop: int = 0, key: int = 0) -> None:
         """Run on a workspace, which no other thread may be using. The kernel sees `arrays` through `external`."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from ppl.graph.plates import SELF, Column, Input, Plate, Read, Source, Table
+from ppl.ir.nodes import SELF, Column, Constants, Input, Plate, Read, Source
 from ppl.native.builder import Array, Code, Operand, Value
 from ppl.native.formula import Formula
 
@@ -31,7 +31,7 @@ class Slots:
     def __getitem__(self, source: Source) -> Array:
         source = self.resolved(source)
         if source not in self.arrays:
-            if isinstance(source, Table):
+            if isinstance(source, Constants):
                 self.arrays[source] = self.code.array(source.values)
             else:
                 self.arrays[source] = self.code.buffer(source.size, laned=self.lanes and not is_fixed(source))

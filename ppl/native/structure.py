@@ -11,8 +11,8 @@ import sympy
 from sympy import Expr
 
 from ppl.algebra import functions as fn
+from ppl.algebra.evaluation import constant, is_logarithm
 from ppl.algebra.intervals import may_be_infinite
-from ppl.algebra.numeric import constant, is_logarithm
 
 _cached = lru_cache(maxsize=16384)
 
@@ -28,7 +28,7 @@ def small_exponent(power: Expr) -> float | None:
 def is_condition(expr: Expr) -> bool:
     """Whether this is a comparison, or an "and" or "or" of conditions."""
     joins = isinstance(expr, sympy.Mul | fn.Minimum | fn.Maximum)
-    return isinstance(expr, fn.Condition) or (joins and all(map(is_condition, expr.args)))
+    return isinstance(expr, fn.Comparison) or (joins and all(map(is_condition, expr.args)))
 
 
 class Factors(NamedTuple):
@@ -71,7 +71,7 @@ def parts(expr: Expr) -> tuple[Expr, ...]:
 @_cached
 def operands(expr: Expr) -> tuple[tuple[int, Expr], ...]:
     """The parts that an expression varies smoothly with, and their places."""
-    if isinstance(expr, fn.Step | sympy.sign | fn.Pick):
+    if isinstance(expr, fn.Discontinuous | sympy.sign | fn.Pick):
         return ()
     placed = tuple(enumerate(parts(expr)))
     return placed[1:] if type(expr) is fn.Where else placed

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from ppl.algebra.tabulate import DEGREE, GUIDES, PIECES, Table
 from ppl.native.builder import Code, Value
+from ppl.numerics.line.tabulation import DEGREE, GUIDES, PIECES, QuantileTable
 
 _ROW = DEGREE + 3
 
 
 class NativeTable:
-    """Room for any `Table`. Until one is loaded, every quantile is zero."""
+    """Room for any `QuantileTable`. Until one is loaded, every quantile is zero."""
 
     def __init__(self, code: Code) -> None:
         self.limits, self.last = code.buffer(2, laned=False), code.buffer(1, "int", laned=False)
         self.guide = code.buffer(GUIDES, "int", laned=False)
         self.ends, self.rows = code.buffer(PIECES, laned=False), code.buffer(PIECES * _ROW, laned=False)
 
-    def load(self, work: np.ndarray, table: Table) -> None:
+    def load(self, work: np.ndarray, table: QuantileTable) -> None:
         self.limits(work)[:] = table.limits
         self.last(work)[0] = table.ends.size - 1
         self.guide(work)[:] = table.guide

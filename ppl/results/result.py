@@ -8,7 +8,7 @@ import numpy as np
 from ppl.errors import ConvergenceWarning, caution
 from ppl.lazy import cached_property
 from ppl.results.archive import FilePath
-from ppl.results.audit import Audit
+from ppl.results.audit_record import Audit
 from ppl.results.plan import Plan
 from ppl.results.summary import Summary, UnknownName, rounded
 from ppl.results.text import abbreviate, markup, printable, ticks_of

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.results.archive import FilePath, read, write_atomically
-from ppl.results.audit import Audit
+from ppl.results.audit_record import Audit
 from ppl.results.plan import Plan, Step
 from ppl.results.result import Arrays, Envelope, Evidence, Result, Weighted
 

@@ -1,1 +1,1 @@
-"""Exact rewrites of factors: conditionals, collapses, changes of variable and sufficient statistics."""
+"""Exact rewrites of factors: conditionals, marginals and changes of variable."""

@@ -12,9 +12,10 @@ from sympy import Add, Expr, S
 from ppl.algebra.functions import Equal, Pick, Require, Where
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
-from ppl.graph.plates import Input, Plate, Read, Scope, Source, compact, stages_under
-from ppl.graph.reference import Point
 from ppl.graph.trials import trial_point
+from ppl.ir.nodes import Input, Plate, Read, Scope, Source, Walk, compact, stages_under
+from ppl.ir.passes.optimise import optimised
+from ppl.ir.reference import Point
 from ppl.lazy import cached_property
 
 MOST_ROWS = 20_000_000  # in any table that a rewrite builds
@@ -100,7 +101,7 @@ class Block:
         return trial_point(self.joint)
 
 
-class Doubt(NamedTuple):
+class ErrorCheck(NamedTuple):
     """How far an approximation, or rounding, `holds` at a draw: from 1, for exactly, down to 0, for not at all.
 
     It is checked at every draw. `tolerated` is the most that it may fall short of 1, on average.
@@ -111,15 +112,6 @@ class Doubt(NamedTuple):
     tolerated: float = 0.0
 
 
-class Walk(NamedTuple):
-    """A sequence drawn a state at a time: `first`, then `step` given `previous` and `time`."""
-
-    first: Source
-    step: Source
-    previous: Source
-    time: Source
-
-
 @dataclass(eq=False)
 class Draw:
     """An exact draw of some unknowns given the rest, and the factors that are left if they are integrated out."""
@@ -128,10 +120,10 @@ class Draw:
     words: str
     formula: Expr | None = None
     marginal: list[Factor] | None = None
-    doubts: list[Doubt] = field(default_factory=list)
+    doubts: list[ErrorCheck] = field(default_factory=list)
 
 
-def parted(factors: Iterable[Factor], unknowns: Sequence[Unknown]) -> tuple[list[Factor], list[Factor]]:
+def split_terms(factors: Iterable[Factor], unknowns: Sequence[Unknown]) -> tuple[list[Factor], list[Factor]]:
     """The terms of some factors that involve these unknowns, and those that do not."""
     bound, free = list[Factor](), list[Factor]()
     for factor in factors:
@@ -144,7 +136,7 @@ def parted(factors: Iterable[Factor], unknowns: Sequence[Unknown]) -> tuple[list
     return bound, free
 
 
-def derived(plates: Iterable[Plate], factors: Iterable[Factor]) -> list[Factor]:
+def marginal_factors(plates: Iterable[Plate], factors: Iterable[Factor]) -> list[Factor]:
     names = tuple(dict.fromkeys(name for factor in factors for name in factor.names))
     return [Factor(plate, names, derived=True) for plate in plates if plate.expr != 0]
 
@@ -189,3 +181,23 @@ def verify(block: Block, plates: Iterable[Plate], claimed: Callable[[Point], tup
         raise Declined("its density is zero at every point tried, so the algebra could not be checked")
     if not (agree | ~finite).all():
         raise Declined("the derived form failed its numerical check against the joint density")
+
+
+def optimised_draws(draws: Sequence[Draw], others: Sequence[Source] = ()) -> tuple[list[Draw], list[Source]]:
+    """The draws and some other sources, optimised together, so that what they share is computed once."""
+    sources = [*others, *(doubt.holds for draw in draws for doubt in draw.doubts)]
+    for value in (value for draw in draws for value in draw.values.values()):
+        sources += value[:2] if isinstance(value, Walk) else [value]
+    new = dict(zip(sources, optimised(sources)))
+
+    def changed(value: Source | Walk) -> Source | Walk:
+        return value._replace(first=new[value.first], step=new[value.step]) if isinstance(value, Walk) else new[value]
+
+    return [
+        replace(
+            d,
+            values={u: changed(v) for u, v in d.values.items()},
+            doubts=[x._replace(holds=new[x.holds]) for x in d.doubts],
+        )
+        for d in draws
+    ], [new[source] for source in others]

@@ -13,20 +13,20 @@ from ppl.algebra.families import SMALLEST, Family, recognise
 from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require
 from ppl.algebra.intervals import Interval, interval, symbol
 from ppl.errors import Declined
-from ppl.graph import display
 from ppl.graph.joint import Factor, Unknown
-from ppl.graph.plates import Part, Plate, Scope, Source, Stage
-from ppl.graph.reference import Point
+from ppl.ir import display
+from ppl.ir.nodes import Part, Plate, Scope, Source, Stage
+from ppl.ir.reference import Point
 from ppl.rewrites.block import (
     NEAR_THE_CUT,
     SAFE,
     TRUSTED,
     Block,
-    Doubt,
     Draw,
-    derived,
-    parted,
+    ErrorCheck,
+    marginal_factors,
     require_direct,
+    split_terms,
     unpicked,
     verify,
 )
@@ -45,7 +45,7 @@ class Conditional:
             raise Declined(f"{unknown} is {'discrete' if unknown.discrete else 'a constrained matrix'}")
         self.x = symbol("x", unknown.interval)
         self.ends: tuple[list[Source], list[Source]] = [], []
-        self.bound, self.free = parted(block.within_support().factors, [unknown])
+        self.bound, self.free = split_terms(block.within_support().factors, [unknown])
         self.parts: dict[Expr, list[Part]] = {}
         self.remainder: list[Plate] = []
         for factor in self.bound:
@@ -142,10 +142,10 @@ def conjugate(block: Block) -> Draw:
     if not (sizes > SAFE).all():
         varying = {p: e.expr for p, e in zip(normalisers, extents) if any(isinstance(r, Unknown) for r in p.roots)}
         guarded = [p.having(p.expr + Require(Less(varying[p], TRUSTED))) if p in varying else p for p in normalisers]
-        draw.marginal = [*conditional.free, *derived([*conditional.remainder, *guarded], block.factors)]
+        draw.marginal = [*conditional.free, *marginal_factors([*conditional.remainder, *guarded], block.factors)]
         complaint = f"the integral over {unknown} is so large that rounding spoils it"
         draw.doubts = [
-            Doubt(Stage.of(p.having(Less(size, SAFE))), complaint, NEAR_THE_CUT) for p, size in varying.items()
+            ErrorCheck(Stage.of(p.having(Less(size, SAFE))), complaint, NEAR_THE_CUT) for p, size in varying.items()
         ]
     return draw
 

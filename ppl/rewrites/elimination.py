@@ -14,9 +14,10 @@ from sympy import Expr
 from ppl.algebra.functions import Pick, Where
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown, split
-from ppl.graph.plates import SELF, Column, Part, Plate, Read, Scope, Slot, Source, Stage, compact, ranges
-from ppl.rewrites.block import MOST_ROWS, Block, Draw, derived, parted, require_direct
-from ppl.rewrites.ordering import minimum_degree
+from ppl.ir.nodes import SELF, Column, Part, Plate, Read, Scope, Slot, Source, Stage, compact
+from ppl.numerics.grouping import ranges
+from ppl.numerics.ordering import minimum_degree
+from ppl.rewrites.block import MOST_ROWS, Block, Draw, marginal_factors, require_direct, split_terms
 
 
 def states(unknown: Unknown) -> float:
@@ -89,7 +90,7 @@ def eliminated(block: Block) -> Draw:
     for unknown in unknowns:
         if states(unknown) >= MOST_ROWS:
             raise Declined(f"{unknown} is {'not confined to a few values' if unknown.discrete else 'continuous'}")
-    bound, free = parted(block.factors, unknowns)
+    bound, free = split_terms(block.factors, unknowns)
     for factor in bound:
         require_direct(factor, unknowns)
         if not all(_plain(factor.plate, unknown) for unknown in unknowns):
@@ -119,7 +120,7 @@ def eliminated(block: Block) -> Draw:
         each, at = Scope(unknown.size), buckets.place[start : start + unknown.size]
         at = chosen.size - 1 - at if chosen.recursive else at
         values[unknown] = Stage.of(each.plate(each.read(chosen, at) + int(unknown.interval.low)), unknown.name)
-    return Draw(dict(values), _words(block, buckets), marginal=[*free, *derived([marginal], block.factors)])
+    return Draw(dict(values), _words(block, buckets), marginal=[*free, *marginal_factors([marginal], block.factors)])
 
 
 def _at_states(plate: Plate, found: dict[Expr, np.ndarray]) -> Plate:

@@ -17,11 +17,23 @@ from ppl.algebra.functions import LOG_2PI, Less, Require, Where
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown
-from ppl.graph.plates import SELF, TOTAL, Input, Part, Plate, Read, Scope, Stage, ranges
-from ppl.graph.reference import Point
+from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Stage
+from ppl.ir.reference import Point
 from ppl.lazy import cached_property
-from ppl.rewrites.block import MOST_ROWS, NEAR_THE_CUT, SAFE, TRUSTED, Block, Doubt, Draw, derived, parted, verify
-from ppl.rewrites.ordering import minimum_degree
+from ppl.numerics.grouping import ranges
+from ppl.numerics.ordering import minimum_degree
+from ppl.rewrites.block import (
+    MOST_ROWS,
+    NEAR_THE_CUT,
+    SAFE,
+    TRUSTED,
+    Block,
+    Draw,
+    ErrorCheck,
+    marginal_factors,
+    split_terms,
+    verify,
+)
 from ppl.rewrites.quadratic import Basis, Entries, Quadratic, products
 
 FEW = 32  # elements; an unknown no larger is a set of coefficients, whose basis may be turned
@@ -38,7 +50,7 @@ def largest_block(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> tup
         try:
             for factor in factors:
                 if unknown in factor.plate.roots:
-                    products(parted([factor], [*chosen, unknown])[0][0], [*chosen, unknown])
+                    products(split_terms([factor], [*chosen, unknown])[0][0], [*chosen, unknown])
         except Declined:
             continue
         chosen.append(unknown)
@@ -174,12 +186,12 @@ def _conditioned(block: Block, form: Quadratic) -> Factorisation:
     return Factorisation(block, form, found.basis._replace(centre=found.mean()), found.pattern)
 
 
-def gaussian(block: Block) -> Draw:
+def joint_normal(block: Block) -> Draw:
     """The exact joint conditional of a block in which the log density is quadratic, or `Declined`."""
     for unknown in block.unknowns:
         if not is_unbounded(unknown):
             raise Declined(f"{unknown} is not on the whole line")
-    bound, free = parted(block.factors, block.unknowns)
+    bound, free = split_terms(block.factors, block.unknowns)
     if not bound:
         raise Declined("its density does not decay")
     form = Quadratic(bound, block.unknowns)
@@ -198,7 +210,7 @@ def gaussian(block: Block) -> Draw:
     sparse = "sparse " * int(form.size > 12 and found.pattern.cells < form.size**2 / 4)
     words = f"{block} | rest ~ Normal, in {form.size:,} dimension{'s' * (form.size > 1)} by a {sparse}Cholesky factor"
     plates, doubts = _marginal(found, f"the integral over {block} is so ill-conditioned that rounding spoils it")
-    marginal = [*free, *derived([*form.remainder, *plates], block.factors)]
+    marginal = [*free, *marginal_factors([*form.remainder, *plates], block.factors)]
     return Draw(dict(values), words, marginal=marginal, doubts=doubts)
 
 
@@ -211,7 +223,7 @@ def _drawn(unknown: Unknown, own: np.ndarray, solution: Stage, found: Factorisat
     return Stage.of(scope.plate(scope.column(centre[own]) + z), unknown.name)
 
 
-def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[Doubt]]:
+def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[ErrorCheck]]:
     pattern, matrix, factor = found.pattern, found.matrix, found.factor
     # Data that can change are not summed beforehand, so the terms of one cell may cancel.
     if has_live_data := any(isinstance(root, Input) for root in matrix.roots):
@@ -229,7 +241,8 @@ def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[D
     guards = [Require(Less(loss, 10 * TRUSTED)) - (loss / TRUSTED) ** 4 for loss in losses]
     plates = [each.plate(log(variance) / 2 + guards[0]), last.plate(constant - least / 2 + guards[1])]
     return plates, [
-        Doubt(Stage.of(at.plate(Less(loss, SAFE))), complaint, NEAR_THE_CUT) for at, loss in zip((each, last), losses)
+        ErrorCheck(Stage.of(at.plate(Less(loss, SAFE))), complaint, NEAR_THE_CUT)
+        for at, loss in zip((each, last), losses)
     ]
 
 

@@ -18,9 +18,10 @@ import sympy
 from sympy import Expr
 
 from ppl.algebra import functions as fn
-from ppl.algebra.numeric import evaluate
-from ppl.graph.plates import SELF, TOTAL, Column, Input, Plate, Slot, Stage, scrambled
-from ppl.graph.reference import Point
+from ppl.algebra.evaluation import evaluate
+from ppl.ir.nodes import SELF, TOTAL, Column, Input, Plate, Slot, Stage
+from ppl.ir.reference import Point
+from ppl.numerics.grouping import scrambled
 
 WORD = np.uint64
 ONE = np.array([0x2545F4914F6CDD1D], WORD)  # the word of the number 1; any odd word would do

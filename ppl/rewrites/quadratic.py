@@ -13,12 +13,13 @@ from sympy import Expr, S
 
 from ppl.algebra.expansion import Misfit, affine, expand, quadratic
 from ppl.errors import Declined
-from ppl.graph import display
 from ppl.graph.joint import Factor, Unknown
-from ppl.graph.plates import Column, Part, Plate, Stage, compact
-from ppl.graph.reference import Point
+from ppl.ir import display
+from ppl.ir.nodes import Column, Part, Plate, Stage, compact
+from ppl.ir.passes.statistics import columns_of
+from ppl.ir.reference import Point
+from ppl.numerics.grouping import grouped
 from ppl.rewrites.block import MOST_ROWS, require_direct, unpicked
-from ppl.rewrites.statistics import columns_of, grouped
 
 
 class Rows(NamedTuple):

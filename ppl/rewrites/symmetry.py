@@ -11,14 +11,15 @@ from itertools import islice, product
 import networkx as nx
 import numpy as np
 
-from ppl.algebra.budget import Budget
 from ppl.algebra.intervals import UNIT
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
-from ppl.graph.plates import Plate, scrambled
-from ppl.graph.reference import Point
 from ppl.graph.trials import trial_point
+from ppl.ir.nodes import Plate
+from ppl.ir.reference import Point
 from ppl.language.variable import Variable
+from ppl.numerics.budget import Budget
+from ppl.numerics.grouping import scrambled
 from ppl.rewrites.elimination import states
 from ppl.rewrites.normal_form import ONE, WORD, Fingerprints, atoms
 
@@ -95,7 +96,7 @@ def _acted(unknown: Unknown, action: Action, x: np.ndarray, order: np.ndarray) -
 
 def possible_actions(unknown: Unknown, count: int) -> list[Action]:
     """What a permutation could do to an unknown, and keep its fixed bounds, which factors take for granted."""
-    ends = np.stack(unknown.hull())
+    ends = np.stack(unknown.fixed_bounds())
     alike = bool((ends == ends[:, :1]).all())
     if unknown.discrete:
         return ["values"] if alike and states(unknown) == count and unknown.interval.low == 0 else []

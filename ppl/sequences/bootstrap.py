@@ -10,13 +10,13 @@ import numpy as np
 
 from ppl.algebra.intervals import Interval
 from ppl.graph.lowering import Lowering
-from ppl.graph.plates import Input, Source
+from ppl.ir.nodes import Input, Source
+from ppl.ir.passes.optimise import optimised
 from ppl.language.tensor import Placeholder, Shape, Tensor, as_tensor
 from ppl.native import special, variates
-from ppl.native.builder import WIDTH, Array, Code, Run, Value
+from ppl.native.builder import WIDTH, Array, Code, Consecutive, Value
 from ppl.native.frame import Frame, padded
 from ppl.native.kernel import Kernel
-from ppl.rewrites.optimise import optimised
 
 LOG_WEIGHTS, WEIGHTS, STATES = range(3)  # the rows of a cloud, which has a column for each particle
 
@@ -66,7 +66,7 @@ class Advance:
             with code.when(resampling):
                 _systematic(code, old, stride, count, ancestors)
         with frame.prologue(), code.loop(0, stride, WIDTH) as first:
-            here, before, done = Run(code.value(first)), code.local(0.0), set[Source]()
+            here, before, done = Consecutive(code.value(first)), code.local(0.0), set[Source]()
             with code.when(resampling), code.loop(previous.size) as i:
                 previous[i] = old[ancestors[here] + (STATES + i) * stride]
             with code.when(~resampling):
@@ -88,7 +88,7 @@ class Advance:
         for k in range(1, WIDTH):
             most = special.at_least(top.value.lane(k), most)
         with code.loop(0, stride, WIDTH) as first:
-            here = Run(code.value(first))
+            here = Consecutive(code.value(first))
             new[here + LOG_WEIGHTS * stride] = log_weight = new[here + LOG_WEIGHTS * stride] - most
             new[here + WEIGHTS * stride] = weight = special.exp(log_weight)
             total.value += weight

@@ -20,7 +20,7 @@ from ppl.language.model import Model, declaring
 from ppl.language.tensor import WHERE, Shape, Tensor, ancestry, as_tensor
 from ppl.language.variable import Variable
 from ppl.native.frame import padded
-from ppl.native.kernel import aligned
+from ppl.native.kernel import cache_aligned
 from ppl.sequences.bootstrap import LOG_WEIGHTS, STATES, WEIGHTS, Advance, Argument, Traced
 
 RESAMPLE_BELOW = 0.5  # of the number of particles, for the ESS
@@ -55,7 +55,7 @@ class ParticleFilter:
         self._key, self._kernels = key_from(seed), dict[Any, Advance]()
 
         size = rows * padded(self._count)
-        self._cloud, self._spare = (aligned(size)[:size].reshape(rows, -1) for _ in range(2))
+        self._cloud, self._spare = (cache_aligned(size)[:size].reshape(rows, -1) for _ in range(2))
         self._cloud[LOG_WEIGHTS, self._count :] = -np.inf
         self._updates, self._total, self._ess, self._log_evidence = -1, float(self._count), float(self._count), 0.0
         x, y = self._state(), Argument("y", (), REAL)

@@ -1,1 +1,1 @@
-"""The samplers, one a file. Each bids for blocks of variables."""
+"""The samplers, one a file or folder. Each bids for blocks of variables, and imports no other."""

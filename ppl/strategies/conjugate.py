@@ -10,8 +10,8 @@ from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown
 from ppl.rewrites.block import Block, Draw
 from ppl.rewrites.conjugacy import Coupled, conjugate
-from ppl.rewrites.gaussian import gaussian, is_unbounded, largest_block
-from ppl.strategies.base import Bid, Rank, Strategy
+from ppl.rewrites.gaussian import is_unbounded, joint_normal, largest_block
+from ppl.strategies.protocol import Bid, Rank, Strategy
 
 
 class Conjugate(Strategy):
@@ -29,14 +29,14 @@ class Conjugate(Strategy):
 def exact_conditional(block: Block) -> Draw:
     """A known family for each element, or else one joint normal for the block."""
     if len(block.unknowns) > 1:
-        return gaussian(block)
+        return joint_normal(block)
     if not is_unbounded(block.only):
         return conjugate(block)
     try:
         draw = conjugate(block)
     except Declined as reason:
         try:
-            return gaussian(block)
+            return joint_normal(block)
         except Declined:
             if isinstance(reason, Coupled):
                 raise  # coupling is no obstacle to a joint normal, so what stopped that is the reason to give
@@ -44,5 +44,5 @@ def exact_conditional(block: Block) -> Draw:
     if block.role in ("collapse", "posterior") and type(draw.formula).__name__ == "Normal":
         # Expanded squares cancel when the data lie far from zero. The joint form centres them first.
         with suppress(Declined):
-            return replace(gaussian(block), words=draw.words, formula=draw.formula)
+            return replace(joint_normal(block), words=draw.words, formula=draw.formula)
     return draw

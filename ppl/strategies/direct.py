@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from ppl.distributions import AR, Markov
+from ppl.graph.prior import from_prior
 from ppl.rewrites.block import Block, Draw
-from ppl.strategies.base import Bid, Rank, Strategy
-from ppl.strategies.prior import from_prior
+from ppl.strategies.protocol import Bid, Rank, Strategy
 
 
 class Direct(Strategy):

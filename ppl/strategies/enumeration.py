@@ -10,18 +10,18 @@ import numpy as np
 from ppl.errors import Declined
 from ppl.graph.faults import no_mass
 from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.ir.cost import price
+from ppl.ir.passes.optimise import optimised
 from ppl.lazy import cached_property
 from ppl.native import special, variates
 from ppl.native.batch import Batch, evaluator
 from ppl.native.builder import Value
 from ppl.native.frame import Frame
+from ppl.numerics.weights import draw_states
 from ppl.rewrites.block import Block
-from ppl.rewrites.cost import work
 from ppl.rewrites.elimination import eliminated, states, summable
-from ppl.rewrites.optimise import optimised
-from ppl.strategies.base import Bid, Rank, Request, Sample, Strategy, Turn
-from ppl.strategies.elementwise import Elementwise
-from ppl.strategies.inverse_cdf import draw_states
+from ppl.strategies.protocol import Bid, Iteration, Rank, Request, Sample, Strategy
+from ppl.strategies.targets.elementwise import Elementwise
 
 MOST_STATES, MOST_WORK = 2**20, 2e10
 MOST_VALUES = 2000  # of one element, in a sweep
@@ -47,7 +47,7 @@ class Enumerate(Strategy):
             if (
                 block.role == "posterior"
                 and count <= MOST_STATES
-                and count * work([log_density(block.factors)]) < MOST_WORK
+                and count * price([log_density(block.factors)]) < MOST_WORK
             ):
                 return Bid(
                     Rank.FINITE_SUM,
@@ -85,7 +85,7 @@ class AllStates:
 
 
 class OneAtATime(Elementwise):
-    def move(self, frame: Frame, turn: Turn, j: Value, x: Value, lower: Value, upper: Value) -> Value:
+    def move(self, frame: Frame, turn: Iteration, j: Value, x: Value, lower: Value, upper: Value) -> Value:
         """The value whose log density, plus Gumbel noise, is greatest."""
         code = frame.code
         best, chosen = code.local(-math.inf), code.local(x)

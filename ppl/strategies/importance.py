@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from ppl.graph.joint import Unknown
+from ppl.ir.cost import price
 from ppl.native.batch import Output
+from ppl.numerics.weights import assess, effective_size, normalise, resample
 from ppl.rewrites.block import Block
-from ppl.rewrites.cost import work
-from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
-from ppl.strategies.proposals import Proposals, from_law, from_own_prior, prior_pilot
-from ppl.strategies.target import Target
-from ppl.strategies.weighting.weights import assess, effective_size, normalise, resample
-from ppl.strategies.witnesses import MOST_WORK, Witnesses
+from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
+from ppl.strategies.targets.batched import Target
+from ppl.strategies.targets.proposals import Proposals, from_law, from_own_prior, prior_pilot
+from ppl.strategies.targets.witnesses import MOST_WORK, Witnesses
 
 FEW_DIMENSIONS, MOST_DIMENSIONS = 10, 60
 BORDERLINE = 0.35  # a Pareto k above this may truly be over 0.5, so a second pool must pass too
@@ -54,7 +54,7 @@ class Importance(Strategy):
         if block.dimension > FEW_DIMENSIONS or not all(map(block.intact, block.unknowns)):
             return Refusal(f"the prior is a proposal only when it is whole, in up to {FEW_DIMENSIONS} dimensions")
         proposals = from_own_prior(block)
-        if work([proposals.log_ratio]) > MOST_WORK:
+        if price([proposals.log_ratio]) > MOST_WORK:
             return Refusal("under so many data, few draws from the prior would have any weight")
         weights, _ = normalise(prior_pilot(block, proposals))
         if (efficiency := effective_size(weights) / weights.size) < LEAST_FROM_PRIOR:

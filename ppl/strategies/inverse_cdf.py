@@ -7,32 +7,33 @@ from functools import partial
 import numpy as np
 import sympy
 
-from ppl.algebra import quantile
 from ppl.algebra.enclosure import Bounds
 from ppl.algebra.functions import number
-from ppl.algebra.peaks import SCAN, peaks
-from ppl.algebra.tabulate import Improper, NoMass, Table, tabulate, tabulate_discrete
+from ppl.algebra.quantile import derivation
 from ppl.errors import Declined
-from ppl.graph import display
-from ppl.graph.box import Box
 from ppl.graph.faults import hints, improper, no_mass
 from ppl.graph.joint import log_density
-from ppl.graph.plates import Part, Source, Stage, oscillates
-from ppl.graph.reference import Point
+from ppl.graph.prior import Prior
+from ppl.ir import display
+from ppl.ir.bounds import Box
+from ppl.ir.cost import price
+from ppl.ir.nodes import Part, Source, Stage, oscillates
+from ppl.ir.passes.optimise import optimised
+from ppl.ir.passes.statistics import identical_cells
+from ppl.ir.reference import Point
 from ppl.language.tensor import Constant
 from ppl.language.variable import describe
 from ppl.lazy import cached_property
 from ppl.native import variates
 from ppl.native.batch import Batch, Lanes, Output
 from ppl.native.table import NativeTable
+from ppl.numerics.line.peaks import SCAN, peaks
+from ppl.numerics.line.tabulation import Improper, NoMass, QuantileTable, tabulate, tabulate_discrete
+from ppl.numerics.weights import draw_states
 from ppl.rewrites.block import Block, Draw
-from ppl.rewrites.cost import work
-from ppl.rewrites.local import Local
-from ppl.rewrites.optimise import optimised
-from ppl.rewrites.standard import substituted
-from ppl.rewrites.statistics import identical_cells
-from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
-from ppl.strategies.prior import Prior
+from ppl.rewrites.full_conditional import FullConditional
+from ppl.rewrites.standardise import substituted
+from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
 
 MOST_TABLES = 24
 MOST_CELLS, SEARCH_WORK = 20_000, 3e7  # in a search by interval bounds, which cost NumPy some ten evaluations each
@@ -65,7 +66,7 @@ def _by_formula(block: Block) -> Bid:
         fixed = isinstance(param, Constant) and param.size == 1 and len(unknown.names) == 1
         name = describe(param) if len(unknown.names) == 1 else symbol.name
         names[symbol] = number(param.value.item()) if fixed else sympy.Symbol(name)
-    formula = formula.xreplace(names | dict.fromkeys(formula.free_symbols - names.keys(), quantile.U))
+    formula = formula.xreplace(names | dict.fromkeys(formula.free_symbols - names.keys(), derivation.U))
     drawn = block.joint.drawn(unknown, lambda variable: variable.distribution.by_inversion(variable.shape))
     words = f"{unknown} = {display.text(formula)}"
     return Bid(Rank.FORMULA, f"no data below it: {words}", formula, Draw({unknown: drawn}, words))
@@ -83,7 +84,7 @@ class Tables:
         if unknown.size == 1:
             cells = log_density(block.factors)
         else:
-            local = Local(block)
+            local = FullConditional(block)
             if not local.independent:
                 raise Declined(f"needs one dimension, and {unknown} has {unknown.size} that depend on each other")
             cells = Stage.summing(unknown.size, local.parts)
@@ -106,7 +107,7 @@ class Tables:
     @cached_property
     def _has_one_peak(self) -> bool:
         try:
-            Local(self.block.within_support()).require_concave()
+            FullConditional(self.block.within_support()).require_concave()
         except Declined:
             return False
         return True
@@ -137,7 +138,7 @@ class Tables:
             box = Box({self.x: Bounds(left[:, None], right[:, None])}, left.shape)
             return np.broadcast_to(box[cells], (*box.batch, cells.size))[..., k]
 
-        most = int(min(SEARCH_WORK / (self.cells.size * work([cells]) + 1), MOST_CELLS))
+        most = int(min(SEARCH_WORK / (self.cells.size * price([cells]) + 1), MOST_CELLS))
         scan = SCAN if oscillates([cells]) else min(max(POINTS_FOR_A_CELL * most, LEAST_SCAN), SCAN)
         with np.errstate(all="ignore"):
             return peaks(log_density, enclosure, lower, upper, most, scan).tolist()
@@ -166,7 +167,7 @@ class Tables:
 
     def __call__(self, request: Request) -> Sample:
         unknown, n, given = self.unknown, request.chains * request.draws, Point()
-        lower, upper = (far if end is None else given[end] for end, far in zip(self.ends, unknown.hull()))
+        lower, upper = (far if end is None else given[end] for end, far in zip(self.ends, unknown.fixed_bounds()))
         drawn, log_evidence, error = [], float(given[self.constant][0]) if self.constant.parts else 0.0, 0.0
         for k in range(self.cells.size):
             elements = np.flatnonzero(self.table_of == k)
@@ -179,7 +180,7 @@ class Tables:
                 raise improper(self.block.joint, unknown, str(reason)) from None
             except NoMass:
                 raise no_mass(self.block.joint, self.block.factors) from None
-            if isinstance(found, Table):
+            if isinstance(found, QuantileTable):
                 log_mass, error, output = found.log_mass, max(error, found.error), Output()
                 if self.cells.size == 1:
                     evidence = log_evidence + unknown.size * log_mass, error
@@ -200,7 +201,7 @@ class Tables:
 
         return self.batch(len(x), given=x[None], load=load)[0]
 
-    def _draw(self, table: Table, count: int, request: Request, output: Output) -> np.ndarray:
+    def _draw(self, table: QuantileTable, count: int, request: Request, output: Output) -> np.ndarray:
         def load(work: np.ndarray) -> None:
             self.drawing(work)[0] = 1
             self.table.load(work, table)
@@ -213,8 +214,3 @@ class Tables:
         return Sample(
             {self.unknown: output.finished[0, :whole].reshape(self.unknown.size, -1)}, {}, log_evidence, error
         )
-
-
-def draw_states(log_probabilities: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    cdf = np.cumsum(np.exp(log_probabilities))
-    return cdf.searchsorted(rng.random(count) * cdf[-1], side="right").clip(max=len(cdf) - 1)

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 
 from ppl.graph.joint import Factor, Unknown
 from ppl.rewrites.block import Block
-from ppl.rewrites.quadrature import REACH, integrated
-from ppl.strategies.base import Bid, Rank, Refusal, Strategy
+from ppl.rewrites.random_effects import REACH, integrated
 from ppl.strategies.importance import FEW_DIMENSIONS
+from ppl.strategies.protocol import Bid, Rank, Refusal, Strategy
 
 
 class Quadrature(Strategy):

@@ -11,12 +11,12 @@ from sympy import Add
 from ppl.algebra.intervals import interval
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, log_density
-from ppl.graph.reference import Point
+from ppl.ir.cost import price
+from ppl.ir.reference import Point
 from ppl.language.variable import Variable
 from ppl.rewrites.block import Block
-from ppl.rewrites.cost import work
-from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
-from ppl.strategies.proposals import Proposals, curve, from_law, from_own_prior, prior_pilot
+from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
+from ppl.strategies.targets.proposals import Proposals, curve, from_law, from_own_prior, prior_pilot
 
 OFTEN = 0.02  # the least acceptance rate at which `auto` prefers rejection
 MOST_PROPOSALS, MOST_WORK = 2e8, 1e11
@@ -90,7 +90,7 @@ class Accepted:
     def __call__(self, request: Request) -> Sample:
         wanted, batch = request.chains * request.draws, self.proposals.batch
         most = max(
-            min(MOST_PROPOSALS, MOST_WORK / (work([self.proposals.log_ratio]) + 50 * self.block.dimension)),
+            min(MOST_PROPOSALS, MOST_WORK / (price([self.proposals.log_ratio]) + 50 * self.block.dimension)),
             100 * wanted,
         )
         rounds: list[Round] = []

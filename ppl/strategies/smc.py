@@ -12,15 +12,15 @@ from functools import partial
 import numpy as np
 
 from ppl.algebra.functions import scipy_special
-from ppl.graph.reference import Point
+from ppl.ir.reference import Point
+from ppl.numerics.t_mixture import TMixture
+from ppl.numerics.tempering import temper
+from ppl.numerics.weights import normalise
 from ppl.rewrites.block import Block
-from ppl.strategies.base import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.importance import MOST_DIMENSIONS
-from ppl.strategies.target import Target
-from ppl.strategies.weighting.proposal import Mixture
-from ppl.strategies.weighting.tempering import temper
-from ppl.strategies.weighting.weights import normalise
-from ppl.strategies.witnesses import Witnesses
+from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
+from ppl.strategies.targets.batched import Target
+from ppl.strategies.targets.witnesses import Witnesses
 
 LEAST_PARTICLES = 1000
 TAIL_PARTICLES = 12_000  # a tail that holds a hundredth of the mass then has enough of them to last through the stages
@@ -58,7 +58,7 @@ class FromPrior:
         return Point({self.space.position: points.T}, batch=points.shape[1:])[self.density][..., 0]
 
 
-def _from_prior(target: Target, mixture: Mixture, request: Request) -> FromPrior | None:
+def _from_prior(target: Target, mixture: TMixture, request: Request) -> FromPrior | None:
     if not any(sighting.heavy_tailed for sighting in request.sightings) or not target.has_own_prior:
         return None
     if any(not law.normalised for unknown in target.block.unknowns for law in unknown.laws):
@@ -93,7 +93,7 @@ def _tempered(target: Target, witnesses: Witnesses, request: Request) -> Sample:
 def _pooled(
     target: Target,
     witnesses: Witnesses,
-    wide: Mixture,
+    wide: TMixture,
     runs: list[tuple[np.ndarray, float]],
     draws: int,
     request: Request,

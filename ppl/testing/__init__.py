@@ -2,6 +2,6 @@
 
 from ppl.testing.calibration import geweke, sbc
 from ppl.testing.distribution import check_distribution
-from ppl.testing.strategy import check_strategy
+from ppl.testing.sampler_check import check_strategy
 
 __all__ = ["check_distribution", "check_strategy", "geweke", "sbc"]

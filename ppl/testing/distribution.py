@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ppl.algebra.tabulate import tabulate, tabulate_discrete
 from ppl.distributions.base import Distribution
 from ppl.errors import Declined, Error
 from ppl.inference.driver import infer
 from ppl.inference.settings import whole
 from ppl.language.model import Data, Model
 from ppl.language.tensor import as_tensor, value_of
+from ppl.numerics.line.tabulation import tabulate, tabulate_discrete
 from ppl.testing.agreement import require_agreement
 
 LEVELS = np.array([1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1 - 1e-4])

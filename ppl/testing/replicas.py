@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Error
-from ppl.inference.data import set_data
+from ppl.graph.joint import joint_of
 from ppl.inference.driver import infer
-from ppl.inference.program import joint_of
 from ppl.language.model import Data, Model, Potential
 from ppl.language.tensor import Tensor, as_tensor, value_of
 from ppl.language.variable import Variable
+from ppl.queries.data import set_data
 from ppl.results import Result
 
 Values = dict[str, np.ndarray]  # by the name of the variable

@@ -6,8 +6,8 @@ from sympy import Abs, S, cos, exp, log, sqrt
 
 from ppl.algebra import functions as fn
 from ppl.algebra.concavity import is_concave
+from ppl.algebra.evaluation import evaluate
 from ppl.algebra.intervals import POSITIVE, UNIT, Bounded
-from ppl.algebra.numeric import evaluate
 
 x, r, a, y = Bounded("x"), Bounded("r"), Bounded("a", POSITIVE), Bounded("y", UNIT)
 s = Bounded("s", POSITIVE)

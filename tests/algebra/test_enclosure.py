@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from ppl.algebra import functions as fn
 from ppl.algebra import verbatim
 from ppl.algebra.enclosure import Bounds, enclose
+from ppl.algebra.evaluation import evaluate
 from ppl.algebra.intervals import Interval, interval, symbol
-from ppl.algebra.numeric import evaluate
-from ppl.algebra.peaks import peaks
 from ppl.algebra.supremum import supremum
 from ppl.errors import Declined
+from ppl.numerics.line.peaks import peaks
 
 UNARY = [sympy.exp, sympy.log, sympy.sqrt, sympy.Abs, sympy.sin, sympy.cos, sympy.tanh, fn.Sigmoid, fn.Softplus]
 UNARY += [fn.Log1p, fn.Floor, fn.LogGamma, fn.Ndtr, lambda a: a**2, lambda a: a**3, lambda a: 1 / a, lambda a: -a]

@@ -14,12 +14,12 @@ import numpy as np
 
 import ppl
 from ppl.graph.joint import Joint
+from ppl.ir.passes.optimise import optimised
 from ppl.native.builder import Code
 from ppl.native.frame import Frame, load_inputs
 from ppl.native.kernel import Kernel
 from ppl.rewrites.block import Block
-from ppl.rewrites.optimise import optimised
-from ppl.rewrites.space import Space
+from ppl.rewrites.unconstrain import UnconstrainedSpace
 
 
 def logistic(rows, rng):
@@ -56,7 +56,7 @@ def with_ppl(declare, point):
     with ppl.Model() as model:
         declare(ppl)
     joint, code = Joint(model), Code()
-    space = Space(Block(joint, tuple(joint.unknowns), joint.factors, "posterior"), uncentre=False)
+    space = UnconstrainedSpace(Block(joint, tuple(joint.unknowns), joint.factors, "posterior"), uncentre=False)
     (density,), names = optimised([space.density]), [unknown.name for unknown in joint.unknowns]
     frame, value = Frame(code), code.buffer(1)
     with frame.prologue(), code.loop(code.start, code.stop):

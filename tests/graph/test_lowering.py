@@ -2,11 +2,11 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings
 from random_arrays import expressions
 
-from ppl.graph.plates import Part, Stage
-from ppl.graph.reference import Point
 from ppl.graph.terms import plate_of
+from ppl.ir.nodes import Part, Stage
+from ppl.ir.passes.optimise import optimised
+from ppl.ir.reference import Point
 from ppl.language.tensor import value_of
-from ppl.rewrites.optimise import optimised
 
 quick = settings(
     max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -11,7 +11,8 @@ import pytest
 from workflow_models import ball, logistic, prior, schools
 
 import ppl
-from ppl.inference import audit, chains, completion, run
+from ppl.checks import audit
+from ppl.inference import chains, recovery, run
 from ppl.native.kernel import Kernel
 
 
@@ -81,7 +82,7 @@ def test_ctrl_c_in_warm_up_has_nothing_to_return_and_leaves_the_model_usable(ctr
 
 
 MOMENTS = [(chains, "failures"), (chains.Chains, "_hopeless"), (chains, "searches"), (audit, "audited")]
-MOMENTS += [(run.Run, "_assembled"), (completion.Completion, "__call__")]
+MOMENTS += [(run.Run, "_assembled"), (recovery.Recovery, "__call__")]
 
 
 @pytest.mark.parametrize(("owner", "name"), MOMENTS, ids=[name for _, name in MOMENTS])

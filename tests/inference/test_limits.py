@@ -5,8 +5,7 @@ import pytest
 from posteriors import assert_right, declared, fit, midpoints, on_grid
 
 import ppl
-from ppl.graph.joint import MOST_UNKNOWNS
-from ppl.inference.program import joint_of
+from ppl.graph.joint import MOST_UNKNOWNS, joint_of
 from ppl.language.tensor import MOST_DEPTH
 
 

@@ -8,7 +8,7 @@ from sympy import Rational, exp, log, sqrt
 
 from ppl.algebra import functions as fn
 from ppl.algebra import noise
-from ppl.algebra.numeric import SYMPY_FUNCTIONS, evaluate
+from ppl.algebra.evaluation import SYMPY_FUNCTIONS, evaluate
 from ppl.errors import Error
 from ppl.native.formula import Formula, differentiable
 

@@ -5,16 +5,16 @@ from random_arrays import expressions
 
 import ppl
 from ppl.graph.joint import Joint, log_density
-from ppl.graph.plates import Part, Scope, Stage
-from ppl.graph.reference import Point
-from ppl.inference.dispatch import Dispatch
+from ppl.ir.nodes import Part, Scope, Stage
+from ppl.ir.passes.optimise import optimised
+from ppl.ir.reference import Point
 from ppl.native.batch import evaluator
 from ppl.native.builder import Code
 from ppl.native.frame import Frame, load_inputs
 from ppl.native.kernel import Kernel
+from ppl.planning.planner import Planner
 from ppl.rewrites.block import Block
-from ppl.rewrites.optimise import optimised
-from ppl.rewrites.space import Space
+from ppl.rewrites.unconstrain import UnconstrainedSpace
 
 quick = settings(
     max_examples=20, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -128,9 +128,9 @@ def space_of(declare, collapse):
     with ppl.Model() as model:
         declare()
     joint = Joint(model)
-    rest = Dispatch(joint, "auto").rest if collapse else joint
+    rest = Planner(joint, "auto").rest if collapse else joint
     assert not collapse or rest.collapsed
-    return Space(Block(joint, tuple(rest.unknowns), rest.factors, "posterior"))
+    return UnconstrainedSpace(Block(joint, tuple(rest.unknowns), rest.factors, "posterior"))
 
 
 TRANSFORMED = [bounds, simplex, hierarchy, cholesky, positive_definite]

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from ppl.algebra.tabulate import tabulate
-from ppl.native.builder import WIDTH, Code, Run
+from ppl.native.builder import WIDTH, Code, Consecutive
 from ppl.native.kernel import Kernel
 from ppl.native.table import NativeTable
+from ppl.numerics.line.tabulation import tabulate
 
 LEVELS = np.concatenate([np.linspace(0, 1, 4000), np.geomspace(1e-300, 0.1, 96)])
 
@@ -14,7 +14,7 @@ def compiled(mode):
     table, levels, out = NativeTable(code), code.external(0), code.external(1)
     step = WIDTH if mode == "laned" else 1
     with code.each(code.stop) if mode == "rows" else code.loop(0, code.stop, step) as i:
-        i = Run(i) if mode == "laned" else i
+        i = Consecutive(i) if mode == "laned" else i
         out[i] = table.quantile(levels[i])
     kernel = Kernel(code)
     work = kernel.workspace()

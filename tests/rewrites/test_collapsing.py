@@ -9,13 +9,13 @@ from scipy.special import expit, logsumexp
 import ppl
 from ppl.errors import Declined
 from ppl.graph.joint import Joint, log_density
-from ppl.graph.reference import Point
 from ppl.graph.trials import scattered
+from ppl.ir.passes.optimise import optimised
+from ppl.ir.reference import Point
 from ppl.rewrites import conjugacy, gaussian
 from ppl.rewrites.block import Block
 from ppl.rewrites.elimination import eliminated
-from ppl.rewrites.optimise import optimised
-from ppl.rewrites.quadrature import integrated
+from ppl.rewrites.random_effects import integrated
 
 seeds = pytest.mark.parametrize("seed", range(2))
 
@@ -46,7 +46,7 @@ def assert_collapses(block, rewrite, integral, tolerance=1e-7):
 
 def by_elements(density, block):
     """For independent elements: a trapezoid rule on each, on a scale on which its support has no ends."""
-    (lower, upper), u = block.only.hull(), np.linspace(-30, 30, 3001)
+    (lower, upper), u = block.only.fixed_bounds(), np.linspace(-30, 30, 3001)
     if lower[0] == -np.inf:
         x, slope = u, np.ones_like(u)
     elif upper[0] == np.inf:
@@ -69,7 +69,7 @@ def by_differences(density, block):
 
 
 def by_states(density, block):
-    ranges = [np.arange(low, high + 1) for u in block.unknowns for low, high in zip(*u.hull())]
+    ranges = [np.arange(low, high + 1) for u in block.unknowns for low, high in zip(*u.fixed_bounds())]
     return logsumexp(density(np.array(list(itertools.product(*ranges)))))
 
 
@@ -151,7 +151,7 @@ def correlated(rng, m, s):
 @seeds
 @pytest.mark.parametrize("declare", [nested, crossed, walk, correlated])
 def test_a_gaussian_block_leaves_its_integral(declare, seed):
-    assert_collapses(block_of(declare, seed), gaussian.gaussian, by_differences)
+    assert_collapses(block_of(declare, seed), gaussian.joint_normal, by_differences)
 
 
 def labels(rng, m, s):
@@ -217,4 +217,4 @@ def test_a_corrupted_quadratic_is_refused(monkeypatch):
 
     monkeypatch.setattr(gaussian.Quadratic, "entries", corrupted)
     with pytest.raises(Declined, match="numerical check"):
-        gaussian.gaussian(block_of(crossed, 0))
+        gaussian.joint_normal(block_of(crossed, 0))

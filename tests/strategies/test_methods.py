@@ -13,8 +13,8 @@ from scipy import integrate, special, stats
 from scipy_densities import DENSITIES, NO_FORMULA
 
 import ppl
+from ppl.planning.registry import strategies
 from ppl.results import diagnose
-from ppl.strategies.registry import strategies
 
 
 def by_quadrature(pdf, lower, upper):

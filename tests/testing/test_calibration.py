@@ -5,10 +5,10 @@ import pytest
 from sympy import S
 
 import ppl
-from ppl.graph.plates import Stage
-from ppl.rewrites import space
-from ppl.strategies import mh
-from ppl.strategies.registry import strategies
+from ppl.ir.nodes import Stage
+from ppl.planning.registry import strategies
+from ppl.rewrites import unconstrain
+from ppl.strategies.mh import strategy
 from ppl.testing import geweke, sbc
 
 
@@ -82,11 +82,11 @@ def test_every_method_passes_both(name):
 
 @pytest.mark.parametrize("test", [sbc, geweke])
 def test_a_dropped_jacobian_fails(test, monkeypatch):
-    def faulty(*args, bounded=space._bounded):
+    def faulty(*args, bounded=unconstrain._bounded):
         value, _, back = bounded(*args)
         return value, S.Zero, back
 
-    monkeypatch.setattr(space, "_bounded", faulty)
+    monkeypatch.setattr(unconstrain, "_bounded", faulty)
     with pytest.raises(AssertionError, match=r"of x (is|are) too low"):
         test(model_of(rate), "mh", replicates=100)
 
@@ -95,11 +95,11 @@ def test_a_dropped_jacobian_fails(test, monkeypatch):
 def test_a_dropped_hastings_term_fails(test, monkeypatch):
     test(model_of(rate), log_walk(), replicates=100)
 
-    def faulty(self, *args, setup=mh.Hastings.__init__):
+    def faulty(self, *args, setup=strategy.Hastings.__init__):
         setup(self, *args)
         self.correction = Stage.summing(1, [])
 
-    monkeypatch.setattr(mh.Hastings, "__init__", faulty)
+    monkeypatch.setattr(strategy.Hastings, "__init__", faulty)
     with pytest.raises(AssertionError, match=r"of x (is|are) too low"):
         test(model_of(rate), log_walk(), replicates=100)
 

@@ -1,0 +1,65 @@
+"""Rewrite logarithms of products and exponentials into forms that neither overflow nor hide structure."""
+
+from __future__ import annotations
+
+from functools import lru_cache, reduce
+
+from sympy import Add, Expr, Mul, S, exp, log
+
+from ppl.algebra.evaluation import evaluate
+from ppl.algebra.functions import Log1p, LogAddExp, LogNdtr, Ndtr, Require, Sigmoid, Softplus, Where, number
+from ppl.algebra.intervals import interval, settled
+
+
+def log_of(e: Expr) -> Expr:
+    """log(e), taken apart wherever the ranges prove that safe."""
+    if e.is_Number:
+        return number(evaluate(log(e, evaluate=False), {}))
+    if isinstance(e, exp):
+        return e.args[0]
+    if isinstance(e, Sigmoid):
+        return -Softplus(-e.args[0])
+    if isinstance(e, Ndtr):
+        return LogNdtr(e.args[0])
+    if isinstance(e, Where):
+        return Where(e.args[0], log_of(e.args[1]), log_of(e.args[2]))
+    if getattr(e, "sign", None):
+        return Require(e)
+    if e.is_Pow and interval(e.base).low >= 0:
+        return e.exp * log_of(e.base)
+    if e.is_Mul:
+        apart = [f for f in e.args if interval(f).low >= 0]
+        signed = Mul(*[f for f in e.args if f not in apart])
+        # A factor that may be zero must not part from one that may be negative: 0 * -1 has a logarithm.
+        if apart and (signed is S.One or all(interval(f).positive for f in apart)):
+            return Add(*map(log_of, apart), log_of(signed))
+    if e.is_Add:
+        one, rest = e.as_coeff_Add()
+        if one == 1 and isinstance(-rest, Sigmoid | Ndtr):
+            return log_of((-rest).func(-(-rest).args[0]))
+        if e.has(exp) and all(interval(t).positive for t in e.args):
+            return Softplus(log_of(rest)) if one == 1 else reduce(LogAddExp, map(log_of, e.args))
+        if one == 1:
+            return Log1p(rest)
+    return log(e)
+
+
+@lru_cache(maxsize=4096)
+def _opened(e: Expr) -> Expr:
+    if not e.args:
+        return e
+    args = [_opened(arg) for arg in e.args]
+    if isinstance(e, log):
+        return log_of(args[0])
+    if isinstance(e, Log1p):
+        return log_of(1 + args[0]) if args[0].has(exp, Sigmoid, Ndtr, Where) else Log1p(args[0])
+    return e.func(*args) if any(new is not old for new, old in zip(args, e.args)) else e
+
+
+@lru_cache(maxsize=4096)
+def tidy(e: Expr) -> Expr:
+    """The formula with its logarithms opened and its decided conditions gone."""
+    e = _opened(settled(e))
+    both = e.atoms(Softplus)  # softplus(-x) = softplus(x) - x spares one of a pair
+    pairs = [s for s in both if s.args[0].could_extract_minus_sign() and Softplus(-s.args[0]) in both]
+    return e.xreplace({s: Softplus(-s.args[0]) + s.args[0] for s in pairs})

@@ -1,0 +1,1 @@
+"""Derive the quantile of a density as a formula. `derivation.py` is the way in."""

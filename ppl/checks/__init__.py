@@ -1,0 +1,1 @@
+"""Reasons to doubt a posterior or its draws, one kind a file."""

@@ -1,0 +1,55 @@
+"""What finished draws can show to be wrong, apart from the diagnostics of chains."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ppl.algebra.families import SMALLEST
+from ppl.language.model import Deterministic
+from ppl.language.tensor import ancestry
+from ppl.language.variable import Variable
+from ppl.planning.program import Program
+
+Arrays = Mapping[str, np.ndarray]
+MAGNIFIED = 300  # the logarithm of the smallest draw is about -690, and any negative power of it is vast
+
+
+def symptoms(program: Program, arrays: Arrays) -> list[str]:
+    named = program.joint.model._named
+    deterministics = [node for name in arrays if isinstance(node := named.get(name), Deterministic)]
+    return [*_undefined(deterministics, arrays), *_cut_off(deterministics, arrays), *_points(program, arrays)]
+
+
+def _undefined(deterministics: list[Deterministic], arrays: Arrays) -> Iterator[str]:
+    for node in deterministics:
+        if np.isnan(arrays[node.name]).any():
+            yield f"Some draws of {node} are NaN: look for a division by zero, or a log or root of a negative number."
+
+
+def _cut_off(deterministics: list[Deterministic], arrays: Arrays) -> Iterator[str]:
+    for parent in ancestry(deterministics):
+        if not (isinstance(parent, Variable) and parent.name in arrays) or parent.distribution.discrete:
+            continue
+        draws = arrays[parent.name]
+        floored = (draws == float(SMALLEST)).reshape(*draws.shape[:2], -1).any(axis=2)
+        for node in deterministics if floored.mean() > 0.001 else ():
+            if (np.abs(arrays[node.name][floored]) > MAGNIFIED).any() and parent in set(ancestry([node])):
+                yield (
+                    f"Draws of {parent} underflow, so {node}, which magnifies them, is cut off: "
+                    "declare the variable on the logarithmic scale, or give it a less extreme prior."
+                )
+
+
+def _points(program: Program, arrays: Arrays) -> Iterator[str]:
+    for unknown in (unknown for choice in program.independent for unknown in choice.block.unknowns):
+        x, plain = (
+            arrays.get(unknown.name),
+            not (unknown.discrete or unknown.imputed) and unknown.geometry == "interval",
+        )
+        if plain and x is not None and x.shape[1] > 20 and (x == x[0, 0]).all(axis=(0, 1)).any():
+            yield (
+                f"Every draw of {unknown} is the same number, so the posterior may be improper: look for data that "
+                "can be fitted with no error at all, and keep their scale away from zero."
+            )

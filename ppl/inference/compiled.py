@@ -1,0 +1,60 @@
+"""A program with its machine code. Both are kept on the model, so a second call pays for neither."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ppl.checks.improper import require_proper
+from ppl.graph.joint import Joint, joint_of
+from ppl.inference.recovery import Recovery
+from ppl.inference.sweep import Sweep
+from ppl.language.model import Model
+from ppl.lazy import cached_property
+from ppl.log import say
+from ppl.planning.lessons import Lessons
+from ppl.planning.program import Program
+from ppl.planning.registry import strategies
+
+
+class CompiledProgram(Program):
+    def __init__(self, joint: Joint, method: Any, lessons: Lessons) -> None:
+        super().__init__(joint, method, lessons)
+        require_proper(joint, self.planner)
+        self._recoveries: dict[tuple[str, ...], Recovery] = {}
+
+    @cached_property
+    def sweep(self) -> Sweep:
+        unknowns = [unknown for choice in self.markov for unknown in choice.block.unknowns]
+        return Sweep(self.joint, self.markov, self.planner.rest.touching(unknowns))
+
+    def recovery(self, names: tuple[str, ...]) -> Recovery:
+        if names not in self._recoveries:
+            constants = (
+                self.planner.constants
+                if not self.markov
+                else [f for f in self.planner.constants if f.plate.roots.isdisjoint(self.sampled)]
+            )
+            self._recoveries[names] = Recovery(self.joint, self.sampled, self.exact, names, constants)
+        return self._recoveries[names]
+
+
+def program_of(model: Model, method: Any, lessons: Lessons | None = None) -> CompiledProgram:
+    """The program for a method, given the attempts that have failed. Its plan is logged when it is first made."""
+    joint, lessons = joint_of(model), lessons or Lessons()
+    key = _hashable(method), lessons.key, tuple(strategies())
+    if key not in model._cache:
+        with np.errstate(all="ignore"):
+            program = model._cache[key] = CompiledProgram(joint, method, lessons)
+        if (text := str(program.plan)) not in model._logged:
+            model._logged.add(text)
+            say(text)
+    return model._cache[key]
+
+
+def _hashable(method: Any) -> Hashable:
+    if isinstance(method, Mapping):
+        return tuple((name, _hashable(one)) for name, one in method.items())
+    return method if isinstance(method, Hashable) else repr(method)

@@ -1,0 +1,60 @@
+"""Decide, in native code, whether a plan can keep new values of its data."""
+
+from __future__ import annotations
+
+from ppl.graph.joint import Joint
+from ppl.graph.lowering import plates_of
+from ppl.ir.nodes import Part, Stage
+from ppl.ir.passes.optimise import optimised
+from ppl.language.model import Data, Model
+from ppl.language.tensor import Constant
+from ppl.language.variable import Variable
+from ppl.native.builder import Code
+from ppl.native.frame import Frame, load_inputs
+from ppl.native.kernel import Kernel
+
+
+def _assumed(joint: Joint, node: Data, given: Constant) -> bool:
+    """Whether what the plan assumed of a datum holds of this value."""
+    if node not in joint.live or (given.shape, given.dtype) != (node.shape, node.dtype):
+        return False
+    low, high, is_open = joint.live[node].interval
+    low, high = max(low, -joint.largest_live), min(high, joint.largest_live)
+    flat = given.value.ravel().tolist()
+    return all(low < x < high for x in flat) if is_open else all(low <= x < high for x in flat)
+
+
+class Guard:
+    """Every check of a model's declarations on its live data, as one small kernel."""
+
+    def __init__(self, joint: Joint) -> None:
+        variables = [node for node in joint.model._named.values() if isinstance(node, Variable)]
+        failures = [~entry[0] for variable in variables for entry in variable._conditions]
+        plates = [plate for failure in failures for plate in plates_of(joint.lowering, failure) if plate.roots]
+        (count,) = optimised([Stage.summing(1, map(Part.of, plates))])
+        frame = Frame(code := Code())
+        self.count = code.buffer(1)
+        with frame.prologue():
+            frame.compute([count])
+            self.count[0] = frame[count][0]
+        self.joint, self.inputs, self.kernel = joint, frame.inputs, Kernel(code)
+        self.work = self.kernel.workspace()
+
+    def admits(self, new: dict[Data, Constant]) -> bool:
+        """Take the new values if they pass; otherwise leave the old ones."""
+        if not all(_assumed(self.joint, node, value) for node, value in new.items()):
+            return False
+        old = {node: node.value for node in new}
+        for node, given in new.items():
+            node.value = given.value
+        load_inputs(self.inputs, self.work)
+        self.kernel(self.work)
+        if failed := self.work[self.count.offset] != 0:
+            for node, value in old.items():
+                node.value = value
+        return not failed
+
+
+def prepare_guard(model: Model, joint: Joint) -> None:
+    if joint.live and "guard" not in model._cache:
+        model._cache["guard"] = Guard(joint)

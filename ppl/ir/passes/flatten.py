@@ -1,0 +1,162 @@
+"""Flatten stages: fold what is constant, write out short reductions, and move small stages into their readers."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+from sympy import Add, Expr, S, exp
+
+from ppl.algebra import functions as fn
+from ppl.algebra.functions import Pick, number
+from ppl.algebra.intervals import may_be_infinite
+from ppl.algebra.logarithms import tidy
+from ppl.algebra.noise import Noise, Uniform
+from ppl.ir.cost import free, size
+from ppl.ir.nodes import (
+    Column,
+    Constants,
+    Part,
+    Plate,
+    Read,
+    Scope,
+    Slot,
+    Source,
+    Stage,
+    compact,
+    rebuilt,
+    redirected,
+    stages_under,
+)
+from ppl.ir.reference import Point
+
+UNROLLED = 4
+LARGEST = 300  # nodes in a formula that is made by writing out
+_PAIRWISE = {
+    "sum": Add,
+    "max": fn.Maximum,
+    "logsumexp": fn.LogAddExp,
+    "choose": lambda a, b: fn.Less(Uniform(0) * (1 + exp(a - b)), 1),
+}
+
+
+def flattened(sources: Sequence[Source]) -> list[Source]:
+    sources = rebuilt(sources, lambda stage: _constant(_unrolled(stage.mapped(folded))))
+    plates = [plate for stage in stages_under(sources) for plate in stage.plates]
+    readers = Counter([*sources, *(source for plate in plates for source in {r.source for r in plate.reads.values()})])
+    once, moved = set[Source](), dict[Source, Source]()
+    for stage in stages_under(sources):
+        new = moved[stage] = stage.mapped(lambda plate: _inlined(_through_copies(redirected(plate, moved)), once))
+        if readers[stage] == 1 and (plate := formula_of(new)) and not new.noisy and size(plate.expr) < LARGEST:
+            once.add(new)
+    return [moved.get(source, source) for source in sources]
+
+
+def formula_of(source: Source) -> Plate | None:
+    """The plate of a stage that is nothing but one formula, a row for each cell."""
+    plain = isinstance(source, Stage) and source.elementwise and len(source.parts) == 1 and not source.finish
+    return source.parts[0].plate if plain else None  # type: ignore[attr-defined]
+
+
+def _constant(stage: Stage) -> Source:
+    return stage if stage.roots or stage.random or stage.recursive else Constants(Point()[stage], stage.name)
+
+
+def folded(plate: Plate) -> Plate:
+    """With each part that is made of data alone computed, and each pick by data made a plain read."""
+    if any(isinstance(read.source, Constants) and not read.pick for read in plate.reads.values()):
+        slots = {
+            s: Column(compact(Point().rows(plate.having(s))), r.source.name)
+            for s, r in plate.reads.items()
+            if isinstance(r.source, Constants) and not r.pick
+        }
+        plate = Plate(plate.expr, {**plate.slots, **slots}, plate.rows)
+    data = {s for s, slot in plate.slots.items() if isinstance(slot, Column)}
+    if not data and not plate.expr.has(Pick):
+        return plate
+    scope, point, known = Scope(plate.rows), Point(), dict[Expr, Expr]()
+
+    def is_data(e: Expr) -> bool:
+        return free(e) <= data and not e.has(Noise, fn.Callback)
+
+    def fold(e: Expr) -> Expr:
+        if e not in known:
+            known[e] = compute(e)
+        return known[e]
+
+    def compute(e: Expr) -> Expr:
+        if not e.args and e not in plate.slots:
+            return e
+        if is_data(e):
+            values = compact(point.rows(plate.having(e)))
+            label = plate.slots[e].label if e.is_Symbol else None  # type: ignore[union-attr]
+            if len(values) == 1 and values[0] in (-1, 0, 1):
+                return number(values[0])
+            negative = values.max() <= 0 and values.min() > -np.inf  # the sign then shows in the formula
+            return -scope.column(-values) if negative else scope.column(values, label)
+        if e.is_Symbol:
+            return scope.bind(plate.slots[e])
+        if isinstance(e, Pick) and is_data(e.args[1]):
+            index, k = plate.reads[e.args[0]].index, point.rows(plate.having(e.args[1]))
+            chosen = np.nan_to_num(k).clip(0, index.shape[1] - 1).astype(int)
+            return scope.read(plate.reads[e.args[0]].source, index[np.arange(plate.rows) % len(index), chosen])
+        args = list(e.args)
+        if e.is_Add or e.is_Mul:  # a logarithm stays a factor of its own, so that zero times it is still zero
+            together = [a for a in args if is_data(a) and not (e.is_Mul and may_be_infinite(a))]
+            if any(a.free_symbols for a in together):
+                args = [e.func(*together), *(a for a in args if a not in together)]
+        new = e.func(*map(fold, args))
+        if new.has(S.ComplexInfinity, S.ImaginaryUnit) and not e.has(S.ComplexInfinity):  # leave it to floating point
+            return e.func(*(scope.column([float(a)]) if a.is_Number else a for a in map(fold, args)))
+        return new
+
+    new = scope.plate(tidy(fold(plate.expr)))
+    return folded(new) if plate.expr.has(Pick) and new.expr.count(Pick) < plate.expr.count(Pick) else new
+
+
+def _unrolled(stage: Stage) -> Stage:
+    widths = [part.width(stage.size) or 0 for part in stage.parts]
+    short = all(0 < width <= UNROLLED for width in widths) and sum(widths) > 1
+    small = short and sum(size(part.plate.expr) * width for part, width in zip(stage.parts, widths)) <= LARGEST
+    coin = stage.reduce == "choose" and widths == [2]
+    if not small or stage.recursive or (stage.noisy and not coin) or (stage.size, stage.reduce) == (1, "sum"):
+        return stage
+    scope, cells = Scope(stage.size), np.arange(stage.size)
+    rows = [scope.adopt(part.plate.take(cells * k + j)) for part, k in zip(stage.parts, widths) for j in range(k)]
+    combined = reduce(_PAIRWISE[stage.reduce], rows if stage.reduce == "sum" else map(fn.Defined, rows))
+    return replace(stage, parts=(Part(folded(scope.plate(combined)), cells),), reduce="sum")
+
+
+def _through_copies(plate: Plate) -> Plate:
+    """Read the original wherever a stage only copies another source."""
+    slots = {}
+    for s, read in plate.reads.items():
+        if (copy := formula_of(read.source)) and copy.expr in copy.reads and copy.reads[copy.expr].plain:
+            slots[s] = replace(read, source=copy.reads[copy.expr].source, index=copy.index(copy.expr)[read.index])
+    return Plate(plate.expr, {**plate.slots, **slots}, plate.rows) if slots else plate
+
+
+def _inlined(plate: Plate, once: set[Source]) -> Plate:
+    reads = Counter(read.source for read in plate.reads.values())
+    blocked = {read.source for read in plate.reads.values() if not read.plain}
+    inside = {
+        s for s, n in reads.items() if s in once and s not in blocked and n <= UNROLLED and n * plate.rows <= 2 * s.size
+    }
+    if not inside:
+        return plate
+    return folded(inline(plate, inside))
+
+
+def inline(plate: Plate, stages: set[Source]) -> Plate:
+    """With each plain read of these elementwise stages replaced by the stage's own formula."""
+
+    def change(scope: Scope, s: Expr, slot: Slot) -> Expr | None:
+        if isinstance(slot, Read) and slot.plain and slot.source in stages:
+            return scope.adopt(slot.source.parts[0].plate.take(slot.index[:, 0]))  # type: ignore[attr-defined]
+        return None
+
+    new = plate.substituted(change)
+    return new.having(tidy(new.expr))

@@ -1,0 +1,124 @@
+"""Evaluate plates and stages with NumPy: the reference for native code, and what the planner's checks use."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ppl.algebra.evaluation import evaluate
+from ppl.ir.nodes import SELF, TOTAL, Column, Constants, Input, Part, Plate, Slot, Source, Stage, stages_under
+from ppl.numerics.grouping import ranges
+
+# Numbers in one array of a batch. A recurrence costs Python a step for each level, so it takes larger batches.
+IN_CACHE, IN_MEMORY = 15_000, 2**21
+
+
+class Point:
+    """Values of sources, each shaped `(*batch, size)` or `(size,)`. Stages are computed when first asked for."""
+
+    dtype: Any = float
+
+    def __init__(
+        self, given: Mapping[Any, np.ndarray] = {}, rng: np.random.Generator | None = None, batch: tuple[int, ...] = ()
+    ) -> None:
+        self.values, self.rng, self.batch = dict(given), rng, batch
+
+    def __getitem__(self, source: Source) -> np.ndarray:
+        if source not in self.values:
+            if isinstance(source, Constants | Input):
+                return source.values
+            with np.errstate(all="ignore"):
+                for stage in stages_under([source]):
+                    if stage not in self.values:
+                        self.values[stage] = self._stage(stage)
+        return self.values[source]
+
+    def rows(self, plate: Plate, total: Any = None) -> np.ndarray:
+        """The formula in each row."""
+        shape = (*self.batch, plate.rows)
+        with np.errstate(all="ignore"):
+            slots = {s: self._slot(slot) for s, slot in plate.slots.items()}
+        return np.broadcast_to(evaluate(plate.expr, {TOTAL: total, **slots}, self.rng, shape), shape)
+
+    def _slot(self, slot: Slot) -> np.ndarray:
+        if isinstance(slot, Column):
+            return slot.values
+        values = self[slot.source].take(slot.index, axis=-1)
+        if slot.weight is None:
+            return values if slot.pick else values[..., 0]
+        if self.batch and len(slot.index) == 1 and values.ndim > 2:  # a matrix times each of a batch of vectors
+            return values[..., 0, :] @ slot.weight.T
+        return np.einsum("...rk,rk->...r", values, slot.weight)
+
+    def _stage(self, stage: Stage) -> np.ndarray:
+        if not stage.recursive:
+            return self._cells(stage, stage.parts, stage.finish, stage.size)
+        for source in stage.inputs:
+            _ = source is SELF or self[source]
+        result = self.values[SELF] = np.zeros((*self.batch, stage.size), self.dtype)
+        starts = [part.starts(stage.size) for part in stage.parts]
+        for cells in _levels(stage):
+            parts = []
+            for part, start in zip(stage.parts, starts):
+                if (counts := start[cells + 1] - start[cells]).any():
+                    parts.append(
+                        Part(part.plate.take(ranges(start[cells], counts)), np.repeat(np.arange(len(cells)), counts))
+                    )
+            result[..., cells] = self._cells(stage, parts, stage.finish and stage.finish.take(cells), len(cells))
+        return result
+
+    def _cells(self, stage: Stage, parts: Any, finish: Plate | None, size: int) -> np.ndarray:
+        total = np.full((*self.batch, size), 0.0 if stage.reduce == "sum" else -np.inf)
+        for plate, cells in parts:
+            rows, first = self.rows(plate), np.flatnonzero(np.diff(cells, prepend=-1))
+            if stage.reduce == "sum":
+                total[..., cells[first]] += np.add.reduceat(rows, first, axis=-1)
+                continue
+            rows = np.where(np.isnan(rows), -np.inf, rows)
+            if stage.reduce == "choose":  # the greatest, after Gumbel noise
+                rows = rows + self.rng.gumbel(size=rows.shape)  # type: ignore[union-attr]
+            ufunc = np.logaddexp if stage.reduce == "logsumexp" else np.maximum
+            total[..., cells[first]] = ufunc(total[..., cells[first]], ufunc.reduceat(rows, first, axis=-1))
+            if stage.reduce == "choose":
+                places = np.where(rows == total[..., cells], np.arange(plate.rows), -1)
+                total = np.where(total > -np.inf, np.maximum.reduceat(places, first, axis=-1) - first, np.nan)
+        return total if finish is None else self.rows(finish, total)
+
+
+def summed_rows(plates: Sequence[Plate], values: Mapping[Any, np.ndarray]) -> np.ndarray:
+    """The total of all rows, at each of some values shaped (points, size)."""
+    count = len(next(iter(values.values())))
+    stages = stages_under(read.source for plate in plates for read in plate.reads.values())
+    every = [*plates, *(plate for stage in stages for plate in stage.plates)]
+    widths = [read.index.size for plate in every for read in plate.reads.values()]
+    numbers = max([1, *widths, *(plate.rows for plate in every)])
+    step = max((IN_MEMORY if any(stage.recursive for stage in stages) else IN_CACHE) // numbers, 1)
+    totals = np.zeros(count)
+    with np.errstate(all="ignore"):
+        for start in range(0, count, step):
+            some = {source: x[start : start + step] for source, x in values.items()}
+            point = Point(some, batch=(min(step, count - start),))
+            totals[start : start + step] = sum(point.rows(plate).sum(axis=-1) for plate in plates)
+    return totals
+
+
+def _levels(stage: Stage) -> list[np.ndarray]:
+    """The cells of a recurrence in groups, each of which needs only the groups before it."""
+    if not hasattr(stage, "_levels"):
+        parts = [*stage.parts, *([Part(stage.finish, np.arange(stage.size))] if stage.finish else [])]
+        pairs = [
+            np.stack(np.broadcast_arrays(cells[:, None], read.index)).reshape(2, -1)
+            for plate, cells in parts
+            for read in plate.reads.values()
+            if read.source is SELF
+        ]
+        edges = np.concatenate(pairs, axis=1)
+        edges = edges[:, edges[1] < edges[0]]
+        level = [0] * stage.size
+        for cell, needed in zip(*edges[:, np.argsort(edges[0], kind="stable")].tolist()):
+            if level[needed] >= level[cell]:
+                level[cell] = level[needed] + 1
+        stage._levels = np.split(np.argsort(level, kind="stable"), np.cumsum(np.bincount(level))[:-1])  # type: ignore[attr-defined]
+    return stage._levels  # type: ignore[attr-defined]

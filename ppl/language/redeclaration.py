@@ -1,0 +1,65 @@
+"""Declare a model again on other data."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from ppl.errors import Error, caution
+from ppl.language.model import Data, Deterministic, Frozen, Model, Potential, declaring
+from ppl.language.substitution import retraced
+from ppl.language.tensor import Constant, Tensor
+from ppl.language.variable import Variable
+
+
+def new_values(model: Model, values: Mapping[str, Any]) -> dict[Data, Constant]:
+    if not isinstance(values, Mapping):
+        raise Error(f"The new data must be a dict from names to values, not {type(values).__name__}.")
+    new = {}
+    for name, value in values.items():
+        if not isinstance(node := model._named.get(name), Data):
+            known = [n for n, node in model._named.items() if isinstance(node, Data)]
+            raise Error(
+                f"{name!r} is not data of this model, which has: {', '.join(known) or 'none'}. "
+                "Declare it with ppl.Data."
+            )
+        new[node] = node.successor(value)
+    return new
+
+
+def redeclared(
+    model: Model,
+    values: Mapping[Data, Constant],
+    forget: bool = False,
+    skip: Collection[type] = (),
+    coords: Mapping[str, Any] | None = None,
+) -> tuple[Model, dict[Tensor, Tensor]]:
+    """A copy of the model on other data, and the new node for each old one. `forget` drops what was observed."""
+    replacements: dict[Tensor, Tensor] = {}
+    resized = {dim: n for node, value in values.items() for dim, n in zip(node.dims, value.shape)}
+    labels = {
+        dim: old if resized.get(dim, len(old)) == len(old) else range(resized[dim]) for dim, old in model.coords.items()
+    }
+    with declaring(Model(labels | dict(coords or {}))) as other:
+        for node in model._named.values():
+            if isinstance(node, Data):
+                replacements[node] = Data(node.name, values[node] if node in values else node.constant(), node.dims)
+            elif isinstance(node, Variable):
+                replacements[node] = node.redeclare(replacements, forget)
+            elif isinstance(node, Deterministic | Potential) and type(node) not in skip:
+                replacements[node] = node.redeclare(replacements)
+    for note in model._frozen:
+        if note.names_before < len(model._named):
+            other._frozen.append(_carried_over(note, replacements))
+    return other, replacements
+
+
+def _carried_over(note: Frozen, replacements: dict[Tensor, Tensor]) -> Frozen:
+    tensor = retraced(note.tensor, replacements)
+    if tensor.shape[note.axis : note.axis + 1] != (note.length,):
+        caution(
+            f"{tensor} now has shape {tensor.shape}, but its old length, {note.length}, was used as a plain number "
+            "while the model was declared, by len, range, a loop or NumPy, and that use cannot follow the data. "
+            "Write array operations, with x.shape[0] for a length; or declare the model again."
+        )
+    return note._replace(tensor=tensor)

@@ -1,0 +1,1 @@
+"""Numerical methods in NumPy alone. Nothing here knows of formulas or models."""

@@ -1,0 +1,1 @@
+"""A density of one dimension: where its mass lies, its integral and its quantile."""

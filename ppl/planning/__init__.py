@@ -1,0 +1,1 @@
+"""Choose the rewrites and the samplers for a model."""

@@ -1,0 +1,1 @@
+"""A block's density in the forms that several samplers share."""

@@ -1,0 +1,200 @@
+"""A block's posterior in unconstrained space, for the weighting methods to evaluate and propose from in batches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from ppl.algebra.concavity import is_concave
+from ppl.errors import Declined
+from ppl.graph.joint import Unknown
+from ppl.graph.prior import Prior
+from ppl.ir.nodes import Source, Stage
+from ppl.ir.passes.optimise import optimised
+from ppl.ir.reference import Point
+from ppl.lazy import cached_property
+from ppl.native.batch import Batch, Lanes, Output
+from ppl.native.mixture_draws import NativeMixture
+from ppl.numerics.mixture_fit import around, fit_proposal
+from ppl.numerics.modes.search import Mode, find_modes
+from ppl.numerics.t_mixture import TMixture
+from ppl.numerics.weights import resample
+from ppl.rewrites.block import Block
+from ppl.rewrites.symmetry import Symmetry, in_order
+from ppl.rewrites.unconstrain import UnconstrainedSpace
+from ppl.strategies.protocol import Request, Sighting
+from ppl.strategies.targets.scouting import scouted
+
+STARTS = 128
+WEIGHED = 4000  # points, that show how much mass the suggested modes have
+SIGHTED = 4  # points from each earlier attempt, that the search for modes is sure to climb from
+
+
+class Target:
+    def __init__(self, block: Block) -> None:
+        if block.discrete:
+            raise Declined(f"{next(u for u in block.unknowns if u.discrete)} is discrete")
+        self.block, self.space = block, UnconstrainedSpace(block)
+        self.dimension = self.space.position.size
+
+    @cached_property
+    def prior(self) -> Prior:
+        return Prior(self.block.joint, self.block.unknowns)
+
+    @cached_property
+    def has_own_prior(self) -> bool:
+        """Whether the block's prior is as it was declared, depends on nothing else, and can be drawn."""
+        block = self.block
+        return (
+            all(map(block.intact, block.unknowns))
+            and self.prior.is_exact
+            and self.prior.draws.keys() == {*block.unknowns}
+        )
+
+    @cached_property
+    def _optimised(self) -> list[Source]:
+        return optimised([self.space.density, *self.space.values.values()])
+
+    @cached_property
+    def concave(self) -> bool:
+        return _concave(self._optimised[0], self.space.position)
+
+    @cached_property
+    def batch(self) -> Batch:
+        """Its rows are the log density (less the proposal's, if it proposes), the position, and the values."""
+        density, *values = self._optimised
+
+        def body(lanes: Lanes) -> None:
+            code, frame, position = lanes.code, lanes.frame, self.space.position
+            self.proposing, self.mixture = code.buffer(1, laned=False), NativeMixture(code, self.dimension)
+            log_proposal = code.local(0.0)
+            with code.when(self.proposing[0].equals(0)):
+                lanes.read(position, 0)
+            with code.when(self.proposing[0].equals(1)):
+                log_proposal.value = self.mixture.emit(code, frame[position])
+            frame.compute([density, *values], done := set[Source]())
+            log_weight = frame.log_density(density, done) - log_proposal.value
+            lanes.write(code.where(abs(log_weight) < np.inf, log_weight, -np.inf))
+            self.position = lanes.write(position)
+            self.rows = {unknown: lanes.write(value) for unknown, value in zip(self.space.values, values)}
+
+        return Batch(body)
+
+    def evaluate(self, points: np.ndarray, request: Request) -> np.ndarray:
+        return self.batch(
+            points.shape[1],
+            given=points,
+            workers=request.workers.local(),
+            load=lambda work: self.proposing(work).fill(0),
+        )
+
+    def propose(
+        self, mixture: TMixture, count: int, request: Request, here: bool = False, output: Output | None = None
+    ) -> np.ndarray:
+        def load(work: np.ndarray) -> None:
+            self.proposing(work)[0] = 1
+            self.mixture.load(work, mixture)
+
+        workers = request.workers.local() if here else request.workers
+        return self.batch(count, request.key(), None, workers, load, output)
+
+    def _symmetries(self, request: Request) -> list[Symmetry]:
+        return [symmetry for symmetry in request.symmetries if symmetry.key(self.block.unknowns)]
+
+    def in_one_labelling(self, out: np.ndarray, request: Request) -> np.ndarray:
+        """A batch's first row, with no weight on all but one labelling, and the mass of them all on that."""
+        logs = out[0]
+        for symmetry in self._symmetries(request):
+            unknown, elements = symmetry.key(self.block.unknowns)  # type: ignore[misc]
+            rising = (np.diff(out[self.rows[unknown]][elements], axis=0) >= 0).all(axis=0)
+            logs = np.where(rising, logs + symmetry.log_copies, -np.inf)
+        return logs
+
+    def _scattered(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Starts: half near the middle of each support, and half from the prior, which knows the units."""
+        with np.errstate(all="ignore"):
+            drawn = self.space.locate(self.prior.simulate(count // 2, rng))
+        return np.hstack([rng.uniform(-2, 2, drawn.shape), drawn])
+
+    def _suggested(self, request: Request) -> np.ndarray:
+        """Summits where the structure suggests them. They depend on the data and not on the seed, so they are kept."""
+
+        def scout() -> np.ndarray:
+            starts = self._scattered(STARTS // 4, np.random.default_rng(0))
+            return scouted(self.space, lambda points: self.evaluate(points, request)[0], starts)
+
+        return np.empty((self.dimension, 0)) if self.concave else self.block.joint.remembered(self, scout)
+
+    def _sighted(self, request: Request) -> list[np.ndarray]:
+        found = []
+        for sighting in request.sightings:
+            if all(unknown in sighting.values for unknown in self.block.unknowns):
+                some = resample(sighting.shares, SIGHTED, request.rng)
+                found.append(self._located({u: x[:, some].T for u, x in sighting.values.items()}))
+        return found
+
+    def _located(self, values: Mapping[Unknown, np.ndarray]) -> np.ndarray:
+        return self.space.locate(Point(values, batch=(len(values[self.block.unknowns[0]]),)))
+
+    def _modes(self, request: Request, starts: np.ndarray, sure: np.ndarray, climbers: int) -> list[Mode]:
+        symmetries = self._symmetries(request)
+
+        def canonical(points: np.ndarray) -> np.ndarray:
+            out = self.evaluate(points, request)
+            return self._located(in_order(symmetries, {u: out[rows].T for u, rows in self.rows.items()}))
+
+        relabel = canonical if symmetries else None
+        fresh = partial(self._scattered, STARTS, request.rng) if climbers > 1 else None
+        return find_modes(lambda points: self.evaluate(points, request)[0], starts, relabel, climbers, sure, fresh)
+
+    def modes(self, request: Request) -> list[Mode]:
+        sure = np.hstack([self._suggested(request), *self._sighted(request)])
+        starts = self._scattered(8 if self.concave else STARTS, request.rng)
+        return self._modes(request, starts, sure, climbers=1 if self.concave else 8)
+
+    def beyond(self, draws: Mapping[Unknown, np.ndarray], request: Request) -> Sighting | None:
+        """Weighted points about the suggested modes, as shares of their mass and that of some draws' own region.
+
+        The draws' mass is their mean log density plus their entropy. No entropy exceeds that of a normal of the same
+        covariance, so any error makes the shares too small.
+        """
+        if not (suggested := self._suggested(request)).size:
+            return None
+        mixture = around(self._modes(request, suggested, suggested, climbers=1))
+        out = self.propose(mixture, WEIGHED, request, here=True)
+        log_weights = self.in_one_labelling(out, request) - math.log(WEIGHED)
+        points = self._located(in_order(self._symmetries(request), draws))
+        entropy = np.linalg.slogdet(2 * math.pi * math.e * np.atleast_2d(np.cov(points)))[1] / 2
+        log_visited = self.in_one_labelling(self.evaluate(points, request), request).mean() + entropy
+        shares = np.exp(log_weights - max(log_visited, np.logaddexp.reduce(log_weights)))
+        return Sighting(
+            {u: out[rows] for u, rows in self.rows.items()}, np.nan_to_num(shares), "a search for other modes"
+        )
+
+    def fitted(self, request: Request) -> tuple[TMixture, int]:
+        """A proposal, and the number of modes that were found."""
+
+        def sample(mixture: TMixture, count: int) -> tuple[np.ndarray, np.ndarray]:
+            out = self.propose(mixture, count, request, here=True)
+            return out[self.position], self.in_one_labelling(out, request)
+
+        modes = self.modes(request)
+        return fit_proposal(modes, sample, request.rng), len(modes)
+
+
+def _concave(density: Source, position: Source) -> bool:
+    """Whether each row is provably concave in one linear function of the position, so that there is one mode."""
+    if not isinstance(density, Stage):
+        return False
+    for plate in density.plates:
+        xs = plate.symbols_of([position])
+        if plate.stage_using([position]):
+            return False
+        for term in plate.expr.args if plate.expr.is_Add else [plate.expr]:
+            inside = term.free_symbols & xs
+            if len(inside) > 1 or not all(is_concave(term, s) for s in inside):
+                return False
+    return True

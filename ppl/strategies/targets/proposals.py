@@ -1,0 +1,113 @@
+"""Independent proposals from a distribution, each with the log ratio of the target to that distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ppl.distributions.base import Law
+from ppl.errors import Declined, Error
+from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.graph.lowering import Lowering, plates_of
+from ppl.graph.prior import Prior, from_prior
+from ppl.ir.nodes import Constants, Part, Source, Stage, Walk
+from ppl.ir.reference import Point
+from ppl.language.tensor import Placeholder, as_tensor, value_of
+from ppl.lazy import cached_property
+from ppl.native.batch import Batch, Lanes
+from ppl.native.builder import Value
+from ppl.native.draws import emit_draw
+from ppl.native.frame import Frame
+from ppl.rewrites.block import Block, Draw, optimised_draws
+
+PILOT = 1000
+
+
+class Proposals:
+    """Row 0 of a batch is the log ratio, and `rows` says where each unknown is."""
+
+    def __init__(self, values: dict[Unknown, Source | Walk], log_ratio: Stage) -> None:
+        self.values, self.log_ratio = values, log_ratio
+
+    @cached_property
+    def batch(self) -> Batch:
+        draws, (log_ratio,) = optimised_draws(
+            [Draw({unknown: value}, "") for unknown, value in self.values.items()], [self.log_ratio]
+        )
+
+        def body(lanes: Lanes) -> None:
+            frame, done = lanes.frame, set[Source]()
+            for draw in draws:
+                emit_draw(frame, draw.values, done)
+            ratio = frame.log_density(log_ratio, done)
+            for unknown in self.values:
+                ratio = lanes.code.where(within_fixed_bounds(frame, unknown), ratio, -np.inf)
+            lanes.write(ratio)
+            self.rows = {unknown: lanes.write(unknown) for unknown in self.values}
+
+        return Batch(body)
+
+
+def within_fixed_bounds(frame: Frame, unknown: Unknown) -> Value:
+    """Factors take an unknown's fixed bounds for granted, so a proposal from elsewhere must be held to them."""
+    code, (lower, upper) = frame.code, (frame[Constants(end)] for end in unknown.fixed_bounds())
+
+    def outside(i: Value) -> Value:
+        x = frame[unknown][i]
+        inside = (lower[i] < x) & (x < upper[i]) if unknown.interval.open else (lower[i] <= x) & (x <= upper[i])
+        return code.where(inside, 0.0, 1.0)
+
+    return code.sum(0, unknown.size, outside).equals(0)
+
+
+def require_fit(law: object, unknown: Unknown) -> Law:
+    if not isinstance(law, Law):
+        raise Error(f"The proposal for {unknown} must be a distribution, such as ppl.Normal.dist(0, 1), not {law!r}.")
+    if law.discrete != unknown.discrete or law.geometry != unknown.geometry:
+        raise Declined(f"the proposal {law} does not give values of the kind that {unknown} takes")
+    if len(law.shape) > len(unknown.shape) or any(
+        n not in (1, m) for n, m in zip(law.shape[::-1], unknown.shape[::-1])
+    ):
+        raise Declined(f"the proposal has shape {law.shape}, and {unknown} has {unknown.shape}")
+    if law.draws(unknown.shape) is None:
+        raise Declined(f"the proposal {law} has no generator and no quantile formula")
+    for end, needed, falls_short in zip(law.limits(), unknown.fixed_bounds(), (np.greater, np.less)):
+        if not end.unknown and falls_short(value_of(end), needed.reshape(unknown.shape)).any():
+            raise Declined(f"the proposal {law} does not cover the support of {unknown}, {unknown.interval}")
+    return law
+
+
+def from_law(block: Block, law: object, as_written: bool = False) -> Proposals:
+    """Proposals from the user's distribution. With `as_written`, a `Density` keeps the scale that it was typed at."""
+    unknown = block.only
+    law = require_fit(law, unknown)
+    if any(param.unknown for param in law.params):
+        raise Declined(f"the proposal {law} has random parameters")
+    x = Placeholder(unknown.shape, whole=unknown.discrete)
+    lowering = Lowering({**block.joint.lowering.places, x: (unknown, np.arange(unknown.size))})
+    density = as_tensor(law.density(x))
+    plates = plates_of(lowering, density if law.event_ndim else density.broadcast(x.shape), -1)
+    factors: Sequence[Factor] = block.factors
+    if as_written and hasattr(block.distribution, "as_written"):
+        factors = [f for f in factors if f.prior_of is not unknown or f.is_support]
+        plates += plates_of(lowering, block.distribution.as_written(x))
+    log_ratio = Stage.summing(1, [*log_density(factors).parts, *map(Part.of, plates)])
+    return Proposals({unknown: lowering.array([law.draws(unknown.shape)])}, log_ratio)  # type: ignore[list-item]
+
+
+def from_own_prior(block: Block) -> Proposals:
+    """Proposals whose ratio is the likelihood, for a block whose prior is whole."""
+    likelihood = log_density(factor for factor in block.factors if factor.prior_of not in block.unknowns)
+    return Proposals({unknown: from_prior(block.joint, unknown) for unknown in block.unknowns}, likelihood)
+
+
+def prior_pilot(block: Block, proposals: Proposals) -> np.ndarray:
+    """The log ratios of a few draws from the prior. They are always the same, so that no plan depends on chance."""
+    point = Prior(block.joint, block.unknowns).simulate(PILOT, np.random.default_rng(0))
+    return np.fmax(np.broadcast_to(point[proposals.log_ratio], (PILOT, 1))[:, 0], -np.inf)
+
+
+def curve(source: Source, unknown: Unknown, x: np.ndarray) -> np.ndarray:
+    """A one-cell source at each value of a scalar unknown."""
+    return np.broadcast_to(Point({unknown: x[:, None]}, batch=x.shape)[source], (len(x), 1))[:, 0]

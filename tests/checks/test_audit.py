@@ -1,0 +1,223 @@
+"""The audit catches a fault planted in each kind of rewrite, and the call goes on to the right answer without it."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import sympy
+from audit_trials import MODELS, false_alarms
+from posteriors import assert_agree, assert_right, declared, fit, midpoints, on_grid
+from scipy import stats
+
+import ppl
+from ppl.algebra.quantile import derivation
+from ppl.ir.nodes import Part
+from ppl.ir.passes import optimise
+from ppl.planning import registry
+from ppl.rewrites import conjugacy, elimination, gaussian, random_effects, symmetry, unconstrain
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(30, 3))
+Y = X @ [1.0, -0.5, 0.2] + RNG.normal(size=30)
+
+
+def after(monkeypatch, module, name, spoil):
+    """Pass what a function returns through `spoil`."""
+    function = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args, **options: spoil(function(*args, **options)))
+
+
+def scaled(stage, factor):
+    return stage.mapped(lambda plate: plate.having(factor * plate.expr))
+
+
+def counts():
+    ppl.Poisson("y", ppl.Gamma("x", 2, 1), observed=[3, 5, 2, 4])
+
+
+def wrong_family(monkeypatch):
+    after(monkeypatch, conjugacy, "recognise", lambda family: replace(family, variate=1.1 * family.variate))
+
+
+def regression():
+    ppl.Normal("y", X @ ppl.Normal("x", shape=3), 1, observed=Y)
+
+
+def wrong_factor(monkeypatch):
+    """The noise is three quarters of what it should be."""
+    solved = gaussian.Pattern.solved
+    monkeypatch.setattr(gaussian.Pattern, "solved", lambda self, factor, noise=0: solved(self, factor, noise * 0.75))
+
+
+def network():
+    x = ppl.Bernoulli("x", 0.4, shape=3)
+    ppl.Normal("y", x[:2] + 2 * x[1:], 1, observed=[1.2, 2.5])
+
+
+def wrong_table(monkeypatch):
+    chosen = elimination._chosen
+    monkeypatch.setattr(elimination, "_chosen", lambda buckets, table: chosen(buckets, scaled(table, 0.5)))
+
+
+def plates():
+    effect = ppl.Normal("effect", ppl.Normal("x"), 1, shape=12)
+    ppl.Binomial("y", 10, logit_p=effect, observed=[3, 5, 7, 8, 2, 6, 6, 9, 4, 5, 7, 8])
+
+
+def wrong_integral(monkeypatch):
+    after(
+        monkeypatch,
+        random_effects,
+        "marginal_factors",
+        lambda found: [f.having(f.plate.having(f.plate.expr / 2)) for f in found],
+    )
+
+
+def pinned_mixture():
+    means = ppl.Normal("x", [-2, 2], 1)
+    ppl.NormalMixture("y", [0.5, 0.5], means, 1, observed=[-2.5, -2, -1.5, 1.5, 2, 2.5])
+
+
+def wrong_symmetry(monkeypatch):
+    monkeypatch.setattr(symmetry.Search, "_keeps", lambda *args: True)
+
+
+def scales():
+    ppl.Cauchy("y", 0, ppl.HalfNormal("x", shape=2), observed=[0.5, 2])
+    ppl.Potential("tie", -ppl.math.abs(ppl.Normal("z") - ppl.HalfNormal("w")))
+
+
+def wrong_transform(monkeypatch):
+    after(monkeypatch, unconstrain, "_bounded", lambda found: (found[0], 0, found[2]))
+
+
+def waits():
+    ppl.Weibull("y", 1, ppl.LogNormal("x"), observed=np.abs(Y))
+
+
+def wrong_statistic(monkeypatch):
+    """Rows that were merged count for half."""
+    compressed = optimise.compressed
+
+    def spoilt(part):
+        parts = compressed(part)
+        merged = sum(one.plate.rows for one in parts) < part.plate.rows
+        return [Part(plate.having(plate.expr / 2), cells) for plate, cells in parts] if merged else parts
+
+    monkeypatch.setattr(optimise, "compressed", spoilt)
+
+
+def typed():
+    ppl.Density("x", pdf=lambda x: x * np.exp(-(x**2) / 7), lower=0)
+
+
+def wrong_quantile(monkeypatch):
+    after(monkeypatch, derivation, "derive_quantile", lambda found: found._replace(expr=1.15 * found.expr))
+
+
+FAULTS = {
+    "conjugacy": (counts, wrong_family, "conjugate was struck out"),
+    "a joint normal": (regression, wrong_factor, "conjugate was struck out"),
+    "variable elimination": (network, wrong_table, "enumerate was struck out"),
+    "quadrature": (plates, wrong_integral, "quadrature was struck out"),
+    "a symmetry": (pinned_mixture, wrong_symmetry, "labels are not taken to be exchangeable"),
+    "a quantile formula": (typed, wrong_quantile, "inverse_cdf was struck out"),
+}
+
+
+@pytest.mark.parametrize("kind", FAULTS)
+def test_a_faulty_rewrite_is_struck_out_and_the_answer_is_right(kind, monkeypatch):
+    declare, plant, note = FAULTS[kind]
+    sound = fit(declare)
+    assert sound.audit.passed and note not in str(sound.plan)
+    plant(monkeypatch)
+    mended = fit(declare)
+    assert note in str(mended.plan) and mended.audit.passed
+    assert_agree(sound, mended, ["x"])
+    np.testing.assert_allclose(mended["x"].std(axis=(0, 1)), sound["x"].std(axis=(0, 1)), rtol=0.1)
+
+
+@pytest.mark.parametrize(("declare", "plant"), [(scales, wrong_transform), (waits, wrong_statistic)])
+def test_a_fault_that_every_plan_shares_is_warned_of(declare, plant, monkeypatch):
+    assert fit(declare).audit.passed
+    plant(monkeypatch)
+    with pytest.warns(ppl.ConvergenceWarning, match="failed an audit"):
+        result = ppl.infer(declared(declare), {"x": "nuts"}, seed=1)
+    assert not result.converged and not result.audit.passed
+
+
+def test_a_wrong_generator_in_a_plug_in_gives_way():
+    class Wide(ppl.Distribution):
+        @staticmethod
+        def log_density(x):
+            return -(x**4) - sympy.log(2 * sympy.gamma(1.25))
+
+        @staticmethod
+        def variate():
+            return ppl.Normal.variate(0, 1)
+
+    result = fit(lambda: Wide("x"))
+    assert "direct was struck out" in str(result.plan)
+    assert_right(result["x"], *on_grid(lambda x: -(x**4), midpoints(-3, 3))[0])
+
+
+def test_a_wrong_step_in_a_plug_in_gives_way(monkeypatch):
+    class Hasty(ppl.Strategy):
+        """It ignores the data."""
+
+        name = "hasty"
+
+        def bid(self, block):
+            return ppl.Bid(1000, "it takes anything")
+
+        def step(self, state, rng):
+            return rng.normal()
+
+    monkeypatch.setattr(registry, "_strategies", list(registry.strategies()))
+    ppl.register(Hasty)
+    result = fit(lambda: ppl.Laplace("y", ppl.Normal("x"), 1, observed=2.0))
+    assert "hasty was struck out" in str(result.plan)
+    assert_right(result["x"], *on_grid(lambda x: stats.norm.logpdf(x) - abs(x - 2), midpoints(-8, 8))[0])
+
+
+def test_a_method_that_was_asked_for_is_kept_with_a_warning(monkeypatch):
+    wrong_family(monkeypatch)
+    with pytest.warns(ppl.ConvergenceWarning, match="failed an audit .* of x"):
+        (step,) = ppl.infer(declared(counts), "conjugate", seed=1).plan
+    assert step.method == "conjugate"
+
+
+def test_without_checks_the_audit_waits_until_it_is_read(monkeypatch):
+    wrong_family(monkeypatch)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = ppl.infer(declared(counts), seed=1, check=False)
+    assert not result.audit.passed
+
+
+def test_the_audit_is_reported_and_saved(tmp_path):
+    result = fit(plates)
+    assert set(result.audit.tested) == {"effect", "x"} and result.audit.tests > 10
+    result.report(page := tmp_path / "report.html")
+    assert "The audit passed" in page.read_text()
+    result.save(tmp_path / "fit.npz")
+    assert ppl.load(tmp_path / "fit.npz").audit == result.audit
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_right_draws_pass(name):
+    assert false_alarms(name, range(8)) == []
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda: ppl.StudentT("t", ppl.Gamma("nu", 0.3, 3), 0, 1),
+        lambda: ppl.Normal("x", 5, ppl.math.exp(ppl.Normal("v", 0, 20)), shape=3),
+        lambda: ppl.Wishart("w", 4, np.eye(3)),
+    ],
+)
+def test_right_draws_pass_at_the_limits_of_floats(declare):
+    model = declared(declare)
+    assert all(ppl.infer(model, seed=seed, check=False).audit.passed for seed in range(8))
