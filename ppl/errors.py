@@ -17,6 +17,14 @@ class Declined(Exception):
     """A derivation or a method does not apply. The message is the reason, worded for the plan."""
 
 
+class NoClosedForm(Declined):
+    """A term of a full conditional keeps it out of every family."""
+
+
+class Unbounded(Declined):
+    """A density does not decay in some direction, so it may be improper."""
+
+
 def caution(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, and point at the user's line rather than at ours."""
     package, frame, depth = os.path.dirname(__file__) + os.sep, sys._getframe(), 1

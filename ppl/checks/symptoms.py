@@ -17,7 +17,7 @@ MAGNIFIED = 300  # the logarithm of the smallest draw is about -690, and any neg
 
 
 def symptoms(program: Program, arrays: Arrays) -> list[str]:
-    named = program.joint.model._named
+    named = program.joint.model.named_vars
     deterministics = [node for name in arrays if isinstance(node := named.get(name), Deterministic)]
     return [*_undefined(deterministics, arrays), *_cut_off(deterministics, arrays), *_points(program, arrays)]
 

@@ -84,11 +84,11 @@ class Markov(Law):
         self.event_ndim = 1 + len(self.state_shape)
         if not callable(self._trace):
             raise Error(f"step must be a function, such as lambda x, t: ppl.Normal.dist(x, 1), not {self._trace!r}.")
-        named = _entered.get()[-1]._named if _entered.get() else {}
-        declared_before = len(named)
+        model = _entered.get()[-1] if _entered.get() else None
+        declared_before = len(model.named_vars) if model else 0
         for _ in range(2):  # the step may reach further than the first state, and is then traced on the wider range
-            while len(named) > declared_before:  # data that the step declares itself
-                named.popitem()
+            if model and len(model.named_vars) > declared_before:
+                model._withdraw(kept=declared_before)
             self.previous = self.state()
             self.step = require_law(self._trace(self.previous, self.time), "What step returns")
             before, self.range = self.range, self.range.hull(fixed_range(self.step))

@@ -21,7 +21,7 @@ class Graph:
     """Nodes are names. An edge runs to each variable or potential from the variables that it is written in."""
 
     def __init__(self, model: Model) -> None:
-        self.nodes = {name: node for name, node in model._named.items() if isinstance(node, Variable | Potential)}
+        self.nodes = {name: node for name, node in model.named_vars.items() if isinstance(node, Variable | Potential)}
         self.order = {name: k for k, name in enumerate(self.nodes)}
         self.digraph = nx.DiGraph()
         self.digraph.add_nodes_from(self.nodes)

@@ -234,7 +234,7 @@ def largest_live(variables: Iterable[Variable]) -> float:
 
 def _live(model: Model) -> list[Data]:
     """Small data stay outside the plan, unless their values give it structure."""
-    named = model._named.values()
+    named = model.named_vars.values()
     small = [n for n in named if isinstance(n, Data) and 0 < n.size <= MOST_LIVE and np.isfinite(n.value).all()]
     variables = [node for node in named if isinstance(node, Variable)]
     if not (small := [data for data in small if np.abs(data.value).max() < largest_live(variables)]):
@@ -310,7 +310,7 @@ def split(plate: Plate, budget: int = 3) -> list[tuple[Plate, np.ndarray]]:
 def joint_of(model: Model) -> Joint:
     if not isinstance(model, Model):
         raise Error(f"{model!r} is not a model. Pass the one from `with ppl.Model() as model:`.")
-    if "joint" not in model._cache:
+    if model._cache.joint is None:
         with np.errstate(all="ignore"):
-            model._cache["joint"] = Joint(model)
-    return model._cache["joint"]
+            model._cache.joint = Joint(model)
+    return model._cache.joint

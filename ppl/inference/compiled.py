@@ -45,13 +45,14 @@ def program_of(model: Model, method: Any, lessons: Lessons | None = None) -> Com
     """The program for a method, given the attempts that have failed. Its plan is logged when it is first made."""
     joint, lessons = joint_of(model), lessons or Lessons()
     key = _hashable(method), lessons.key, tuple(strategies())
-    if key not in model._cache:
+    programs = model._cache.programs
+    if key not in programs:
         with np.errstate(all="ignore"):
-            program = model._cache[key] = CompiledProgram(joint, method, lessons)
+            program = programs[key] = CompiledProgram(joint, method, lessons)
         if (text := str(program.plan)) not in model._logged:
             model._logged.add(text)
             say(text)
-    return model._cache[key]
+    return programs[key]
 
 
 def _hashable(method: Any) -> Hashable:

@@ -26,7 +26,7 @@ PROBES = 3  # draws, at which the log prior of each variable is kept
 
 
 def data_of(joint: Joint) -> dict[Data, np.ndarray]:
-    return {node: node.value for node in joint.model._named.values() if isinstance(node, Data)}
+    return {node: node.value for node in joint.model.named_vars.values() if isinstance(node, Data)}
 
 
 def on_data(joint: Joint, data: dict[Data, np.ndarray], function: Callable[..., Any], *args: Any) -> Any:

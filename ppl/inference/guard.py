@@ -28,7 +28,7 @@ class Guard:
     """Every check of a model's declarations on its live data, as one small kernel."""
 
     def __init__(self, joint: Joint) -> None:
-        variables = [node for node in joint.model._named.values() if isinstance(node, Variable)]
+        variables = [node for node in joint.model.named_vars.values() if isinstance(node, Variable)]
         failures = [~entry[0] for variable in variables for entry in variable._conditions]
         plates = [plate for failure in failures for plate in plates_of(joint.lowering, failure) if plate.roots]
         (count,) = optimised([Stage.summing(1, map(Part.of, plates))])
@@ -56,5 +56,5 @@ class Guard:
 
 
 def prepare_guard(model: Model, joint: Joint) -> None:
-    if joint.live and "guard" not in model._cache:
-        model._cache["guard"] = Guard(joint)
+    if joint.live and model._cache.guard is None:
+        model._cache.guard = Guard(joint)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import html
 import os
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
@@ -46,7 +48,7 @@ def _after_fork() -> None:
         if model._lock.acquire(blocking=False):
             model._lock.release()
         else:
-            model._lock, model._cache = threading.RLock(), {}
+            model._lock, model._cache = threading.RLock(), ModelCache()
 
 
 if hasattr(os, "register_at_fork"):
@@ -62,13 +64,22 @@ class Frozen(NamedTuple):
     names_before: int  # only what is declared after it can depend on it
 
 
+@dataclass
+class ModelCache:
+    """All that was worked out from a model's declarations. It is dropped whenever they change."""
+
+    joint: Any = None  # the factors
+    guard: Any = None  # the compiled test of whether new data keep the plans valid
+    programs: dict[Hashable, Any] = field(default_factory=dict)  # by method, and by what earlier attempts showed
+
+
 class Model:
     """Declare variables inside `with Model() as model:`. `coords` gives the labels along each named dimension."""
 
     def __init__(self, coords: Mapping[str, Sequence[Any]] | None = None) -> None:
         self.coords = {dim: tuple(ticks) for dim, ticks in (coords or {}).items()}
         self._named: dict[str, Named] = {}
-        self._cache: dict[Any, Any] = {}  # plans and compiled code, dropped whenever the declarations change
+        self._cache = ModelCache()
         self._logged: set[str] = set()
         self._resizable: set[str | None] = set()  # the dimensions of data, whose lengths can change
         self._redeclared = False  # whether the user may hold nodes that `set_data` has replaced
@@ -94,8 +105,17 @@ class Model:
         return self._named[name]
 
     @property
+    def named_vars(self) -> Mapping[str, Named]:
+        """Every variable, datum, deterministic and potential, by name, in the order of declaration."""
+        return MappingProxyType(self._named)
+
+    @property
     def _is_entered(self) -> bool:
         return self in _entered.get()
+
+    def _withdraw(self, kept: int) -> None:
+        """Forget all but the first declarations, before a function that declares data is traced a second time."""
+        self._named = dict(list(self._named.items())[:kept])
 
     def _note_frozen(self, tensor: Tensor, axis: int) -> None:
         if not any(known.tensor is tensor and known.axis == axis for known in self._frozen):
@@ -104,16 +124,16 @@ class Model:
     def _snapshot(self) -> Model:
         """The declarations as they are now, which later ones and `set_data` leave alone, but for values of data."""
         other = object.__new__(Model)
-        vars(other).update(vars(self), _named=dict(self._named), _frozen=list(self._frozen), _cache={})
+        vars(other).update(vars(self), _named=dict(self._named), _frozen=list(self._frozen), _cache=ModelCache())
         _models.add(other)
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_cache": {}, "_lock": None}
+        return self.__dict__ | {"_cache": None, "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Model.__init__(self)  # for whatever an older pickle lacks
-        self.__dict__.update(state, _lock=threading.RLock())
+        self.__dict__.update(state, _cache=ModelCache(), _lock=threading.RLock())
 
     def __repr__(self) -> str:
         return "\n".join(["Model", *(f"  {node.declaration()}" for node in self._named.values())])
@@ -184,7 +204,7 @@ class Named(Tensor):
             self.axis_labels, self.by_name = axes_named(self.dims, model), False
             self.follows_data |= any(dim in model._resizable for dim in self.dims)
         model._named[name] = self
-        model._cache.clear()
+        model._cache = ModelCache()
 
     def declaration(self) -> str:
         return f"{self.name}{list(self.shape) or ''}: {type(self).__name__}"

@@ -17,8 +17,8 @@ def new_values(model: Model, values: Mapping[str, Any]) -> dict[Data, Constant]:
         raise Error(f"The new data must be a dict from names to values, not {type(values).__name__}.")
     new = {}
     for name, value in values.items():
-        if not isinstance(node := model._named.get(name), Data):
-            known = [n for n, node in model._named.items() if isinstance(node, Data)]
+        if not isinstance(node := model.named_vars.get(name), Data):
+            known = [n for n, node in model.named_vars.items() if isinstance(node, Data)]
             raise Error(
                 f"{name!r} is not data of this model, which has: {', '.join(known) or 'none'}. "
                 "Declare it with ppl.Data."
@@ -41,7 +41,7 @@ def redeclared(
         dim: old if resized.get(dim, len(old)) == len(old) else range(resized[dim]) for dim, old in model.coords.items()
     }
     with declaring(Model(labels | dict(coords or {}))) as other:
-        for node in model._named.values():
+        for node in model.named_vars.values():
             if isinstance(node, Data):
                 replacements[node] = Data(node.name, values[node] if node in values else node.constant(), node.dims)
             elif isinstance(node, Variable):
@@ -49,7 +49,7 @@ def redeclared(
             elif isinstance(node, Deterministic | Potential) and type(node) not in skip:
                 replacements[node] = node.redeclare(replacements)
     for note in model._frozen:
-        if note.names_before < len(model._named):
+        if note.names_before < len(model.named_vars):
             other._frozen.append(_carried_over(note, replacements))
     return other, replacements
 

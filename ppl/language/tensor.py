@@ -562,7 +562,8 @@ def as_tensor(value: Any, name: str = "an array in an expression") -> Tensor:
         raise Error(f"{name}: a distribution from .dist() has no value. Declare a variable, with a name, in its place.")
     if holds_tensors(value):
         return stack(value)
-    return constant_of(value, name, _callers_name(value))
+    label = getattr(value, "name", None)  # a Series or a DataArray has one, and the plan uses it
+    return constant_of(value, name, label if isinstance(label, str) else None)
 
 
 def constant_of(value: Any, name: str, label: str | None = None) -> Constant:
@@ -631,18 +632,6 @@ def moved_to(tensor: Tensor, target: labels.Axes) -> Tensor:
         return tensor
     key = tuple(slice(None) if k in places else None for k in range(min(places), 0))
     return tensor.transpose(np.argsort(places).tolist())[key]
-
-
-def _callers_name(value: Any) -> str | None:
-    """What the user's code calls this array. It serves only to make the formulas of a plan readable."""
-    if isinstance(value, np.generic):
-        return None
-    frame: Any = sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("ppl", "numpy"):
-        frame = frame.f_back
-    named = (name for scope in (frame.f_locals, frame.f_globals) for name, v in list(scope.items()) if v is value)
-    own = getattr(value, "name", None)
-    return next((name for name in named if not name.startswith("_")), own if isinstance(own, str) else None)
 
 
 def stack(tensors: Iterable[Any], axis: int = 0) -> Tensor:

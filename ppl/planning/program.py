@@ -36,7 +36,7 @@ class Program:
         self.symmetries, used_data = find_symmetries(joint, dispatch.core.factors, self.sampled * lessons.relabel)
         # Whether anything was concluded from the values of data that `set_data` can change.
         self.rests_on_data = used_data or not all(unknown.proper for unknown in dispatch.core.unknowns)
-        named = joint.model._named.values()
+        named = joint.model.named_vars.values()
         self.names = tuple(
             n.name
             for n in named

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Error
-from ppl.language.model import Data, Model, _entered, require_model
+from ppl.language.model import Data, Model, ModelCache, _entered, require_model
 from ppl.language.redeclaration import new_values, redeclared
 from ppl.language.tensor import Constant, Tensor
 from ppl.language.variable import Variable
@@ -28,23 +28,23 @@ def set_data(values: Mapping[str, Any], model: Model | None = None, coords: Mapp
 
 
 def _replace(model: Model, new: dict[Data, Constant], coords: Mapping[str, Any] | None) -> None:
-    guard = model._cache.get("guard")
+    guard = model._cache.guard
     if guard and not coords and guard.admits(new):
-        for key in [key for key, kept in model._cache.items() if getattr(kept, "rests_on_data", False)]:
-            del model._cache[key]
+        programs = model._cache.programs.items()
+        model._cache.programs = {key: program for key, program in programs if not program.rests_on_data}
         return
     other, replacements = redeclared(model, new, coords=coords)  # raises if the data are not valid
     if not coords and all(_is_alike(old, node) for old, node in replacements.items()):
         for node, given in new.items():  # the nodes that the user holds stay those of the model
             node.value = given.value
-        for named in model._named.values():
+        for named in model.named_vars.values():
             vars(named).pop("within", None)
     else:
         model.coords, model._named, model._frozen = other.coords, other._named, other._frozen
         model._redeclared = True
-        for named in model._named.values():
+        for named in model.named_vars.values():
             named.model = model
-    model._cache = {}
+    model._cache = ModelCache()
 
 
 def _is_alike(old: Tensor, new: Tensor) -> bool:

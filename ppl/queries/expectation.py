@@ -112,7 +112,7 @@ def expect(
 
 
 def _free_name(model: Model, name: str) -> str:
-    while name in model._named:
+    while name in model.named_vars:
         name += "'"
     return name
 

@@ -77,7 +77,7 @@ def predict(
         notes, problems = [f"{name} counts as part of the prior" for name in potentials], given.warnings
     names = [
         name
-        for name, node in forward._named.items()
+        for name, node in forward.named_vars.items()
         if isinstance(node, Deterministic) or (isinstance(node, Variable) and (result is None or name not in held))
     ]
     for name in held.intersection(given):

@@ -24,10 +24,10 @@ class Replicas:
 
     def __init__(self, model: Model, method: Any, rng: np.random.Generator) -> None:
         self.model, self.method, self.rng = joint_of(model).model, method, rng
-        self.variables = [node for node in model._named.values() if isinstance(node, Variable)]
+        self.variables = [node for node in model.named_vars.values() if isinstance(node, Variable)]
         self.observed = [variable for variable in self.variables if variable.observed is not None]
         self.hidden = [variable.name for variable in self.variables if variable.observed is None]
-        for node in model._named.values():
+        for node in model.named_vars.values():
             if isinstance(node, Potential) or (isinstance(node, Variable) and not node.distribution.proper):
                 raise Error(f"{node.name} cannot be simulated. Test a model with proper priors and no Potential.")
         if not self.hidden:
@@ -40,7 +40,7 @@ class Replicas:
         """The model with these observations alone."""
         nodes: dict[Tensor, Tensor] = {}
         with Model(self.model.coords) as copy:
-            for name, node in self.model._named.items():
+            for name, node in self.model.named_vars.items():
                 if isinstance(node, Data):
                     nodes[node] = as_tensor(node.value)
                 elif isinstance(node, Variable):
