@@ -6,19 +6,21 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any
 
+import numpy as np
 import sympy
 from sympy import Expr
 
 from ppl.algebra import functions as fn
-from ppl.errors import caution
-from ppl.language import operators, tensor
+from ppl.errors import Error, caution
+from ppl.language import linear_algebra, operators, recurrence, tensor
 from ppl.language.indexing import Selection
 from ppl.language.tensor import Concatenate, Constant, Reduce, Template, Tensor, as_tensor, retraceable
 
 __all__ = [
-    "abs", "concatenate", "cos", "cumsum", "dot", "erf", "exp", "expm1", "invlogit", "invprobit", "log", "log1p",
-    "logit", "logsumexp", "maximum", "mean", "minimum", "sigmoid", "sin", "softmax", "softplus", "sqrt", "stack",
-    "sum", "switch", "tan", "tanh", "where",
+    "abs", "cholesky", "concatenate", "cos", "cumsum", "det", "dot", "erf", "exp", "expm1", "inv", "invlogit",
+    "invprobit", "log", "log1p", "logit", "logsumexp", "maximum", "mean", "minimum", "scan", "sigmoid", "sin",
+    "slogdet", "softmax", "softplus", "solve", "solve_triangular", "sqrt", "stack", "sum", "switch", "tan", "tanh",
+    "where",
 ]  # fmt: skip
 
 
@@ -28,9 +30,13 @@ def _plain(function: Any) -> Callable[..., Any]:
     @wraps(function, assigned=("__name__", "__doc__"), updated=())
     def call(*args: Any, **kwargs: Any) -> Any:
         result = function(*args, **kwargs)
-        return result.value.copy()[()] if isinstance(result, Constant) else result
+        return tuple(map(_as_array, result)) if isinstance(result, tuple) else _as_array(result)
 
     return call
+
+
+def _as_array(result: Any) -> Any:
+    return result.value.copy()[()] if isinstance(result, Constant) else result
 
 
 def _elementwise(formula: Callable[..., Any], arity: int = 1) -> Callable[..., Any]:
@@ -114,6 +120,71 @@ def stack(tensors: Iterable[Any], axis: int = 0) -> Tensor:
 @_plain
 def concatenate(tensors: Iterable[Any], axis: int = 0) -> Tensor:
     return Concatenate.make(axis, *tensors)
+
+
+@_plain
+def scan(step: Callable[[Any, Any], Any], init: Any, inputs: Any) -> Any:
+    """The carry after each row of `inputs`, stacked, where `step(carry, row)` gives the next carry from `init` on.
+
+    `step` is traced once. `init` and `inputs` may each be a tuple; a tuple of carries gives a tuple of results.
+    """
+    return recurrence.scan(step, init, inputs)
+
+
+# Linear algebra, on the last two axes. Where a random matrix has no factor or inverse the result is NaN, and so the
+# model has no density there.
+
+
+def _checked(result: Tensor, matrix: Tensor, lacks: str) -> Tensor:
+    if isinstance(result, Constant) and np.isnan(result.value).any():
+        raise Error(f"The matrix {matrix}, of shape {matrix.shape}, is {lacks}, or holds NaN. Check how it is built.")
+    return result
+
+
+@_plain
+def cholesky(a: Any, *, upper: bool = False) -> Tensor:
+    """The lower factor L of a positive definite matrix, from its lower triangle; with `upper`, both transposed."""
+    a = as_tensor(a)
+    factor = linear_algebra.cholesky(linear_algebra.transposed(a) if upper else a)
+    return _checked(linear_algebra.transposed(factor) if upper else factor, a, "not positive definite")
+
+
+@_plain
+def solve(a: Any, b: Any) -> Tensor:
+    """x such that a @ x = b, where b is a vector or a matrix."""
+    a, b = as_tensor(a), as_tensor(b)
+    x = linear_algebra.solve(a, b[:, None])[..., 0] if b.ndim == 1 else linear_algebra.solve(a, b)
+    return _checked(x, a, "singular")
+
+
+@_plain
+def solve_triangular(a: Any, b: Any, trans: int | str = 0, lower: bool = False) -> Tensor:
+    """As `solve`, reading only the upper triangle of a, or with `lower` the lower one. `trans=1` solves a.T @ x = b."""
+    if trans not in (0, 1, 2, "N", "T", "C"):
+        raise Error(f'solve_triangular takes trans=0 or "N" for a, and 1 or "T" for its transpose, not {trans!r}.')
+    a, b = as_tensor(a), as_tensor(b)
+    triangle = a if lower else linear_algebra.transposed(a)
+    transpose = (trans in (0, "N")) != bool(lower)
+    x = linear_algebra.solve_lower(triangle, b[:, None] if b.ndim == 1 else b, transpose)
+    return _checked(x[..., 0] if b.ndim == 1 else x, a, "singular")
+
+
+@_plain
+def inv(a: Any) -> Tensor:
+    a = as_tensor(a)
+    return _checked(linear_algebra.inverse(a), a, "singular")
+
+
+@_plain
+def slogdet(a: Any) -> tuple[Tensor, Tensor]:
+    """The sign of the determinant, and the logarithm of its size."""
+    both = linear_algebra.SignedLogDeterminant.make(None, a)
+    return both[..., 0], both[..., 1]
+
+
+def det(a: Any) -> Any:
+    sign, logarithm = slogdet(a)
+    return sign * exp(logarithm)
 
 
 tensor.NUMPY_SPELLINGS.update(

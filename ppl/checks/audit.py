@@ -5,6 +5,9 @@ acceptance, p(x') / (p(x) + p(x')). If the draws follow p, the pair (x, x') weig
 h that changes sign with the direction of the move, alpha * h has mean zero, and a variance of half the mean of
 alpha * h**2. Only values of the density are needed, and the terms are bounded, so walls and heavy tails are harmless.
 
+Bounded terms need many draws, which a dear density does not allow. But p(x') / p(x) has a mean of at most one, so a
+move raises the log density by g with odds under exp(-g), and a single great climb shows draws that are far from right.
+
 Half of the draws screen many such statistics. The worst are then taken again on the other half, with fresh moves.
 """
 
@@ -35,6 +38,7 @@ JUMPING = 12  # elements; in more dimensions than this, a jump of a whole variab
 PILOT = 5  # draws, on which the length of a local step is tuned
 DOUBTFUL, CONFIRMED = 3.0, 4.5  # right draws pass the second, on one side, with odds of 3e-5
 SUSPECTS, REPEATS, BATCHES = 3, 8, 40  # scores that are taken again; moves of each draw then; and batch means
+GREAT_CLIMB = 20.0  # in the log density; one move of a right draw does that with odds under 2e-9
 IMPOSSIBLE = 0.002  # the share of draws with no density that rounding onto a wall can explain
 EDGE = 1e-290, 1e-12  # a value this near to 0, or to 1, was put there by a generator for one that floats cannot hold
 LARGEST = 1e150  # whose square a float still holds
@@ -59,6 +63,7 @@ class Score(NamedTuple):
     move: Move
     statistic: str
     draws: int
+    is_climb: bool = False  # whether z is the normal score as rare as the greatest climb
 
 
 class Verdict(NamedTuple):
@@ -133,7 +138,10 @@ class Auditor:
         here, before = self._some(density, 0, max(int(affordable / (2 + bool(jumping))), FEWEST))
         if len(before) < FEWEST:
             return
-        local = self._tuned(density, unknowns, here, before)
+        local, climbs = self._tuned(density, unknowns, here, before)
+        steepest = max(climbs, key=climbs.__getitem__, default=local)
+        if z := _score_of_climb(climbs.get(steepest, 0.0)):
+            yield Score(z, steepest, _whole_density(unknowns), len(before), is_climb=True)
         for move in [local, Move(jumping, 1.0)] if jumping else [local]:
             alpha, statistics = self._moved(density, move, here, before, others=self.halves[1])
             for statistic, h in statistics.items():
@@ -144,6 +152,8 @@ class Auditor:
         """The score in the same direction on the other half, with an error that allows for correlated draws."""
         density = Resolved(self.joint, score.move.unknowns)
         here, before = self._some(density, 1, 2 * score.draws)
+        if score.is_climb and len(before):
+            return _score_of_climb(self._gains(density, score.move, here, before, self.halves[0])[1].max())
         terms, variance, z = np.zeros(len(before)), 0.0, 0.0
         for repeat in range(1, REPEATS + 1) if len(before) else ():
             alpha, statistics = self._moved(density, score.move, here, before, others=self.halves[0])
@@ -166,16 +176,19 @@ class Auditor:
         usable = held & np.isfinite(before)
         return (here, before) if usable.all() else ({u: x[usable] for u, x in here.items()}, before[usable])
 
-    def _tuned(self, density: DeclaredDensity, unknowns: tuple[Unknown, ...], here: Draws, before: np.ndarray) -> Move:
-        """A step that changes the log density by about one, which is where the test has its power."""
-        few = {unknown: x[:PILOT] for unknown, x in here.items()}
+    def _tuned(
+        self, density: DeclaredDensity, unknowns: tuple[Unknown, ...], here: Draws, before: np.ndarray
+    ) -> tuple[Move, dict[Move, float]]:
+        """A step that changes the log density by about one, where the test has its power; and each try's best gain."""
+        few, climbs = {unknown: x[:PILOT] for unknown, x in here.items()}, {}
         move = Move(unknowns, sum(unknown.size for unknown in unknowns) ** -0.5)
         for _ in range(0 if all(unknown.discrete for unknown in unknowns) else 4):  # one whole step is the least
-            change = np.median(np.abs(density(self._stepped(move, few, self.halves[1])) - before[:PILOT]))
+            _, gains = self._gains(density, move, few, before[:PILOT], self.halves[1])
+            climbs[move], change = gains.max(), np.median(np.abs(gains))
             if change < 3:
                 break
             move = replace(move, scale=move.scale / np.clip(np.sqrt(change), 2, 300 if change < np.inf else 3))
-        return move
+        return move, climbs
 
     def _stepped(self, move: Move, here: Draws, others: Draws) -> dict[Unknown, np.ndarray]:
         there, count = dict(here), len(here[move.unknowns[0]])
@@ -188,14 +201,21 @@ class Auditor:
             there[unknown] = here[unknown] + step * (1 if unknown.discrete else move.scale)
         return there
 
+    def _gains(
+        self, density: DeclaredDensity, move: Move, here: Draws, before: np.ndarray, others: Draws
+    ) -> tuple[Draws, np.ndarray]:
+        """A move of each draw, and what it adds to the log density."""
+        there = self._stepped(move, here, others)
+        gain = density(there) - before
+        gain[~(gain < np.inf) | ~_is_held({unknown: there[unknown] for unknown in move.unknowns})] = -np.inf
+        return there, gain
+
     def _moved(
         self, density: DeclaredDensity, move: Move, here: Draws, before: np.ndarray, others: Draws
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Barker's acceptance of a move of each draw, and the statistics that change sign with its direction."""
-        there = self._stepped(move, here, others)
-        gain = density(there) - before
-        gain[~(gain < np.inf) | ~_is_held({unknown: there[unknown] for unknown in move.unknowns})] = -np.inf
-        statistics = {f"the log density of {abbreviate([u.name for u in move.unknowns])}": np.tanh(gain / 2)}
+        there, gain = self._gains(density, move, here, before, others)
+        statistics = {_whole_density(move.unknowns): np.tanh(gain / 2)}
         for unknown in move.unknowns[:MOST_GROUPS]:
             x, y, centre = here[unknown], there[unknown], self.centres[unknown]
             units = 1 / np.where(self.spreads[unknown] > 0, self.spreads[unknown], 1)
@@ -205,6 +225,14 @@ class Auditor:
                     label = element(unknown.name, unknown.shape, k)
                     statistics[f"the {feature} of {label}"] = np.sign(np.nan_to_num(change[:, k]))
         return Sigmoid.numpy(gain), statistics
+
+
+def _whole_density(unknowns: Sequence[Unknown]) -> str:
+    return f"the log density of {abbreviate([unknown.name for unknown in unknowns])}"
+
+
+def _score_of_climb(gain: float) -> float:
+    return float(np.sqrt(2 * gain)) if gain > GREAT_CLIMB else 0.0
 
 
 def _groups(unknowns: Sequence[Unknown]) -> list[tuple[tuple[Unknown, ...], tuple[Unknown, ...]]]:

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ppl.algebra import noise
 from ppl.distributions.arguments import checked, scale_from
-from ppl.distributions.base import Law, broadcast_shape, noise_of
+from ppl.distributions.base import Law, broadcast_shape
 from ppl.distributions.compound import Compound, require_law
 from ppl.distributions.continuous import Normal
 from ppl.distributions.domains import Condition, over_events, real
 from ppl.distributions.sequence import Markov
 from ppl.errors import Error
 from ppl.language.lengths import present
+from ppl.language.recurrence import stepped
 from ppl.language.substitution import retraced
-from ppl.language.tensor import MOST_DEPTH, Concatenate, Shape, Tensor, as_tensor, stack
+from ppl.language.tensor import Concatenate, Placeholder, Shape, Tensor, as_tensor
 
 
 class AR(Compound):
@@ -104,22 +104,16 @@ class AR(Compound):
         """The distribution of each value after the first few, given those before it."""
         return self._next([p[..., None] for p in self.own], [x[..., k : k - self.order] for k in range(self.order)])
 
-    def recurrence(self, x: Tensor) -> Tensor | None:
-        """A draw of each element of x in terms of earlier ones. Unlike `sample`, it does not grow with the length."""
-        first = self.inner[0].draws((*x.shape[:-1], self.order))
-        if first is None or x.shape[-1] == self.order:
-            return first
-        mean, sigma = self._steps(x).params
-        return Concatenate.make(-1, first, mean + sigma * noise_of(noise.Normal, x[..., self.order :].shape))
-
     def sample(self, shape: Shape) -> Tensor | None:
-        first = self.inner[0].draws((*shape[:-1], self.order))
-        if first is None or 4 * shape[-1] > MOST_DEPTH:
-            return None
-        path = [first[..., k] for k in range(self.order)]
-        while len(path) < shape[-1]:
-            path.append(self._next(self.own, path[-self.order :]).sample(shape[:-1]))  # type: ignore[arg-type]
-        return stack(path, -1)
+        *batch, length = shape
+        first = self.inner[0].draws((*batch, self.order))
+        if first is None or length == self.order:
+            return first
+        recent = [Placeholder(tuple(batch)) for _ in range(self.order)]
+        following = [*recent[1:], self._next(self.own, recent).sample(tuple(batch))]
+        firsts, times = [first[..., k] for k in range(self.order)], as_tensor(np.arange(self.order, length))
+        later = stepped(following, recent, [Placeholder(())], firsts, [times])[-1]  # type: ignore[arg-type]
+        return Concatenate.make(-1, first, later.transpose(*range(1, len(shape)), 0))
 
 
 class GaussianRandomWalk(AR):

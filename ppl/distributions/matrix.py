@@ -18,12 +18,13 @@ from ppl.distributions.arguments import chosen
 from ppl.distributions.base import LOG, Law, broadcast_shape, noise_of
 from ppl.distributions.compound import Compound, require_law
 from ppl.distributions.domains import Condition, over_events, positive, real
-from ppl.distributions.multivariate import diagonal, positive_definite, square, transposed
+from ppl.distributions.multivariate import positive_definite, square
 from ppl.distributions.tails import LOG_2, LOG_PI
 from ppl.errors import Error
 from ppl.language.lengths import present
+from ppl.language.linear_algebra import cholesky, diagonal, lower_inverse, transposed
 from ppl.language.model import Deterministic
-from ppl.language.tensor import Shape, Template, Tensor, Triangular, as_tensor, reach, retraceable
+from ppl.language.tensor import Shape, Template, Tensor, as_tensor, reach, retraceable
 
 
 def _bartlett(batch: Shape, halves: Tensor) -> Tensor:
@@ -69,15 +70,15 @@ class Wishart(Law):
 
     def density(self, x: Tensor) -> Tensor:
         nu, V = self.params
-        n, factor = V.shape[-1], Triangular.make("cholesky", V)
-        whitener = Triangular.make("inverse", factor)
+        n, factor = V.shape[-1], cholesky(V)
+        whitener = lower_inverse(factor)
         trace = ((transposed(whitener) @ whitener) * x).sum((-2, -1))
-        log_root_x, log_root_V = (LOG(diagonal(f)).sum(-1) for f in (Triangular.make("cholesky", x), factor))
+        log_root_x, log_root_V = (LOG(diagonal(f)).sum(-1) for f in (cholesky(x), factor))
         log_gamma = Template.of(LogGamma)(self._halves()).sum(-1) + n * (n - 1) / 4 * LOG_PI
         return (nu - n - 1) * log_root_x - trace / 2 - nu * (log_root_V + n * LOG_2 / 2) - log_gamma
 
     def sample(self, shape: Shape) -> Tensor:
-        factor = Triangular.make("cholesky", self.params[1]) @ _bartlett(shape[:-2], self._halves())
+        factor = cholesky(self.params[1]) @ _bartlett(shape[:-2], self._halves())
         return factor @ transposed(factor)
 
 

@@ -15,7 +15,16 @@ from ppl.distributions.base import LOG, Law, noise_of
 from ppl.distributions.domains import Condition, over_events, positive, real
 from ppl.distributions.tails import LOG_PI
 from ppl.errors import Error
-from ppl.language.tensor import WHERE, Constant, Shape, Template, Tensor, Triangular, as_tensor
+from ppl.language.linear_algebra import (
+    cholesky,
+    diagonal,
+    lower_inverse,
+    normal_terms,
+    times_vectors,
+    transposed,
+    whitened,
+)
+from ppl.language.tensor import WHERE, Constant, Shape, Template, Tensor, as_tensor
 
 
 def square(value: Any, name: str) -> Tensor:
@@ -25,28 +34,14 @@ def square(value: Any, name: str) -> Tensor:
     return matrix
 
 
-def transposed(matrix: Tensor) -> Tensor:
-    return matrix.transpose(*range(matrix.ndim - 2), matrix.ndim - 1, matrix.ndim - 2)
-
-
-def diagonal(matrix: Tensor) -> Tensor:
-    return matrix[(..., *np.diag_indices(matrix.shape[-1]))]
-
-
 def positive_definite(matrix: Tensor, label: str, rule: str) -> list[Condition]:
     """`rule` has a slot for the property that is lacking."""
     size = abs(diagonal(matrix)) ** 0.5
     symmetric = abs(matrix - transposed(matrix)) <= 1e-6 * size[..., None] * size[..., None, :]
-    definite = diagonal(Triangular.make("cholesky", matrix))[..., :1, None] > 0
+    definite = diagonal(cholesky(matrix))[..., :1, None] > 0
     stated = [(symmetric, "symmetric"), (definite, "positive definite")]
     found = [Condition(holds, matrix, label, rule.format(words), of_data=True) for holds, words in stated]
     return over_events(real.conditions(matrix, label, rule) + found, 2)
-
-
-def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    if matrix.ndim > 2:
-        return (matrix @ vectors[..., None])[..., 0]
-    return matrix @ vectors if vectors.ndim == 1 else vectors @ matrix.T
 
 
 def _is_factor(matrix: Tensor) -> bool:
@@ -91,35 +86,36 @@ class Elliptical(Law):
     def membership(self, x: Tensor) -> list[Condition]:
         return over_events(real.conditions(x, "value", "values must be {}"))
 
-    def whitened(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """W @ (x - mu), whose elements are uncorrelated and of unit scale, and log det W."""
-        mu, matrix = self.params[:2]
-        factor = matrix if self.given == "chol" else Triangular.make("cholesky", matrix)
-        log_det = LOG(diagonal(factor)).sum(-1)
+    def _terms(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """Squares that add up to each squared Mahalanobis distance, and half the log determinant of the covariance."""
+        matrix = self.params[1]
+        if self.given == "chol":
+            return whitened(matrix, residuals) ** 2, LOG(diagonal(matrix)).sum(-1)
         if self.given == "tau":
-            return _times(transposed(factor), x - mu), log_det
-        return _times(Triangular.make("inverse", factor), x - mu), -log_det
+            factor = cholesky(matrix)
+            return times_vectors(transposed(factor), residuals) ** 2, -LOG(diagonal(factor)).sum(-1)
+        return normal_terms(matrix, residuals)
 
     def marginal(self, x: Tensor, seen: Tensor) -> Tensor:
         """Each entry that was not seen becomes an independent one of unit scale at its centre, which adds nothing."""
         rows = seen[..., None] * self._factor()
-        padded = (rows[..., :, None, :] * rows[..., None, :, :]).sum(-1) + (1 - seen)[..., None] * np.eye(x.shape[-1])
-        factor = Triangular.make("cholesky", padded)
-        z = _times(Triangular.make("inverse", factor), WHERE(seen, x - self.params[0], 0))
-        return self._radial(z, seen.sum(-1)) - LOG(diagonal(factor)).sum(-1)
+        padded = rows @ transposed(rows) + (1 - seen)[..., None] * np.eye(x.shape[-1])
+        squares, log_root = normal_terms(padded, WHERE(seen, x - self.params[0], 0))
+        return self._radial(squares, seen.sum(-1)) - log_root
 
     def density(self, x: Tensor) -> Tensor:
-        z, log_det = self.whitened(x)
-        return self._radial(z, z.shape[-1]) + log_det
+        mu, matrix = self.params[:2]
+        squares, log_root = self._terms(x - mu)
+        return self._radial(squares, matrix.length(matrix.ndim - 1)) - log_root
 
-    def _radial(self, z: Tensor, dimension: Any) -> Tensor:
-        """The log density of whitened values."""
+    def _radial(self, squares: Tensor, dimension: Any) -> Tensor:
+        """The log density of whitened values, from their squares."""
         raise NotImplementedError
 
     def _factor(self) -> Tensor:
         matrix = self.params[1]
-        factor = matrix if self.given == "chol" else Triangular.make("cholesky", matrix)
-        return transposed(Triangular.make("inverse", factor)) if self.given == "tau" else factor
+        factor = matrix if self.given == "chol" else cholesky(matrix)
+        return transposed(lower_inverse(factor)) if self.given == "tau" else factor
 
 
 class MvNormal(Elliptical):
@@ -132,11 +128,11 @@ class MvNormal(Elliptical):
         """mu and L, such that mu + L @ z has this distribution for a standard normal z. From `tau`, L is upper."""
         return self.params[0], self._factor()
 
-    def _radial(self, z: Tensor, dimension: Any) -> Tensor:
-        return Template.of(lambda z: -(z**2) / 2)(z).sum(-1) - dimension * float(LOG_2PI) / 2
+    def _radial(self, squares: Tensor, dimension: Any) -> Tensor:
+        return Template.of(lambda square: -square / 2)(squares).sum(-1) - dimension * float(LOG_2PI) / 2
 
     def sample(self, shape: Shape) -> Tensor:
-        return self.params[0] + _times(self._factor(), noise_of(noise.Normal, shape))
+        return self.params[0] + times_vectors(self._factor(), noise_of(noise.Normal, shape))
 
 
 class MvStudentT(Elliptical):
@@ -152,13 +148,13 @@ class MvStudentT(Elliptical):
     def validity(self) -> list[Condition]:
         return super().validity() + positive.conditions(self.params[2], "nu", "nu to be {}")
 
-    def _radial(self, z: Tensor, dimension: Any) -> Tensor:
+    def _radial(self, squares: Tensor, dimension: Any) -> Tensor:
         def radial(distance: sympy.Expr, nu: sympy.Expr, half: sympy.Expr) -> sympy.Expr:
             return LogRising(nu / 2, half) - half * (sympy.log(nu) + LOG_PI) - (nu / 2 + half) * Log1p(distance / nu)
 
-        return Template.of(radial, 3)((z**2).sum(-1), self.params[2], dimension / 2)
+        return Template.of(radial, 3)(squares.sum(-1), self.params[2], dimension / 2)
 
     def sample(self, shape: Shape) -> Tensor:
         mu, _, nu = self.params
         stretch = math.exp((LOG(nu / 2) - noise_of(noise.LogStandardGamma, shape[:-1], nu / 2)) / 2)
-        return mu + stretch[..., None] * _times(self._factor(), noise_of(noise.Normal, shape))
+        return mu + stretch[..., None] * times_vectors(self._factor(), noise_of(noise.Normal, shape))

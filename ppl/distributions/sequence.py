@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,10 @@ from ppl.distributions.tracing import moving_with
 from ppl.errors import Error
 from ppl.language.lengths import present
 from ppl.language.model import _entered
+from ppl.language.recurrence import stepped
 from ppl.language.substitution import retraced, substitute
 from ppl.language.tensor import (
+    WHERE,
     Apply,
     Concatenate,
     Constant,
@@ -179,18 +180,21 @@ class Markov(Law):
         total = self.density(as_tensor(value)).sum()
         return total if any(t.unknown for t in (*self.params, as_tensor(value))) else value_of(total)[()]
 
+    def sample(self, shape: Shape) -> Tensor | None:
+        first, following = (law.draws(self.state_shape) for law in (self.init, self.step))
+        if first is None or following is None or shape != self.own_shape():
+            return None
+        # A generator may give a number for parameters out of range. NaN shows that the path is impossible.
+        first, following = WHERE(invalid(self.init), np.nan, first), WHERE(invalid(self.step), np.nan, following)
+        (later,) = stepped([following], [self.previous], [self.time], [first], [as_tensor(np.arange(1, self.length))])
+        return Concatenate(0, first[None], later)
+
     def draw(self, size: Any = None, seed: Any = None) -> Any:
-        rng, step = np.random.default_rng(seed), self.step.draws(self.state_shape)
-        first = self.init.draws(self.state_shape)
-        if step is None or first is None:
+        rng, path = np.random.default_rng(seed), self.sample(self.shape)
+        if path is None:
             raise Error(f"{self} has no generator for its states. Declare it in a model, and use ppl.infer.")
-
-        def extended(path: list[np.ndarray], t: int) -> list[np.ndarray]:
-            path.append(value_of(step, {self.previous: path[-1], self.time: np.float64(t)}, rng))
-            return path
-
         size = () if size is None else tuple(np.atleast_1d(size))
-        paths = [reduce(extended, range(1, self.shape[0]), [value_of(first, rng=rng)]) for _ in np.ndindex(size)]
+        paths = [value_of(path, rng=rng) for _ in np.ndindex(size)]
         return np.array(paths, dtype=np.int64 if self.discrete else float).reshape(*size, *self.shape)
 
     def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:

@@ -22,7 +22,9 @@ from ppl.graph.terms import Term, alike, joined, plate_of
 from ppl.ir.nodes import SELF, Column, Constants, Input, Part, Plate, Source, Stage, redirected
 from ppl.ir.reference import Point
 from ppl.language import tensor as t
+from ppl.language.linear_algebra import MatrixOperation
 from ppl.language.model import Data, Model, Potential
+from ppl.language.recurrence import Recurrence
 from ppl.language.tensor import Tensor, ancestry
 from ppl.language.variable import Variable
 
@@ -247,7 +249,7 @@ def _live(model: Model) -> list[Data]:
     for node in ancestry(written, below=lambda node: (*node.args, *t.written_with(node))):
         if isinstance(node, t.Index):
             structural += node.args[1:]
-        elif isinstance(node, t.MatMul | t.Triangular):
+        elif isinstance(node, t.MatMul | MatrixOperation | Recurrence):
             structural += [arg for arg in node.args if not arg.unknown]
     for v in variables:
         if v.unknown and v.distribution.discrete:  # the size of a support

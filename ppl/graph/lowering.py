@@ -14,7 +14,6 @@ import numpy as np
 from ppl.algebra.functions import LogAddExp, Maximum
 from ppl.algebra.intervals import may_be_infinite
 from ppl.errors import Error
-from ppl.graph import recurrences
 from ppl.graph.assembly import end_to_end, interleaved, reduced_to_stage
 from ppl.graph.cuts import Measure, cuts, is_sum
 from ppl.graph.layout import (
@@ -32,6 +31,7 @@ from ppl.graph.layout import (
 )
 from ppl.graph.lookup import lookup
 from ppl.graph.terms import Call, Term, alike, joined, literal, plate_of, sources_of, summed_along, total
+from ppl.graph.whole_arrays import RULES, Arguments, has_rule
 from ppl.ir.nodes import SELF, Column, Plate, Read, Source, Stage, compact, redirected
 from ppl.language import tensor as t
 from ppl.language.model import Deterministic
@@ -40,7 +40,7 @@ from ppl.language.variable import Variable
 
 UNROLLED = 8  # a sum this short is written out, so that the algebra sees inside it
 _PAIRWISE = {"logsumexp": Template.of(LogAddExp, 2), "max": Template.of(Maximum, 2)}
-_TAKEN_WHOLE = t.Random | t.Reduce | t.MatMul | t.Cumsum | t.Triangular
+_TAKEN_WHOLE = (t.Random, t.Reduce, *RULES)
 
 
 class Summand(NamedTuple):
@@ -153,6 +153,8 @@ class Lowering:
 
     def _everywhere(self, node: Tensor, repeat: t.Repeat | None) -> Term:
         """Every element, at every step."""
+        if node.size and has_rule(node):
+            return RULES[type(node)](node, Arguments(self, repeat))
         at, index = np.divmod(np.arange(node.size * (len(repeat) if repeat is not None else 1)), node.size)
         return self._compute(node, index, Steps(repeat, at) if repeat is not None else None)
 
@@ -192,7 +194,7 @@ class Lowering:
             return lookup(node, index, steps, self.term, self._stored)
         if isinstance(node, t.Rearrange | t.Index):
             return self.term(args[0], compact(moved(node, index)), steps)
-        index = np.broadcast_to(index, rows := row_count(index, steps))
+        index = np.broadcast_to(index, row_count(index, steps))
         if isinstance(node, t.Concatenate):
             found = pieces(node, index)
             return interleaved(
@@ -200,13 +202,7 @@ class Lowering:
             )
         if isinstance(node, t.Reduce):
             return self._reduction(node.setting[0], node, [(args[0], reduced(node)[index])], steps)
-        if isinstance(node, t.MatMul):
-            return self._reduction("sum", node, [(a, inner[index]) for a, inner in zip(args, paired(node))], steps)
-        below = self.term(args[0], index, steps)  # what is left has its argument's shape, and is taken whole
-        if isinstance(node, t.Cumsum):
-            places = np.arange(rows).reshape(-1, *node.shape)
-            return recurrences.cumulative(below, np.moveaxis(places, node.setting % node.ndim + 1, -1))
-        return recurrences.triangular(node.setting, plate_of(below, rows), node.shape[-1], str(node))
+        return self._reduction("sum", node, [(a, inner[index]) for a, inner in zip(args, paired(node))], steps)
 
     def _placed(self, node: Any, index: np.ndarray) -> Term:
         source, stored = self.places[node]
@@ -247,10 +243,23 @@ class Lowering:
         runs = terms[0] if len(terms) == 1 else Call(t.MULTIPLY, tuple(terms))
         discrete = any(getattr(root, "discrete", False) for source in sources_of(runs) for root in source.roots)
         wide = summed_along(runs, rows, k) if kind == "sum" and k > (UNROLLED if discrete else 1) else None
+        if not wide and k > UNROLLED and (weighted := self._matrix_times_stored(operands, terms, steps)):
+            return weighted
         if wide or k > UNROLLED:
             return wide or reduced_to_stage(kind, runs, rows, k, node)
         each = [runs.take(np.arange(rows) * k + j) for j in range(k)]
         return total(each) if kind == "sum" else reduce(lambda a, b: Call(_PAIRWISE[kind], (a, b)), each)
+
+    def _matrix_times_stored(
+        self, operands: list[tuple[Tensor, np.ndarray]], terms: list[Term], steps: Steps | None
+    ) -> Term | None:
+        """Data times a formula, as in `X @ (scales * z)`: the formula is computed once, and read with weights."""
+        if len(terms) != 2 or steps or not any(isinstance(term, Column) for term in terms):
+            return None
+        side = int(isinstance(terms[0], Column))
+        vector, elements = operands[side]
+        stored = self._stored(vector, None).take(elements.ravel())
+        return summed_along(Call(t.MULTIPLY, (terms[1 - side], stored)), *elements.shape)
 
 
 def _opened(summand: Summand) -> list[Summand]:

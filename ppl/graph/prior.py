@@ -7,42 +7,22 @@ from contextlib import suppress
 
 import numpy as np
 
-from ppl.distributions import AR, Markov
-from ppl.distributions.sequence import invalid
 from ppl.errors import Declined
 from ppl.graph.constraints import open_demands
 from ppl.graph.joint import Joint, Unknown
-from ppl.graph.lowering import Lowering
 from ppl.graph.trials import somewhere
-from ppl.ir.nodes import Source, Walk, stages_under
+from ppl.ir.nodes import Source, Stage, nodes_under
 from ppl.ir.reference import Point
-from ppl.language.tensor import WHERE
+from ppl.routines.scan import Scan
 
 LONGEST = 500  # steps of a recurrence that NumPy takes one at a time; a longer one is not worth its wait
 
 
-def from_prior(joint: Joint, unknown: Unknown) -> Source | Walk:
+def from_prior(joint: Joint, unknown: Unknown) -> Source:
     """A draw of an unknown given its parents, or `Declined`."""
     if not unknown.has_prior:
         raise Declined(f"{unknown} is partly observed")
-    if isinstance(unknown.law, Markov):
-        return _walk(unknown.law, joint.lowering)
-    if isinstance(unknown.law, AR):
-        return joint.drawn(unknown, lambda variable: variable.distribution.recurrence(variable))
     return joint.drawn(unknown, lambda variable: variable.distribution.draws(variable.shape))
-
-
-def _walk(law: Markov, outer: Lowering) -> Walk:
-    first, step = (part.draws(law.state_shape) for part in (law.init, law.step))
-    if first is None or step is None:
-        raise Declined("its states have no generator")
-    # A generator may give a number for parameters out of range. NaN shows that the path is impossible.
-    first, step = WHERE(invalid(law.init), np.nan, first), WHERE(invalid(law.step), np.nan, step)
-    previous, time = Source("previous", law.previous.size, law.range), Source("t", 1, law.time.within)
-    lowering = Lowering(
-        {**outer.places, law.previous: (previous, np.arange(previous.size)), law.time: (time, np.arange(1))}
-    )
-    return Walk(lowering.array([first]), lowering.array([step]), previous, time)
 
 
 class Prior:
@@ -51,12 +31,12 @@ class Prior:
     def __init__(self, joint: Joint, unknowns: Iterable[Unknown]) -> None:
         needed = joint.graph.with_ancestors(name for unknown in unknowns for name in unknown.names)
         self.joint = joint
-        self.draws: dict[Unknown, Source | Walk | None] = {}
+        self.draws: dict[Unknown, Source | None] = {}
         for unknown in joint.unknowns:
             if needed.intersection(unknown.names):
                 self.draws[unknown] = None
                 with suppress(Declined):
-                    if _steps(drawn := from_prior(joint, unknown), unknown) <= LONGEST:
+                    if _steps(drawn := from_prior(joint, unknown)) <= LONGEST:
                         self.draws[unknown] = drawn
 
     @property
@@ -70,8 +50,6 @@ class Prior:
         for unknown, drawn in self.draws.items():
             if drawn is None:
                 point.values[unknown] = somewhere(unknown, point, rng)
-            elif isinstance(drawn, Walk):
-                point.values[unknown] = _path(drawn, unknown, point)
             else:
                 point.values[unknown] = np.broadcast_to(point[drawn], (count, unknown.size))
         return point
@@ -87,15 +65,8 @@ class Prior:
         return valid
 
 
-def _steps(drawn: Source | Walk, unknown: Unknown) -> int:
-    if isinstance(drawn, Walk):
-        return unknown.size // drawn.first.size
-    return max((stage.size for stage in stages_under([drawn]) if stage.recursive), default=1)
-
-
-def _path(walk: Walk, unknown: Unknown, point: Point) -> np.ndarray:
-    states = [point[walk.first]]
-    for t in range(1, _steps(walk, unknown)):
-        given = {walk.previous: states[-1], walk.time: np.array([float(t)])}
-        states.append(Point(point.values | given, point.rng, point.batch)[walk.step])
-    return np.hstack([np.broadcast_to(state, (*point.batch, walk.first.size)) for state in states])
+def _steps(drawn: Source) -> int:
+    """The length of the longest recurrence in a draw."""
+    nodes = nodes_under([drawn])
+    scans = [node.steps for node in nodes if isinstance(node, Scan)]
+    return max([1, *scans, *(node.size for node in nodes if isinstance(node, Stage) and node.recursive)])

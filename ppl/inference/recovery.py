@@ -13,7 +13,7 @@ from ppl.errors import Error, caution
 from ppl.graph.constraints import may_fail_unseen
 from ppl.graph.faults import no_mass
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
-from ppl.ir.nodes import Input, Source, Stage, Walk
+from ppl.ir.nodes import Input, Source, Stage
 from ppl.language.tensor import Tensor, as_tensor
 from ppl.language.variable import Variable
 from ppl.native.batch import Batch, Lanes, Output
@@ -81,13 +81,7 @@ class Recovery:
             assert draw
             may_fail = any(may_fail_unseen(v) for unknown in draw.values for v, _ in unknown.members)
             draws.append(draw if may_fail or not needed.isdisjoint(draw.values) else replace(draw, values={}))
-            needed.update(
-                *(
-                    s.roots
-                    for value in draws[-1].values.values()
-                    for s in (value[:2] if isinstance(value, Walk) else [value])
-                )
-            )
+            needed.update(*(value.roots for value in draws[-1].values.values()))
             needed.update(*(doubt.holds.roots for doubt in draw.doubts))
         self.given = [unknown for unknown in given if unknown in needed]
         self.draws, (self.constant, *self.sources) = optimised_draws(

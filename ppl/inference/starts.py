@@ -14,7 +14,7 @@ from ppl.graph.joint import Factor, Joint, Unknown
 from ppl.graph.prior import Prior
 from ppl.graph.trials import somewhere
 from ppl.inference.sweep import Chain, Sweep
-from ppl.ir.nodes import Plate, Source, Stage, stages_under
+from ppl.ir.nodes import Plate, Source, Stage, nodes_under
 from ppl.ir.reference import Point
 from ppl.language.arrays import as_floats, first_fault
 
@@ -143,7 +143,10 @@ def _blamed(point: Point, factors: Sequence[Factor], unknowns: Sequence[Unknown]
 
     for factor in factors:
         blame(factor.plate, ~np.isfinite(point.rows(factor.plate)))
-    for stage in reversed(stages_under([source for source in blamed if isinstance(source, Stage)])):
-        for plate, cells in stage.parts if stage in blamed else ():
-            blame(plate, blamed[stage][cells] | stage.recursive)
+    for node in reversed(nodes_under(list(blamed))):
+        if node in blamed and isinstance(node, Stage):
+            for plate, cells in node.parts:
+                blame(plate, blamed[node][cells] | node.recursive)
+        elif node in blamed:
+            blamed |= {operand: np.ones(operand.size, bool) for operand in node.inputs}
     return blamed

@@ -11,7 +11,7 @@ from sympy import Expr
 
 from ppl.algebra.enclosure import HUGE, Bounds, enclose
 from ppl.algebra.functions import Less, LessEqual, Require
-from ppl.ir.nodes import TOTAL, Column, Plate, Slot, Source, Stage
+from ppl.ir.nodes import TOTAL, Column, Node, Plate, Routine, Slot, Source
 from ppl.ir.reference import Point
 
 MOST_CORNERS = 8  # slots of a formula that is bounded at each corner of their box
@@ -49,11 +49,15 @@ class Box(Point):
         bounds = self.parts(plate, total)[plate.expr]
         return np.stack([np.broadcast_to(end, (*self.batch[1:], plate.rows)) for end in bounds])
 
+    def _routine(self, routine: Routine) -> np.ndarray:
+        ends = np.reshape(routine.interval[:2], (2, *(1 for _ in self.batch)))
+        return np.broadcast_to(ends, (*self.batch, routine.size))
+
     def _bounds(self, slot: Slot) -> Bounds:
         if isinstance(slot, Column) or self[slot.source].ndim == 1:
             return Bounds.at(self._slot(slot))
         low, high = self[slot.source][..., slot.index]
-        if isinstance(slot.source, Stage) and not slot.source.is_logarithm:  # a sum of finite rows that overflowed
+        if isinstance(slot.source, Node) and not slot.source.is_logarithm:  # a sum of finite rows that overflowed
             low, high = low.clip(-HUGE), high.clip(max=HUGE)
         if slot.weight is None:
             return Bounds(low, high) if slot.pick else Bounds(low[..., 0], high[..., 0])

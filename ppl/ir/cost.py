@@ -8,7 +8,7 @@ from functools import lru_cache
 from sympy import Abs, Expr
 
 from ppl.algebra import functions as fn
-from ppl.ir.nodes import Plate, Source, stages_under
+from ppl.ir.nodes import Plate, Routine, Source, Stage, nodes_under
 
 DEAR = 15  # an exponential, a logarithm or a division
 _PRICES = {fn.LogGamma: 60, fn.LogRising: 120, fn.Opaque: 20_000, fn.Softplus: 25, fn.LogAddExp: 30, fn.Pick: 20}
@@ -36,10 +36,16 @@ def cost(e: Expr, paid: frozenset[Expr] = frozenset()) -> float:
 
 
 def price(sources: Sequence[Source]) -> float:
-    """The price of computing these."""
+    """The price of computing these, and all under them."""
+    nodes = nodes_under(sources)
+    stages = sum(_of_stage(node) for node in nodes if isinstance(node, Stage))
+    return stages + sum(node.price for node in nodes if isinstance(node, Routine))
 
-    def row(plate: Plate) -> float:
-        return cost(plate.expr) + sum(read.index.shape[1] for read in plate.reads.values() if not read.pick)
 
-    stages = stages_under(sources)
-    return sum(plate.rows * (row(plate) + DEAR * (stage.reduce != "sum")) for stage in stages for plate in stage.plates)
+def _of_stage(stage: Stage) -> float:
+    reduction = 0 if stage.reduce == "sum" else DEAR
+    return sum(plate.rows * (_of_row(plate) + reduction) for plate in stage.plates)
+
+
+def _of_row(plate: Plate) -> float:
+    return cost(plate.expr) + sum(read.index.shape[1] for read in plate.reads.values() if not read.pick)

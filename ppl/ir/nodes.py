@@ -3,11 +3,15 @@
 A `Plate` is a scalar sympy formula and a number of rows. Each symbol in it is a slot: a `Column` of data, or a `Read`
 of a `Source`. A `Stage` is a source computed by reducing the rows of plates into cells. sympy never sees the data,
 so symbolic work and code size follow the number of distinct formulas, not the number of rows.
+
+A `Routine` is a source computed by an algorithm, such as a factorisation or a scan, which would need a row for each of
+its scalar operations as a stage. Stages and routines are the two kinds of `Node`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +22,7 @@ from ppl.algebra.functions import Floor, number
 from ppl.algebra.intervals import INF, REAL, Interval, coarse, interval, may_be_infinite, symbol
 from ppl.algebra.noise import Noise
 from ppl.lazy import cached_property
+from ppl.numerics.grouping import by_level
 
 
 @dataclass(eq=False, repr=False)
@@ -27,7 +32,8 @@ class Source:
     name: str
     size: int
     interval: Interval = REAL
-    is_logarithm: bool = False
+    is_logarithm: bool = False  # whether it may be minus infinity
+    random = False  # whether it holds variates, and so changes each time that it is computed
 
     def __repr__(self) -> str:
         return f"{self.name}[{self.size}]"
@@ -194,11 +200,11 @@ class Plate:
         sources = set(sources)
         return frozenset(s for s, read in self.reads.items() if read.source in sources)
 
-    def stage_using(self, sources: Iterable[Source]) -> Stage | None:
-        """A stage that this plate reads and that depends on these sources."""
+    def node_using(self, sources: Iterable[Source]) -> Node | None:
+        """A computed source that this plate reads and that depends on these sources."""
         sources = frozenset(sources)
-        stages = (read.source for read in self.reads.values() if isinstance(read.source, Stage))
-        return next((stage for stage in stages if stage.roots & sources), None)
+        nodes = (read.source for read in self.reads.values() if isinstance(read.source, Node))
+        return next((node for node in nodes if node.roots & sources), None)
 
     def index(self, s: Expr) -> np.ndarray:
         """The element that a plain read takes in each row."""
@@ -276,13 +282,30 @@ class Part(NamedTuple):
         )
 
 
+class Node(Source):
+    """A source that is computed from others."""
+
+    @property
+    def inputs(self) -> list[Source]:
+        raise NotImplementedError
+
+    @property
+    def plates(self) -> list[Plate]:
+        """The formulas that it evaluates."""
+        return []
+
+    def redirected(self, moved: Mapping[Source, Source]) -> Node:
+        """The same computation on other sources of the same layout; itself, if it reads none that moved."""
+        raise NotImplementedError
+
+
 @dataclass(eq=False, repr=False)
-class Stage(Source):
+class Stage(Node):
     """Cell j is `finish`, in row j, of the reduction of the rows that go to j.
 
     `reduce` is "sum", "max", "logsumexp", or "choose": the place of a row drawn with odds exp(row). The last two take
     one part. Cells are computed in order and may read earlier ones through `SELF`, which makes a stage a recurrence:
-    a running sum, a Cholesky factorisation, a pass along a chain.
+    a small Cholesky factorisation, a back-substitution, a pass along a chain.
     """
 
     parts: tuple[Part, ...] = ()
@@ -294,7 +317,7 @@ class Stage(Source):
         self.parts = tuple(part for part in self.parts if part.plate.rows)
         self._roots = frozenset().union(*(plate.roots for plate in self.plates))
         self.noisy = any(plate.expr.has(Noise) for plate in self.plates) or self.reduce == "choose"
-        self.random: bool = self.noisy or any(getattr(source, "random", False) for source in self.inputs)
+        self.random = self.noisy or any(source.random for source in self.inputs)
         self.recursive = SELF in self.inputs
 
     @classmethod
@@ -337,23 +360,106 @@ class Stage(Source):
         parts = tuple(Part(plate, part.cells) for plate, part in zip(plates, self.parts))
         return replace(self, parts=parts, finish=plates[-1] if self.finish else None)
 
+    def redirected(self, moved: Mapping[Source, Source]) -> Stage:
+        return self.mapped(lambda plate: redirected(plate, moved))
 
-def stages_under(sources: Iterable[Source]) -> list[Stage]:
-    """These stages and all that they read, each after its inputs."""
-    order, seen, pending = [], set(), [(source, False) for source in reversed(list(sources))]
+    @cached_property
+    def levels(self) -> list[np.ndarray]:
+        """The cells of a recurrence in groups, each of which needs only the groups before it."""
+        parts = [*self.parts, *([Part(self.finish, np.arange(self.size))] if self.finish else [])]
+        pairs = [
+            np.stack(np.broadcast_arrays(cells[:, None], read.index)).reshape(2, -1)
+            for plate, cells in parts
+            for read in plate.reads.values()
+            if read.source is SELF
+        ]
+        cells, needed = np.concatenate(pairs, axis=1)
+        return by_level(self.size, cells[needed < cells], needed[needed < cells])
+
+
+class Routine(Node):
+    """A node that an algorithm computes from whole arrays, its `operands`.
+
+    A subclass gives all that the rest of ppl needs of it: `reference`, `emit`, `pull_back` and `price`. They are in
+    `ppl.routines`, a file for each. It reads variables only through stages, so a rewrite need change only plates.
+    """
+
+    def __init__(self, name: str, size: int, operands: Iterable[Source], interval: Interval = REAL) -> None:
+        super().__init__(name, size, interval)
+        self.operands = tuple(map(_computed, operands))
+        self.random = any(operand.random for operand in self.operands)
+
+    def reference(self, point: Any) -> np.ndarray:
+        """Its value in NumPy, shaped `(*point.batch, size)`, from `point[operand]`."""
+        raise NotImplementedError
+
+    def emit(self, frame: Any) -> None:
+        """Trace native code that fills `frame[self]` from `frame[operand]`."""
+        raise NotImplementedError
+
+    def pull_back(self, frame: Any, active: Collection[Source]) -> None:
+        """Trace code that adds to `frame.adjoints` of each active operand. It may spoil its own adjoint."""
+        raise NotImplementedError
+
+    @property
+    def price(self) -> float:
+        """Rough cycles on one vector of lanes, as in `ppl.ir.cost`."""
+        raise NotImplementedError
+
+    def as_stage(self) -> Stage | None:
+        """The same values as one recurrence, if it can be written so, for algebra that reads formulas."""
+        return None
+
+    @property
+    def inputs(self) -> list[Source]:
+        return list(dict.fromkeys(self.operands))
+
+    @cached_property
+    def roots(self) -> frozenset[Source]:  # type: ignore[override]
+        return frozenset().union(*(operand.roots for operand in self.operands))
+
+    def redirected(self, moved: Mapping[Source, Source]) -> Routine:
+        if not any(operand in moved for operand in self.operands):
+            return self
+        other = copy.copy(self)
+        other.operands = tuple(moved.get(operand, operand) for operand in self.operands)
+        vars(other).pop("roots", None)
+        return other
+
+
+def _computed(source: Source) -> Source:
+    if isinstance(source, Node | Constants):
+        return source
+    scope = Scope(source.size)
+    return Stage.of(scope.plate(scope.read(source)), source.name)
+
+
+def nodes_under(sources: Iterable[Source]) -> list[Node]:
+    """These nodes and all that they read, each after its inputs."""
+    order, seen = list[Node](), set[Node]()
+    pending = [(source, False) for source in reversed(list(sources))]
     while pending:
-        source, ready = pending.pop()
-        if isinstance(source, Stage) and ready:
+        source, inputs_done = pending.pop()
+        if isinstance(source, Node) and inputs_done:
             order.append(source)
-        elif isinstance(source, Stage) and source not in seen:
+        elif isinstance(source, Node) and source not in seen:
             seen.add(source)
             pending += [(source, True), *((below, False) for below in reversed(source.inputs))]
     return order
 
 
+def stages_under(sources: Iterable[Source]) -> list[Stage]:
+    return [node for node in nodes_under(sources) if isinstance(node, Stage)]
+
+
+def plates_under(sources: Iterable[Source]) -> list[Plate]:
+    """Every formula that goes into these, with those inside routines."""
+    return [plate for node in nodes_under(sources) for plate in node.plates]
+
+
 def oscillates(sources: Iterable[Source]) -> bool:
     """Whether these are written with a wave or a remainder, so that they may have any number of peaks."""
-    return any(plate.expr.has(sin, cos, tan, Floor) for stage in stages_under(sources) for plate in stage.plates)
+    return any(plate.expr.has(sin, cos, tan, Floor) for plate in plates_under(sources))
 
 
 def redirected(plate: Plate, moved: Mapping[Source, Source]) -> Plate:
@@ -369,16 +475,10 @@ def rebuilt(
 ) -> list[Source]:
     """Apply a change to every stage under these, from the bottom up. `moved` starts with any sources to swap."""
     moved = {} if moved is None else moved
-    for stage in stages_under(sources):
-        if stage not in moved and (new := change(stage.mapped(lambda plate: redirected(plate, moved)))) is not stage:
-            moved[stage] = new
+    for node in nodes_under(sources):
+        if node not in moved:
+            new: Source = node.redirected(moved)
+            new = change(new) if isinstance(new, Stage) else new
+            if new is not node:
+                moved[node] = new
     return [moved.get(source, source) for source in sources]
-
-
-class Walk(NamedTuple):
-    """A sequence drawn a state at a time: `first`, then `step` given `previous` and `time`."""
-
-    first: Source
-    step: Source
-    previous: Source
-    time: Source

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppl.algebra.evaluation import evaluate
-from ppl.ir.nodes import SELF, TOTAL, Column, Constants, Input, Part, Plate, Slot, Source, Stage, stages_under
+from ppl.ir.nodes import SELF, TOTAL, Column, Constants, Input, Part, Plate, Routine, Slot, Source, Stage, nodes_under
 from ppl.numerics.grouping import ranges
 
 # Numbers in one array of a batch. A recurrence costs Python a step for each level, so it takes larger batches.
@@ -16,7 +16,7 @@ IN_CACHE, IN_MEMORY = 15_000, 2**21
 
 
 class Point:
-    """Values of sources, each shaped `(*batch, size)` or `(size,)`. Stages are computed when first asked for."""
+    """Values of sources, each shaped `(*batch, size)` or `(size,)`. Nodes are computed when first asked for."""
 
     dtype: Any = float
 
@@ -30,9 +30,9 @@ class Point:
             if isinstance(source, Constants | Input):
                 return source.values
             with np.errstate(all="ignore"):
-                for stage in stages_under([source]):
-                    if stage not in self.values:
-                        self.values[stage] = self._stage(stage)
+                for node in nodes_under([source]):
+                    if node not in self.values:
+                        self.values[node] = self._routine(node) if isinstance(node, Routine) else self._stage(node)  # type: ignore[arg-type]
         return self.values[source]
 
     def rows(self, plate: Plate, total: Any = None) -> np.ndarray:
@@ -52,6 +52,9 @@ class Point:
             return values[..., 0, :] @ slot.weight.T
         return np.einsum("...rk,rk->...r", values, slot.weight)
 
+    def _routine(self, routine: Routine) -> np.ndarray:
+        return routine.reference(self)
+
     def _stage(self, stage: Stage) -> np.ndarray:
         if not stage.recursive:
             return self._cells(stage, stage.parts, stage.finish, stage.size)
@@ -59,7 +62,7 @@ class Point:
             _ = source is SELF or self[source]
         result = self.values[SELF] = np.zeros((*self.batch, stage.size), self.dtype)
         starts = [part.starts(stage.size) for part in stage.parts]
-        for cells in _levels(stage):
+        for cells in stage.levels:
             parts = []
             for part, start in zip(stage.parts, starts):
                 if (counts := start[cells + 1] - start[cells]).any():
@@ -90,11 +93,12 @@ class Point:
 def summed_rows(plates: Sequence[Plate], values: Mapping[Any, np.ndarray]) -> np.ndarray:
     """The total of all rows, at each of some values shaped (points, size)."""
     count = len(next(iter(values.values())))
-    stages = stages_under(read.source for plate in plates for read in plate.reads.values())
-    every = [*plates, *(plate for stage in stages for plate in stage.plates)]
+    nodes = nodes_under(read.source for plate in plates for read in plate.reads.values())
+    every = [*plates, *(plate for node in nodes for plate in node.plates)]
     widths = [read.index.size for plate in every for read in plate.reads.values()]
-    numbers = max([1, *widths, *(plate.rows for plate in every)])
-    step = max((IN_MEMORY if any(stage.recursive for stage in stages) else IN_CACHE) // numbers, 1)
+    numbers = max([1, *widths, *(plate.rows for plate in every), *(node.size for node in nodes)])
+    takes_steps = any(not isinstance(node, Stage) or node.recursive for node in nodes)
+    step = max((IN_MEMORY if takes_steps else IN_CACHE) // numbers, 1)
     totals = np.zeros(count)
     with np.errstate(all="ignore"):
         for start in range(0, count, step):
@@ -102,23 +106,3 @@ def summed_rows(plates: Sequence[Plate], values: Mapping[Any, np.ndarray]) -> np
             point = Point(some, batch=(min(step, count - start),))
             totals[start : start + step] = sum(point.rows(plate).sum(axis=-1) for plate in plates)
     return totals
-
-
-def _levels(stage: Stage) -> list[np.ndarray]:
-    """The cells of a recurrence in groups, each of which needs only the groups before it."""
-    if not hasattr(stage, "_levels"):
-        parts = [*stage.parts, *([Part(stage.finish, np.arange(stage.size))] if stage.finish else [])]
-        pairs = [
-            np.stack(np.broadcast_arrays(cells[:, None], read.index)).reshape(2, -1)
-            for plate, cells in parts
-            for read in plate.reads.values()
-            if read.source is SELF
-        ]
-        edges = np.concatenate(pairs, axis=1)
-        edges = edges[:, edges[1] < edges[0]]
-        level = [0] * stage.size
-        for cell, needed in zip(*edges[:, np.argsort(edges[0], kind="stable")].tolist()):
-            if level[needed] >= level[cell]:
-                level[cell] = level[needed] + 1
-        stage._levels = np.split(np.argsort(level, kind="stable"), np.cumsum(np.bincount(level))[:-1])  # type: ignore[attr-defined]
-    return stage._levels  # type: ignore[attr-defined]

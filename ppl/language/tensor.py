@@ -101,6 +101,7 @@ class Tensor:
     axis_labels: labels.Axes = ()
     follows_data = False  # whether `set_data` can change it
     by_name = False  # whether it came from xarray, which matches axes so
+    holds_variates = False  # whether the node itself draws random numbers, so that `compute` takes `rng`
 
     def __init__(self, shape: Shape, args: tuple[Tensor, ...] = ()) -> None:
         self._shape, self._size, self.args = shape, math.prod(shape), args
@@ -112,7 +113,7 @@ class Tensor:
         if self.depth > MOST_DEPTH:
             raise Error(
                 f"{self} is more than {MOST_DEPTH:,} operations deep, which is the limit. "
-                "Replace the Python loop by array operations, such as ppl.math.sum, or by ppl.Markov."
+                "Replace the Python loop by array operations, such as ppl.math.sum, or by ppl.math.scan or ppl.Markov."
             )
         if self.size > MOST_ELEMENTS:
             raise Error(
@@ -157,6 +158,10 @@ class Tensor:
     def compute(self, *values: np.ndarray) -> np.ndarray:
         """The value, from those of the arguments."""
         raise NotImplementedError
+
+    def may_fail(self) -> bool:
+        """Whether it can be NaN for some arguments, in a way that no formula of its own shows."""
+        return False
 
     def __str__(self) -> str:
         if self.name is not None:
@@ -378,6 +383,8 @@ class Apply(Operation):
 class Random(Apply):
     """A template that holds variates, drawn once for each element."""
 
+    holds_variates = True
+
     def __init__(self, setting: Template, *args: Tensor) -> None:
         super().__init__(setting, *args)
         self.unknown = True
@@ -512,29 +519,6 @@ class Concatenate(Operation):
 class Cumsum(Operation):
     def compute(self, *values: np.ndarray) -> np.ndarray:
         return np.cumsum(values[0], axis=self.setting)
-
-
-class Triangular(Operation):
-    """On the last two axes: "cholesky", the lower factor of a matrix, or "inverse", of a lower-triangular one."""
-
-    def infer_shape(self, *args: Tensor) -> Shape:
-        if args[0].ndim < 2 or args[0].shape[-1] != args[0].shape[-2]:
-            raise ValueError("the matrix must be square")
-        return args[0].shape
-
-    def infer_dtype(self) -> np.dtype:
-        return dtypes.REAL
-
-    def compute(self, *values: np.ndarray) -> np.ndarray:
-        try:
-            return (
-                np.linalg.cholesky(values[0])
-                if self.setting == "cholesky"
-                else np.tril(np.linalg.inv(np.tril(values[0])))
-            )
-        except np.linalg.LinAlgError:
-            # One faulty matrix must not spoil the others in its batch.
-            return np.array([self.compute(m) for m in values[0]]) if values[0].ndim > 2 else values[0] * np.nan
 
 
 class Repeat(Operation):
@@ -677,17 +661,23 @@ def value_of(tensor: Tensor, given: Mapping[Tensor, Any] = {}, rng: np.random.Ge
     """Evaluate with NumPy, given the values of any unknowns."""
     if not tensor.args and tensor not in given:
         return tensor.compute()
+    return values_of([tensor], given, rng)[0]
+
+
+def values_of(
+    tensors: Sequence[Tensor], given: Mapping[Tensor, Any], rng: np.random.Generator | None = None
+) -> list[np.ndarray]:
     known = dict(given)
-    for node in ancestry([tensor], lambda node: node not in given and not isinstance(node, Repeat)):
+    for node in ancestry(tensors, lambda node: node not in given and not isinstance(node, Repeat)):
         if isinstance(node, Repeat) and node not in known:
             body, *arrays = node.args
             steps = zip(*(value_of(array, given, rng) for array in arrays))
             rows = [value_of(body, {**given, **dict(zip(node.setting, step))}, rng) for step in steps]
             known[node] = np.reshape(rows, node.shape)
         elif node not in known:
-            values = [known[arg] for arg in node.args]
-            known[node] = node.compute(*values, rng=rng) if isinstance(node, Random) else node.compute(*values)
-    return np.asarray(known[tensor], dtype=float)
+            options = {"rng": rng} if node.holds_variates else {}
+            known[node] = node.compute(*(known[arg] for arg in node.args), **options)
+    return [np.asarray(known[tensor], dtype=float) for tensor in tensors]
 
 
 def reach(tensor: Tensor) -> Interval:
@@ -700,6 +690,8 @@ def may_be_nan(tensor: Tensor) -> bool:
     if not tensor.unknown:
         return False
     nodes = ancestry([tensor], lambda node: node.unknown and bool(node.args))
+    if any(node.may_fail() for node in nodes if node.unknown):
+        return True
     applied = [node for node in nodes if node.unknown and isinstance(node, Apply)]
     if not any(may_be_undefined(node.setting.expr) for node in applied):
         return False

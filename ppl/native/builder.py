@@ -205,6 +205,21 @@ class Array:
         view = view.view(np.int64) if self.kind == "int" else view
         return view.reshape(-1, WIDTH) if self.laned else view
 
+    def from_element(self, start: Operand) -> Array:
+        """The same memory, seen from one of its elements on."""
+        pointer = self._address(start * WIDTH if self.laned else start)
+        return Array(self.code, pointer.removeprefix("ptr "), 0, self.size, self.kind, self.laned)
+
+    def lane(self, k: Operand, index: Operand) -> Value:
+        """One lane's number in an element."""
+        return self._unlaned()[index * WIDTH + k] if self.laned else self[index]
+
+    def set_lane(self, k: Operand, index: Operand, new: Operand) -> None:
+        self._unlaned()[index * WIDTH + k] = new
+
+    def _unlaned(self) -> Array:
+        return Array(self.code, self.base, self.offset, self.size * WIDTH, self.kind)
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"code": None}  # only the place travels to other processes
 
@@ -321,6 +336,20 @@ class Code:
             return self.emit(f"call double @{symbol}({listed})", "real", False)
 
         return self.lane_by_lane(once, *values)
+
+    def call_by_reference(self, symbol: str, *args: Array | str | int | float) -> Value:
+        """Call a Fortran-style subroutine, and return its last argument, if that is an integer, as it was left."""
+        pointers = [arg._address(0) if isinstance(arg, Array) else self._on_stack(arg) for arg in args]
+        self.declarations[f"@{symbol}"] = f"declare void @{symbol}({', '.join('ptr' for _ in args)})"
+        self.line(f"call void @{symbol}({', '.join(pointers)})")
+        return self.emit(f"load i32, {pointers[-1]}", "index", False).whole()
+
+    def _on_stack(self, x: str | int | float) -> str:
+        name = self.fresh("%r")
+        typed = f"i8 {ord(x)}" if isinstance(x, str) else f"i32 {x}" if isinstance(x, int) else str(self.value(x))
+        self.body.entry.append(f"{name} = alloca i64")
+        self.line(f"store {typed}, ptr {name}")
+        return f"ptr {name}"
 
     def callback(self, function: Callable[..., float], *args: Operand) -> Value:
         """Call a Python function of floats once for each lane that is in use."""

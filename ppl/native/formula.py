@@ -17,7 +17,7 @@ from ppl.algebra.evaluation import constant
 from ppl.errors import Error
 from ppl.native import special, structure, trigonometry, variates
 from ppl.native.builder import Code, Operand, Value
-from ppl.native.kernel import SCIPY_PREFIX
+from ppl.native.scipy_symbols import SCIPY_PREFIX
 
 
 def _libm(name: str) -> Callable[..., Value]:

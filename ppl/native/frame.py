@@ -1,4 +1,4 @@
-"""Lower stages to native loops, forwards for their values and backwards for gradients."""
+"""Lower nodes to native loops, forwards for their values and backwards for gradients."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from sympy import Expr, S
 
-from ppl.algebra.functions import LogAddExp, Softplus, Where
-from ppl.ir.nodes import SELF, TOTAL, Column, Input, Part, Plate, Source, Stage, stages_under
+from ppl.algebra.functions import LogAddExp, Softplus
+from ppl.ir.nodes import SELF, TOTAL, Input, Node, Part, Plate, Routine, Source, Stage, nodes_under
 from ppl.native import special, variates
 from ppl.native.builder import WIDTH, Array, Code, Operand, Value
 from ppl.native.formula import Formula
@@ -27,29 +27,29 @@ class Frame(Slots):
     def __init__(self, code: Code) -> None:
         super().__init__(code)
         self.adjoints: dict[Source, Array] = {}
-        self.fixed: dict[Stage, None] = {}  # stages that cannot change during a call
+        self.fixed: dict[Node, None] = {}  # nodes that cannot change during a call
         self._totals: dict[Stage, Array] = {}
 
     @contextmanager
     def prologue(self) -> Iterator[None]:
-        """Around the body of a kernel: the fixed stages that it needs are computed once, before it."""
+        """Around the body of a kernel: the fixed nodes that it needs are computed once, before it."""
         outer, self.code.body.lines = self.code.body.lines, []
         yield
         inner, self.code.body.lines = self.code.body.lines, outer
         with self.code.using(lanes=False):
-            for stage in self.fixed:
-                self._forward(stage)
+            for node in self.fixed:
+                self._forward(node)
         outer += inner
 
     def compute(self, sources: Iterable[Source], done: set[Source] | None = None) -> None:
         """Fill these sources and all under them, but for those in `done`, which gains the rest."""
         done = set() if done is None else done
-        for stage in stages_under(sources):
-            if is_fixed(stage):
-                self.fixed[stage] = None
-            elif stage not in done:
-                self._forward(stage)
-                done.add(stage)
+        for node in nodes_under(sources):
+            if is_fixed(node):
+                self.fixed[node] = None
+            elif node not in done:
+                self._forward(node)
+                done.add(node)
 
     def copy(self, target: Array, source: Source) -> None:
         with self.code.each(source.size) as i:
@@ -58,7 +58,7 @@ class Frame(Slots):
     def settle(self, sources: Iterable[Source], moving: Iterable[Source]) -> set[Source]:
         """Compute all under these sources that does not depend on what moves, and return it."""
         done, moving = set[Source](), set(moving)
-        self.compute([s for s in stages_under(sources) if s.roots.isdisjoint(moving) and not s.random], done)
+        self.compute([s for s in nodes_under(sources) if s.roots.isdisjoint(moving) and not s.random], done)
         return done
 
     def log_density(self, density: Source, done: Iterable[Source] = ()) -> Value:
@@ -143,7 +143,13 @@ class Frame(Slots):
         runs = {s: slot.columns[0].reshape(-1, min(width, len(slot.columns[0]))) for s, slot in usable}
         return {s: formula.value(s) for s, run in runs.items() if (run == run[:, :1]).all()}
 
-    def _forward(self, stage: Stage) -> None:
+    def _forward(self, node: Node) -> None:
+        if isinstance(node, Routine):
+            node.emit(self)
+        elif isinstance(node, Stage):
+            self._fill(node)
+
+    def _fill(self, stage: Stage) -> None:
         self._current, code, array = stage, self.code, self[stage]
         # A loop for each cell would cost more than the few rows in it, so these are added where they belong.
         scattered = [part for part in stage.parts if _is_sparse(stage, part)]
@@ -160,43 +166,46 @@ class Frame(Slots):
             total = self.cell(stage, cell, others) + array[cell] if scattered else self.cell(stage, cell)
             if stage in self._totals:
                 self._totals[stage][cell] = total
-            array[cell] = self._finished(stage.finish, cell, total) if stage.finish else total
-
-    def _finished(self, finish: Plate, cell: Operand, total: Value) -> Value:
-        """Where data choose between the total and something dear, as for a pivot, that is a branch."""
-        code, expr = self.code, finish.expr
-        if (
-            code.mask is None
-            and isinstance(expr, Where)
-            and expr.args[2] == TOTAL
-            and isinstance(finish.slots.get(expr.args[0]), Column)
-        ):
-            result = code.local(total)
-            with code.when(self.formula(finish, cell).holds(expr.args[0])):
-                result.value = self.formula(finish, cell, {TOTAL: total}).value(expr.args[1])
-            return result.value
-        return self.formula(finish, cell, {TOTAL: total}).value(expr)
+            if stage.finish:
+                total = self.formula(stage.finish, cell, {TOTAL: total}).value(stage.finish.expr)
+            array[cell] = total
 
     # Backwards
 
     def with_gradient(self, density: Stage, wanted: Sequence[Source], done: set[Source]) -> Value:
         """A log density, leaving its gradient in `adjoints`. Its own rows go forwards and backwards in one pass."""
-        code = self.code
-        below = [stage for stage in stages_under(density.inputs) if not stage.roots.isdisjoint(wanted)]
-        self._totals |= {
-            stage: code.buffer(stage.size) for stage in below if stage.finish and stage not in self._totals
-        }
-        self.compute(density.inputs, set(done))
+        below = self.compute_for_gradient(density.inputs, wanted, done)
+        self.clear_adjoints([*wanted, *below])
         active = {*wanted, *below}
-        for source in [*wanted, *below]:
-            if source not in self.adjoints:
-                self.adjoints[source] = code.buffer(source.size)
-            with code.each(source.size) as i:
-                self.adjoints[source][i] = 0.0
         totals = [self._sum(density, part, 0, partial(self._pull, part.plate, 1.0, active)) for part in density.parts]
-        for stage in reversed(below):
-            self._backward(stage, active | {SELF})
-        return nan_as_impossible(code.value(sum(totals, 0.0)))
+        self.pull_back(below, active)
+        return nan_as_impossible(self.code.value(sum(totals, 0.0)))
+
+    def compute_for_gradient(
+        self, sources: Sequence[Source], wanted: Sequence[Source], done: set[Source]
+    ) -> list[Node]:
+        """Compute some sources, keeping what the way back needs. Returns the nodes that lie on that way."""
+        below = [node for node in nodes_under(sources) if not node.roots.isdisjoint(wanted)]
+        for node in below:
+            if isinstance(node, Stage) and node.finish and node not in self._totals:
+                self._totals[node] = self.code.buffer(node.size)
+        self.compute(sources, set(done))
+        return below
+
+    def clear_adjoints(self, sources: Iterable[Source]) -> None:
+        for source in sources:
+            if source not in self.adjoints:
+                self.adjoints[source] = self.code.buffer(source.size)
+            with self.code.each(source.size) as i:
+                self.adjoints[source][i] = 0.0
+
+    def pull_back(self, nodes: Sequence[Node], active: set[Source]) -> None:
+        """Pass the adjoint of each node, from the last to the first, on to the active sources that it reads."""
+        for node in reversed(nodes):
+            if isinstance(node, Routine):
+                node.pull_back(self, active)
+            elif isinstance(node, Stage):
+                self._pull_stage(node, active | {SELF})
 
     def _pull(self, plate: Plate, seed: Any, active: set[Source], row: Operand) -> Value:
         """A row's value. Its adjoint, which is `seed` or a function of that value, is passed to what it reads."""
@@ -222,7 +231,7 @@ class Frame(Slots):
                 adjoint.add(self._entry(read.index, row, 0), share)
         return onward
 
-    def _backward(self, stage: Stage, active: set[Source]) -> None:
+    def _pull_stage(self, stage: Stage, active: set[Source]) -> None:
         self._current, code = stage, self.code
         with code.each(stage.size) if stage.elementwise else code.loop(stage.size - 1, -1, -1) as cell:
             seed: Any = self.adjoints[stage][cell]

@@ -13,6 +13,7 @@ import numpy as np
 
 from ppl.native.builder import WIDTH, Code
 from ppl.native.cache import cached
+from ppl.native.scipy_symbols import SCIPY_PREFIX, address_of, is_linear_algebra, one_blas_thread
 
 _LLVM_LOCK = threading.RLock()  # LLVM's global context must not be used from two threads
 if hasattr(os, "register_at_fork"):  # a child has no other thread to finish compiling, or to let go of the lock
@@ -21,7 +22,6 @@ if hasattr(os, "register_at_fork"):  # a child has no other thread to finish com
     )
 _running = threading.local()
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 3)
-SCIPY_PREFIX = "ppl_scipy_"
 # The builder has already vectorised, so these few passes get what the full pipeline would, much sooner.
 PASSES = "always_inliner", "sroa", "instruction_combine", "simplify_cfg", "loop_rotate"
 
@@ -34,21 +34,6 @@ def _callback(which: int, args: Any, count: int) -> float:
     except BaseException as error:
         _running.error = error
         return np.nan
-
-
-def _scipy_address(name: str) -> int:
-    """The address of the all-doubles version of a function in `scipy.special.cython_special`."""
-    from scipy.special import cython_special
-
-    api = ctypes.pythonapi
-    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    for exported, capsule in cython_special.__pyx_capi__.items():
-        if exported.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name:
-            signature = signature_of(capsule)
-            if signature.replace(b"double, ", b"") == b"double (int __pyx_skip_dispatch)":
-                return pointer_of(capsule, signature)
-    raise ImportError(f"This version of SciPy does not export cython_special.{name} for doubles.")
 
 
 @cache
@@ -94,7 +79,7 @@ def _compile(text: str, from_scipy: tuple[str, ...]) -> Callable[..., None]:
     with _LLVM_LOCK:
         llvm = _llvm()
         for name in from_scipy:
-            llvm.add_symbol(SCIPY_PREFIX + name, _scipy_address(name))
+            llvm.add_symbol(SCIPY_PREFIX + name, address_of(name))
         code = cached(f"{llvm.llvm_version_info}{_host()}{PASSES}{text}", lambda: _object_code(text))
         empty = llvm.parse_assembly("")
         empty.triple = _host()[0]
@@ -129,6 +114,7 @@ class Kernel:
         self.text, self.work_size, self.callbacks = code.module(), code.work_size, code.callbacks
         prefix = "@" + SCIPY_PREFIX
         self.from_scipy = tuple(name.removeprefix(prefix) for name in code.declarations if name.startswith(prefix))
+        self.uses_blas = any(map(is_linear_algebra, self.from_scipy))
         size = sum(part.size for part in code.constants)
         self.data = cache_aligned(size // 8)
         if size:
@@ -148,6 +134,12 @@ class Kernel:
     def __call__(self, work: np.ndarray, *arrays: np.ndarray, start: int = 0, stop: int = 0, key: int = 0) -> None:
         """Run on a workspace, which no other thread may be using. The kernel sees `arrays` through `external`."""
         assert work.size >= self.work_size + WIDTH
+        if self.uses_blas:
+            with one_blas_thread():
+                return self._run(work, arrays, start, stop, key)
+        return self._run(work, arrays, start, stop, key)
+
+    def _run(self, work: np.ndarray, arrays: tuple[np.ndarray, ...], start: int, stop: int, key: int) -> None:
         io = (ctypes.c_void_p * len(arrays))(*map(_address, arrays))
         if not self.callbacks:
             return self._function(_address(work), self._data, io, start, stop, key)

@@ -22,6 +22,7 @@ class Slots:
         self.code, self.lanes = code, code.lanes
         self.arrays: dict[Source, Array] = {}
         self.inputs: dict[Input, Array] = {}
+        self.scratch: dict[Source, Any] = {}  # what each routine keeps from its way forwards for its way back
         self._data: dict[Any, Any] = {}
         self._current: Source = SELF  # the stage that is being traced
 
@@ -97,4 +98,4 @@ class Slots:
 
 def is_fixed(source: Source) -> bool:
     """Whether a source keeps its value throughout a call of the kernel."""
-    return not getattr(source, "random", False) and all(isinstance(root, Input) for root in source.roots)
+    return not source.random and all(isinstance(root, Input) for root in source.roots)

@@ -73,3 +73,13 @@ def grouped(columns: Iterable[np.ndarray], rows: int, most: float) -> Groups | N
 
 def _bits(column: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(column).view(np.uint64)
+
+
+def by_level(size: int, later: np.ndarray, earlier: np.ndarray) -> list[np.ndarray]:
+    """The numbers below `size` in groups, such that each `later[k]` is in a group after that of `earlier[k]`."""
+    level = [0] * size
+    order = np.argsort(later, kind="stable")
+    for item, needed in zip(later[order].tolist(), earlier[order].tolist()):
+        if level[needed] >= level[item]:
+            level[item] = level[needed] + 1
+    return np.split(np.argsort(level, kind="stable"), np.cumsum(np.bincount(level))[:-1])

@@ -13,7 +13,7 @@ from ppl.algebra.functions import Equal, Pick, Require, Where
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.graph.trials import trial_point
-from ppl.ir.nodes import Input, Plate, Read, Scope, Source, Walk, compact, stages_under
+from ppl.ir.nodes import Input, Plate, Read, Scope, Source, compact, stages_under
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
@@ -116,7 +116,7 @@ class ErrorCheck(NamedTuple):
 class Draw:
     """An exact draw of some unknowns given the rest, and the factors that are left if they are integrated out."""
 
-    values: dict[Unknown, Source | Walk]
+    values: dict[Unknown, Source]
     words: str
     formula: Expr | None = None
     marginal: list[Factor] | None = None
@@ -142,12 +142,17 @@ def marginal_factors(plates: Iterable[Plate], factors: Iterable[Factor]) -> list
 
 
 def require_direct(factor: Factor, unknowns: Sequence[Unknown]) -> None:
-    if stage := factor.plate.stage_using(unknowns):
-        through = "what was integrated out" if factor.derived else stage.name.replace("stage", "an array")
-        raise Declined(f"enters {factor.names[0]} through {through}")
+    if node := factor.plate.node_using(unknowns):
+        raise indirect(factor, node)
 
 
-def unpicked(plate: Plate, unknowns: Sequence[Unknown]) -> Plate:
+def indirect(factor: Factor, node: Source) -> Declined:
+    """The refusal of algebra that cannot see inside a node."""
+    through = "what was integrated out" if factor.derived else node.name.replace("stage", "an array")
+    return Declined(f"enters {factor.names[0]} through {through}")
+
+
+def unpicked(plate: Plate, unknowns: Sequence[Source]) -> Plate:
     """With each random index into these unknowns spelt out: a row for each candidate, which counts if it is picked."""
     xs = plate.symbols_of(unknowns)
     picks = sorted((p for p in plate.expr.atoms(Pick) if p.args[0] in xs), key=str)
@@ -186,18 +191,11 @@ def verify(block: Block, plates: Iterable[Plate], claimed: Callable[[Point], tup
 def optimised_draws(draws: Sequence[Draw], others: Sequence[Source] = ()) -> tuple[list[Draw], list[Source]]:
     """The draws and some other sources, optimised together, so that what they share is computed once."""
     sources = [*others, *(doubt.holds for draw in draws for doubt in draw.doubts)]
-    for value in (value for draw in draws for value in draw.values.values()):
-        sources += value[:2] if isinstance(value, Walk) else [value]
+    sources += [value for draw in draws for value in draw.values.values()]
     new = dict(zip(sources, optimised(sources)))
 
-    def changed(value: Source | Walk) -> Source | Walk:
-        return value._replace(first=new[value.first], step=new[value.step]) if isinstance(value, Walk) else new[value]
+    def changed(draw: Draw) -> Draw:
+        values = {unknown: new[value] for unknown, value in draw.values.items()}
+        return replace(draw, values=values, doubts=[doubt._replace(holds=new[doubt.holds]) for doubt in draw.doubts])
 
-    return [
-        replace(
-            d,
-            values={u: changed(v) for u, v in d.values.items()},
-            doubts=[x._replace(holds=new[x.holds]) for x in d.doubts],
-        )
-        for d in draws
-    ], [new[source] for source in others]
+    return [changed(draw) for draw in draws], [new[source] for source in others]

@@ -31,7 +31,7 @@ def summable(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> tuple[Un
 
 
 def _plain(plate: Plate, unknown: Unknown) -> bool:
-    return not plate.stage_using([unknown]) and all(plate.reads[s].plain for s in plate.symbols_of([unknown]))
+    return not plate.node_using([unknown]) and all(plate.reads[s].plain for s in plate.symbols_of([unknown]))
 
 
 class Buckets:

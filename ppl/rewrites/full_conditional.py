@@ -28,7 +28,7 @@ class FullConditional:
         bound, self.free = split_terms(block.factors, [unknown])
         (whole,) = flattened([log_density(bound)])
         plates = [part.plate for part in getattr(whole, "parts", ())]
-        self.direct = [plate for plate in plates if not plate.stage_using([unknown])]
+        self.direct = [plate for plate in plates if not plate.node_using([unknown])]
         self.shared = Stage.summing(1, [Part.of(plate) for plate in plates if plate not in self.direct])
 
     @cached_property

@@ -1,29 +1,27 @@
 """Jointly Gaussian unknowns: draw them as one block, and integrate them out, by a sparse LDL' factorisation.
 
 With the log density written as -v'Qv/2 for v = (x, 1), the last pivot of Q is the least value of the quadratic, and
-the others multiply to the determinant. The factorisation is a recurrence like any other, so its gradient comes free.
+the others multiply to the determinant. So one factorisation gives both the integral and the draw.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 from sympy import Expr, S, log, sqrt
 
 from ppl.algebra import noise
-from ppl.algebra.functions import LOG_2PI, Less, Require, Where
+from ppl.algebra.functions import LOG_2PI, Less, Require
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown
-from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Stage
+from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Source, Stage
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
 from ppl.numerics.grouping import ranges
 from ppl.numerics.ordering import minimum_degree
 from ppl.rewrites.block import (
-    MOST_ROWS,
     NEAR_THE_CUT,
     SAFE,
     TRUSTED,
@@ -35,8 +33,16 @@ from ppl.rewrites.block import (
     verify,
 )
 from ppl.rewrites.quadratic import Basis, Entries, Quadratic, products
+from ppl.routines.sparse_ldl import Pattern, SparseLDL
 
 FEW = 32  # elements; an unknown no larger is a set of coefficients, whose basis may be turned
+COLLINEAR = 1e-7  # a pivot that keeps less of its diagonal entry has lost half of its digits
+SHIFT = 1e-14  # a little above rounding, to keep a matrix of correlations definite
+ONLY_ROUNDING = 1e-10  # a turned column has unit length, unless nothing but the shift gave it any
+SINGULAR = 1e-15  # a pivot that keeps less has no digit left
+# Products in a factorisation that is taken once or once a sweep, and in one that each evaluation of a density repeats.
+MOST_PRODUCTS = 20_000_000
+REPEATED_PRODUCTS, PRODUCTS_OF_AN_ELEMENT = 1_000_000, 100
 
 
 def is_unbounded(unknown: Unknown) -> bool:
@@ -57,87 +63,46 @@ def largest_block(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> tup
     return tuple(unknown for unknown in unknowns if unknown in chosen)
 
 
-class Pattern:
-    """The cells of the factor, column by column: the pivot, then what lies below it, ending with the last row."""
+def _pattern(size: int, entries: Entries, budget: float) -> Pattern:
+    inner = entries.i < size
+    return Pattern(minimum_degree(size, entries.i[inner], entries.j[inner], lambda n: (n + 2) ** 2 / 2, budget, True))
 
-    def __init__(self, size: int, entries: Entries, budget: float) -> None:
-        inner = entries.i < size
-        order = minimum_degree(size, entries.i[inner], entries.j[inner], lambda n: (n + 2) ** 2 / 2, budget, True)
-        self.size, self.place = size, np.append(order.place, size)
-        self.below = np.diff(order.starts) + 1
-        self.pivots = np.append(0, np.cumsum(self.below + 1))
-        self.row = np.full(self.pivots[-1] + 1, size)
-        self.row[self.pivots] = np.arange(size + 1)
-        self.row[ranges(self.pivots[:-1] + 1, self.below - 1)] = order.later
-        self.column = np.repeat(np.arange(size + 1), np.append(self.below + 1, 1))
-        self.cells = len(self.row)
 
-    def cell(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        n = self.size + 1
-        cells, wanted = self.column * n + self.row, np.minimum(i, j) * n + np.maximum(i, j)
-        found = cells.searchsorted(wanted)
-        assert (cells[found] == wanted).all(), "the elimination order left out some fill"
-        return found
+def _precision(pattern: Pattern, entries: Entries, absolute: bool = False) -> Stage:
+    """Q in the cells of its factor; with `absolute`, the sizes of the terms that make up each cell."""
+    scope = Scope(len(entries.i))
+    term = scope.column(entries.weight) * scope.read(entries.multipliers, entries.which)
+    cells = pattern.cell(pattern.place[entries.i], pattern.place[entries.j])
+    return Stage("precision", pattern.cells, parts=(Part.of(scope.plate(abs(term) if absolute else term), cells),))
 
-    def matrix(self, entries: Entries, absolute: bool = False) -> Stage:
-        scope = Scope(len(entries.i))
-        term = scope.column(entries.weight) * scope.read(entries.multipliers, entries.which)
-        plate = scope.plate(abs(term) if absolute else term)
-        return Stage(
-            "precision", self.cells, parts=(Part.of(plate, self.cell(self.place[entries.i], self.place[entries.j])),)
-        )
 
-    def factorised(self, matrix: Stage) -> Stage:
-        """L times D, but with the reciprocal of each pivot except the last."""
-        upper = ranges(self.pivots[:-1] + 1, self.below)
-        counts = self.pivots[self.column[upper] + 1] - upper
-        lower, upper = ranges(upper, counts), np.repeat(upper, counts)
-        given, update, finish = Scope(self.cells), Scope(len(lower)), Scope(self.cells)
-        term = -update.read(SELF, lower) * update.read(SELF, upper) * update.read(SELF, self.pivots[self.column[upper]])
-        parts = (
-            Part(given.plate(given.read(matrix)), np.arange(self.cells)),
-            Part.of(update.plate(term), self.cell(self.row[lower], self.row[upper])),
-        )
-        inverted = finish.column((self.row == self.column) & (self.row < self.size))
-        return Stage(
-            "a Gaussian integral", self.cells, parts=parts, finish=finish.plate(Where(inverted, 1 / TOTAL, TOTAL))
-        )
+def _solved(pattern: Pattern, factor: Source, variate: Expr) -> Stage:
+    """Back-substitution, last column first: the mean, plus `variate` times each conditional deviation."""
+    last, cells = pattern.size - 1, ranges(pattern.pivots[:-1] + 1, pattern.below - 1)
+    parts = []
+    if len(cells):
+        known = Scope(len(cells))
+        product = known.read(factor, cells) * known.read(SELF, last - pattern.row[cells])
+        parts.append(Part.of(known.plate(product), last - pattern.column[cells]))
+    finish = Scope(pattern.size)
+    variance, shift = finish.read(factor, pattern.pivots[-2::-1]), finish.read(factor, pattern.pivots[:0:-1] - 1)
+    value = variate * sqrt(variance) - (TOTAL + shift) * variance
+    return Stage("solution", pattern.size, parts=tuple(parts), finish=finish.plate(value))
 
-    def solved(self, factor: Stage, variate: Expr) -> Stage:
-        """Back-substitution, last column first: the mean, plus `variate` times each conditional deviation."""
-        last, cells = self.size - 1, ranges(self.pivots[:-1] + 1, self.below - 1)
-        known, finish = Scope(len(cells)), Scope(self.size)
-        parts = (
-            [
-                Part.of(
-                    known.plate(known.read(factor, cells) * known.read(SELF, last - self.row[cells])),
-                    last - self.column[cells],
-                )
-            ]
-            if len(cells)
-            else []
-        )
-        variance, shift = finish.read(factor, self.pivots[-2::-1]), finish.read(factor, self.pivots[:0:-1] - 1)
-        return Stage(
-            "solution",
-            self.size,
-            parts=tuple(parts),
-            finish=finish.plate(variate * sqrt(variance) - (TOTAL + shift) * variance),
-        )
 
-    def at(self, index: np.ndarray) -> np.ndarray:
-        return self.size - 1 - self.place[index]
+def _in_solution(pattern: Pattern, elements: np.ndarray) -> np.ndarray:
+    return pattern.size - 1 - pattern.place[elements]
 
 
 class Factorisation:
-    """The stages for a quadratic in one basis, and how many digits they keep at the trial points."""
+    """The nodes for a quadratic in one basis, and how many digits they keep at the trial points."""
 
     def __init__(self, block: Block, form: Quadratic, basis: Basis, pattern: Pattern | None = None) -> None:
-        self.basis, self.entries = basis, form.entries(basis)
-        budget = MOST_ROWS if not block.others or block.role == "sweep" else 1e6 + 100 * form.size
-        self.pattern = pattern = pattern or Pattern(form.size, self.entries, budget)
-        self.matrix = pattern.matrix(self.entries)
-        self.factor, self.trial = pattern.factorised(self.matrix), block.trial
+        self.form, self.basis, self.trial = form, basis, block.trial
+        self.entries = form.entries(basis)
+        self.pattern = pattern or _pattern(form.size, self.entries, _affordable_products(block))
+        self.matrix = _precision(self.pattern, self.entries)
+        self.factor = SparseLDL("a Gaussian integral", self.pattern, self.matrix)
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -148,42 +113,71 @@ class Factorisation:
 
     @property
     def best(self) -> int:
+        """The trial point at which the fewest digits are lost."""
         return int(self.shares.min(axis=1).argmax())
 
-    def mean(self) -> np.ndarray:
-        solution = self.trial[self.pattern.solved(self.factor, S.Zero)]
-        return self.basis.to_x(solution[self.best][self.pattern.at(np.arange(self.pattern.size))])
+    @property
+    def _multipliers(self) -> np.ndarray:
+        stage = self.entries.multipliers
+        return np.broadcast_to(self.trial[stage], (*self.trial.batch, stage.size))[self.best]
+
+    def centred_basis(self) -> Basis:
+        """The same axes, about the mean at the best trial point."""
+        solution = self.trial[_solved(self.pattern, self.factor, S.Zero)][self.best]
+        mean = self.basis.to_u(solution[_in_solution(self.pattern, np.arange(self.pattern.size))])
+        return self.basis._replace(centre=mean, image=self.form.chains.image(mean, self._multipliers))
 
     def dense(self, at: np.ndarray) -> np.ndarray:
         """Q among a few elements, at the best trial point."""
-        i, j, which, weight, multipliers = self.entries
-        values = (
-            np.broadcast_to(self.trial[multipliers], (*self.trial.batch, multipliers.size))[self.best, which] * weight
-        )
+        i, j, which, weight, _ = self.entries
+        values = self._multipliers[which] * weight
         inside, lower = np.isin(i, at) & np.isin(j, at), np.zeros((len(at), len(at)))
         np.add.at(lower, (at.searchsorted(i[inside]), at.searchsorted(j[inside])), values[inside])
         return lower + np.tril(lower, -1).T
+
+    def log_density(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """What the quadratic claims that the factors add up to, and the size of its terms."""
+        i, j, which, weight, multipliers = self.entries
+        z = self.basis.to_z(self.form.chains.coordinates(point))
+        v = np.concatenate([z, np.ones((*point.batch, 1))], axis=-1)
+        terms = point[multipliers][..., which] * weight * v[..., i] * v[..., j] * np.where(i == j, -0.5, -1)
+        remainder = sum(point.rows(plate).sum(axis=-1) for plate in self.form.remainder)
+        return terms.sum(axis=-1) + remainder, np.abs(terms).sum(axis=-1)
+
+
+def _affordable_products(block: Block) -> float:
+    """A factorisation that another sampler must repeat at each of its steps has to be cheaper."""
+    is_repeated = block.others and block.role != "sweep"
+    return REPEATED_PRODUCTS + PRODUCTS_OF_AN_ELEMENT * block.dimension if is_repeated else MOST_PRODUCTS
 
 
 def _conditioned(block: Block, form: Quadratic) -> Factorisation:
     """Centred on the mean; and with nearly collinear coefficients, as of an intercept and a date, made orthogonal."""
     found = Factorisation(block, form, Basis(np.zeros(form.size)))
-    at = np.flatnonzero(np.repeat([u.size <= FEW for u in form.starts], [u.size for u in form.starts]))
-    if found.shares[found.best].min() < 1e-7 and 1 < len(at) <= 2 * FEW:
-        gram = found.dense(at)
-        scale = np.abs(gram.diagonal()) ** -0.5
-        with suppress(
-            np.linalg.LinAlgError
-        ):  # the shift keeps it definite (Fukaya and others 2020, shifted Cholesky QR)
-            root = np.linalg.cholesky(gram * np.outer(scale, scale) + 1e-14 * np.eye(len(at)))
-            if np.isfinite(root).all():
-                turned = Factorisation(
-                    block, form, Basis(np.zeros(form.size), at, scale[:, None] * np.linalg.inv(root).T)
-                )
-                found = turned if turned.dense(at).diagonal().min() > 1e-10 else found  # else only rounding is left
+    if found.shares[found.best].min() < COLLINEAR:
+        found = _orthogonalised(block, found) or found
     if not found.shares[found.best].min() > 1 / SAFE:
         _refuse(block, form, found.shares[found.best])
-    return Factorisation(block, form, found.basis._replace(centre=found.mean()), found.pattern)
+    return Factorisation(block, form, found.centred_basis(), found.pattern)
+
+
+def _orthogonalised(block: Block, found: Factorisation) -> Factorisation | None:
+    """By shifted Cholesky QR (Fukaya and others 2020), among the small unknowns that the factors read directly."""
+    form = found.form
+    small = [unknown.size <= FEW and unknown not in form.chains.involved for unknown in form.starts]
+    at = np.flatnonzero(np.repeat(small, [unknown.size for unknown in form.starts]))
+    if not 1 < len(at) <= 2 * FEW:
+        return None
+    gram = found.dense(at)
+    scale = np.abs(gram.diagonal()) ** -0.5
+    try:
+        root = np.linalg.cholesky(gram * np.outer(scale, scale) + SHIFT * np.eye(len(at)))
+    except np.linalg.LinAlgError:
+        return None
+    if not np.isfinite(root).all():
+        return None
+    turned = Factorisation(block, form, Basis(np.zeros(form.size), at, scale[:, None] * np.linalg.inv(root).T))
+    return turned if turned.dense(at).diagonal().min() > ONLY_ROUNDING else None
 
 
 def joint_normal(block: Block) -> Draw:
@@ -196,38 +190,45 @@ def joint_normal(block: Block) -> Draw:
         raise Declined("its density does not decay")
     form = Quadratic(bound, block.unknowns)
     found = _conditioned(block, form)
-
-    def claimed(point: Point) -> tuple[np.ndarray, np.ndarray]:
-        i, j, which, weight, multipliers = found.entries
-        z = found.basis.to_z(np.concatenate([point[unknown] for unknown in block.unknowns], axis=-1))
-        v = np.concatenate([z, np.ones((*point.batch, 1))], axis=-1)
-        terms = point[multipliers][..., which] * weight * v[..., i] * v[..., j] * np.where(i == j, -0.5, -1)
-        return terms.sum(axis=-1) + sum(point.rows(p).sum(axis=-1) for p in form.remainder), np.abs(terms).sum(axis=-1)
-
-    verify(block, [f.plate for f in bound], claimed)
-    solution = found.pattern.solved(found.factor, noise.Normal(0))
-    values = {u: _drawn(u, np.arange(start, start + u.size), solution, found) for u, start in form.starts.items()}
-    sparse = "sparse " * int(form.size > 12 and found.pattern.cells < form.size**2 / 4)
-    words = f"{block} | rest ~ Normal, in {form.size:,} dimension{'s' * (form.size > 1)} by a {sparse}Cholesky factor"
+    verify(block, [factor.plate for factor in bound], found.log_density)
     plates, doubts = _marginal(found, f"the integral over {block} is so ill-conditioned that rounding spoils it")
+    plates += form.chains.log_jacobian(found.entries.multipliers)
     marginal = [*free, *marginal_factors([*form.remainder, *plates], block.factors)]
-    return Draw(dict(values), words, marginal=marginal, doubts=doubts)
+    return Draw(_draws(found), _words(block, found.pattern), marginal=marginal, doubts=doubts)
 
 
-def _drawn(unknown: Unknown, own: np.ndarray, solution: Stage, found: Factorisation) -> Stage:
-    (centre, at, matrix), scope = found.basis, Scope(unknown.size)
-    if own[0] in at:
-        z = scope.bind(Read(solution, found.pattern.at(at)[None], matrix[at.searchsorted(own)]))
+def _words(block: Block, pattern: Pattern) -> str:
+    dimensions = "1 dimension" if pattern.size == 1 else f"{pattern.size:,} dimensions"
+    is_sparse = pattern.size > 12 and pattern.cells < pattern.size**2 / 4  # under half of its triangle
+    return f"{block} | rest ~ Normal, in {dimensions} by a {'sparse ' if is_sparse else ''}Cholesky factor"
+
+
+def _draws(found: Factorisation) -> dict[Unknown, Source]:
+    form, solution = found.form, _solved(found.pattern, found.factor, noise.Normal(0))
+    places = {unknown: np.arange(start, start + unknown.size) for unknown, start in form.starts.items()}
+    coordinates = {unknown: _coordinates(own, solution, found) for unknown, own in places.items()}
+    if form.chains.is_identity:
+        return {unknown: Stage.of(plate, unknown.name) for unknown, plate in coordinates.items()}
+    u = Stage("coordinates", form.size, parts=tuple(map(Part, coordinates.values(), places.values())))
+    return {unknown: form.chains.unknown_from(unknown, u, found.entries.multipliers) for unknown in places}
+
+
+def _coordinates(own: np.ndarray, solution: Stage, found: Factorisation) -> Plate:
+    """Some elements of u, from the solution for z."""
+    basis, scope = found.basis, Scope(len(own))
+    if own[0] in basis.at:
+        mixed = _in_solution(found.pattern, basis.at)[None]
+        z = scope.bind(Read(solution, mixed, basis.matrix[basis.at.searchsorted(own)]))
     else:
-        z = scope.read(solution, found.pattern.at(own))
-    return Stage.of(scope.plate(scope.column(centre[own]) + z), unknown.name)
+        z = scope.read(solution, _in_solution(found.pattern, own))
+    return scope.plate(scope.column(basis.centre[own]) + z)
 
 
 def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[ErrorCheck]]:
     pattern, matrix, factor = found.pattern, found.matrix, found.factor
     # Data that can change are not summed beforehand, so the terms of one cell may cancel.
     if has_live_data := any(isinstance(root, Input) for root in matrix.roots):
-        matrix = pattern.matrix(found.entries, absolute=True)
+        matrix = _precision(pattern, found.entries, absolute=True)
     constant = pattern.size * LOG_2PI / 2 + np.linalg.slogdet(found.basis.matrix)[1]
     each, last = Scope(pattern.size), Scope(1)
     variance, diagonal = (each.read(stage, pattern.pivots[:-1]) for stage in (factor, matrix))
@@ -249,8 +250,8 @@ def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[E
 def _refuse(block: Block, form: Quadratic, shares: np.ndarray) -> None:
     worst = int(shares.argmin())
     unknown = [unknown for unknown, start in form.starts.items() if start <= worst][-1]
-    switched = any(isinstance(root, Unknown) and root.discrete for root in form.multipliers.roots)
-    if shares[worst] < 1e-15 and not switched and not all(u.proper for u in block.unknowns):
+    switched = any(isinstance(root, Unknown) and root.discrete for root in form.multipliers.stage().roots)
+    if shares[worst] < SINGULAR and not switched and not all(u.proper for u in block.unknowns):
         element = f"[{worst - form.starts[unknown]}]" * (unknown.size > 1)
         raise Error(
             f"The posterior of {unknown}{element} is improper, or too nearly so to compute: the data do not tell it "

@@ -19,7 +19,7 @@ from sympy import Expr
 
 from ppl.algebra import functions as fn
 from ppl.algebra.evaluation import evaluate
-from ppl.ir.nodes import SELF, TOTAL, Column, Input, Plate, Slot, Stage
+from ppl.ir.nodes import SELF, TOTAL, Column, Input, Plate, Routine, Slot, Stage
 from ppl.ir.reference import Point
 from ppl.numerics.grouping import scrambled
 
@@ -85,6 +85,15 @@ class Fingerprints(Point):
         if slot.weight is None:
             return Form(words if slot.pick else words[:, 0], np.full(words.shape, np.nan) if slot.pick else np.nan)
         return Form((_coefficient(slot.weight) * words).sum(axis=1))
+
+    def _routine(self, routine: Routine) -> np.ndarray:
+        """Nothing is known of it but that equal operands give equal results."""
+        word = atoms(f"routine {id(routine)}", 1)
+        for operand in routine.operands:
+            if not all(isinstance(root, Input) for root in operand.roots):
+                placed = scrambled(self[operand] + atoms("place", operand.size))
+                word = scrambled(word + placed.sum(keepdims=True))
+        return scrambled(word + atoms("cell", routine.size))
 
     def _cells(self, stage: Stage, parts: Any, finish: Plate | None, size: int) -> np.ndarray:
         total = np.zeros(size, WORD)

@@ -5,21 +5,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from itertools import product
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr, S
 
-from ppl.algebra.expansion import Misfit, affine, expand, quadratic
-from ppl.errors import Declined
+from ppl.algebra.expansion import Misfit, affine, quadratic
+from ppl.errors import Declined, NoClosedForm
 from ppl.graph.joint import Factor, Unknown
 from ppl.ir import display
-from ppl.ir.nodes import Column, Part, Plate, Stage, compact
-from ppl.ir.passes.statistics import columns_of
-from ppl.ir.reference import Point
+from ppl.ir.nodes import Plate, Source, Stage
 from ppl.numerics.grouping import grouped
-from ppl.rewrites.block import MOST_ROWS, require_direct, unpicked
+from ppl.rewrites.block import MOST_ROWS, unpicked
+from ppl.rewrites.linear_chains import LinearChains, affine_nodes
+from ppl.rewrites.sparse_forms import Multipliers, SparseForm, separated
+
+MOST_PAIRS = 400  # of distinct formulas in the two forms of a product; sympy multiplies each pair
 
 
 class Rows(NamedTuple):
@@ -40,108 +42,130 @@ class Entries(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """x = centre + z, except that the few elements `at` are centre + matrix @ z[at]."""
+    """u = centre + z, except that the few elements `at` are centre + matrix @ z[at]."""
 
     centre: np.ndarray
     at: np.ndarray = np.zeros(0, np.int64)
     matrix: np.ndarray = np.zeros((0, 0))
+    image: np.ndarray | None = None  # of the centre, in the unknowns and the linear nodes; by default zeros
 
-    def to_x(self, z: np.ndarray) -> np.ndarray:
-        x = z.copy()
-        x[..., self.at] = z[..., self.at] @ self.matrix.T
-        return self.centre + x
+    def to_u(self, z: np.ndarray) -> np.ndarray:
+        u = z.copy()
+        u[..., self.at] = z[..., self.at] @ self.matrix.T
+        return self.centre + u
 
-    def to_z(self, x: np.ndarray) -> np.ndarray:
-        z = x - self.centre
+    def to_z(self, u: np.ndarray) -> np.ndarray:
+        z = u - self.centre
         z[..., self.at] = z[..., self.at] @ np.linalg.inv(self.matrix).T
         return z
 
 
-def products(factor: Factor, unknowns: Sequence[Unknown]) -> tuple[Plate, tuple[tuple[Expr, ...], ...]]:
-    """A factor as products of at most two forms that are affine in the unknowns, or `Declined`."""
-    require_direct(factor, unknowns)
-    plate = unpicked(factor.plate, unknowns)
+class Products(NamedTuple):
+    """A factor as a sum of terms, each a weight and at most two forms that are affine in unknowns and `nodes`."""
+
+    plate: Plate
+    terms: tuple[tuple[Expr, ...], ...]
+    nodes: dict[Source, Stage]
+
+
+def products(factor: Factor, unknowns: Sequence[Unknown]) -> Products:
+    """Or `Declined`, if the factor is not quadratic in these unknowns."""
+    nodes = affine_nodes(factor, unknowns)
+    plate = unpicked(factor.plate, [*unknowns, *nodes])
     try:
-        return plate, quadratic(plate.expr, plate.symbols_of(unknowns))
+        return Products(plate, quadratic(plate.expr, plate.symbols_of([*unknowns, *nodes])), nodes)
     except Misfit as misfit:
-        raise Declined(f"no closed form ({display.text(display.named(plate, misfit.term), 70)})") from None
+        raise NoClosedForm(f"no closed form ({display.text(display.named(plate, misfit.term), 70)})") from None
+
+
+class Outer(NamedTuple):
+    """In each row, `times * scale * multiplier * (left @ v) * (right @ v)`."""
+
+    which: np.ndarray
+    scale: np.ndarray
+    left: Rows
+    right: Rows
+    times: float
 
 
 class Quadratic:
+    """The data are summed for the unknowns and the linear nodes alike, and the nodes are then multiplied out."""
+
     def __init__(self, factors: Sequence[Factor], unknowns: Sequence[Unknown]) -> None:
-        self.starts = dict(zip(unknowns, np.cumsum([0, *(unknown.size for unknown in unknowns)]).tolist()))
-        self.size = sum(unknown.size for unknown in unknowns)
-        self.remainder: list[Plate] = []
-        self._terms: list[tuple[int, np.ndarray, np.ndarray, Rows, Rows, float]] = []
-        self._multipliers: list[Part] = []
-        self._known: dict[tuple[Plate, Expr], tuple[int, np.ndarray]] = {}
-        self._count = 0
-        for factor in factors:
-            plate, found = products(factor, unknowns)
-            for weight, *forms in found:
+        expanded = [products(factor, unknowns) for factor in factors]
+        nodes = {node: stage for one in expanded for node, stage in one.nodes.items()}
+        self.multipliers = Multipliers()
+        self.chains = LinearChains(unknowns, nodes, self.multipliers)
+        self.starts = {unknown: self.chains.starts[unknown] for unknown in unknowns}
+        self.size = self.chains.free
+        self.remainder: list[Plate] = []  # the terms that are free of the unknowns
+        self._outers: list[Outer] = []
+        for plate, terms, _ in expanded:
+            for weight, *forms in terms:
                 if forms:
                     self._add(plate, weight, forms)
                 else:
                     self.remainder.append(plate.having(weight))
-        self.multipliers = Stage("multipliers", self._count, parts=tuple(self._multipliers))
 
     def _add(self, plate: Plate, weight: Expr, forms: list[Expr]) -> None:
-        square = len(forms) == 2 and forms[0] == forms[1]
+        is_square = len(forms) == 2 and forms[0] == forms[1]
         left = list(self._matrices(plate, forms[0]).items())
-        right = left if square else list(self._matrices(plate, forms[1] if forms[1:] else S.One).items())
-        if len(left) * len(right) > 400:
+        right = left if is_square else list(self._matrices(plate, forms[1] if forms[1:] else S.One).items())
+        if len(left) * len(right) > MOST_PAIRS:
             raise Declined("its coefficients depend on too many other variables")
-        for (h, scale), (p, (g, a)), (q, (k, b)) in product(
-            _separated(plate, weight), enumerate(left), enumerate(right)
-        ):
-            if not square or p <= q:
-                self._terms.append((*self._multiplier(plate, h * g * k), scale, a, b, 1 + (square and p < q)))
+        pairs = combinations_with_replacement(left, 2) if is_square else product(left, right)
+        for (h, scale), ((g, a), (k, b)) in product(separated(plate, weight), pairs):
+            times = 2 if is_square and a is not b else 1
+            self._outers.append(Outer(self.multipliers.of_formula(plate, h * g * k), scale, a, b, times))
 
     def _matrices(self, plate: Plate, form: Expr) -> dict[Expr, Rows]:
         """An affine form as a sum of formulas of the other variables, each times a constant matrix times v."""
         found: dict[Expr, list[Rows]] = {}
-        for s, coefficient in affine(form, plate.symbols_of(self.starts)).items():
+        for s, coefficient in affine(form, plate.symbols_of(self.chains.sources)).items():
             read = plate.reads.get(s)
-            index = np.array([[self.size]]) if read is None else read.index + self.starts[read.source]  # type: ignore[index]
-            for g, column in _separated(plate, coefficient):
+            index = np.array([[self.chains.whole]]) if read is None else read.index + self.chains.starts[read.source]
+            for g, column in separated(plate, coefficient):
                 weight = column[:, None] * (1 if read is None or read.weight is None else read.weight)
                 found.setdefault(g, []).append(Rows(index, weight))
         return {g: Rows(*(_beside(arrays) for arrays in zip(*pieces))) for g, pieces in found.items()}
 
-    def _multiplier(self, plate: Plate, expr: Expr) -> tuple[int, np.ndarray]:
-        """Where the distinct values of a formula start among the multipliers, and which of them each row has."""
-        if (plate, expr) not in self._known:
-            plate_of = plate.having(expr)
-            first, of_row = grouped(columns_of(plate_of.slots.values()), plate.rows, plate.rows)  # type: ignore[misc]
-            self._multipliers.append(Part(plate_of.take(first), self._count + np.arange(len(first))))
-            self._known[plate, expr] = self._count, of_row
-            self._count += len(first)
-        return self._known[plate, expr]
-
     def entries(self, basis: Basis) -> Entries:
         """Q for z. A centre near the mode keeps the squares of the data small, and so keeps their digits."""
-        keys, weights, n = [], [], self.size + 1
-        for start, which, scale, a, b, times in self._terms:
+        image = np.zeros(self.chains.whole) if basis.image is None else basis.image
+        form, multipliers = self._summed(basis._replace(centre=image)), self.multipliers
+        if not self.chains.is_identity:
+            multipliers = multipliers.fork()
+            chain = self.chains.about(image, np.union1d(form.row, form.column), multipliers)
+            form = form.times(chain, multipliers).T.times(chain, multipliers)
+            lower = form._replace(row=np.maximum(form.row, form.column), column=np.minimum(form.row, form.column))
+            form = lower.merged(multipliers)
+        weight = -np.where(form.row == form.column, 2, 1) * form.weight
+        return Entries(form.row, form.column, form.which, weight, multipliers.stage())
+
+    def _summed(self, basis: Basis) -> SparseForm:
+        """The coefficient of each product of two elements of v, with the later one as the row."""
+        keys, weights, n, count = [], [], self.chains.whole + 1, len(self.multipliers)
+        if n * n * count >= 2**63:
+            raise Declined("it is too large to factorise")
+        for which, scale, a, b, times in self._outers:
             a, b = self._in_basis(a, basis), self._in_basis(b, basis)
             for rows, gram in _grams(which, scale, a, b):
                 i, j = (m.index[rows % len(m.index)] for m in (a, b))
                 low, high = np.minimum(i[:, :, None], j[:, None, :]), np.maximum(i[:, :, None], j[:, None, :])
-                keys.append(((high * n + low) * self._count + (start + which[rows])[:, None, None]).ravel())
-                weights.append((-times * np.where(low == high, 2, 1) * gram).ravel())
-        if n * n * self._count >= 2**63:
-            raise Declined("it is too large to factorise")
+                keys.append(((high * n + low) * count + which[rows][:, None, None]).ravel())
+                weights.append((times * gram).ravel())
         key, place = np.unique(np.concatenate(keys), return_inverse=True)
         weight = np.bincount(place, np.concatenate(weights))
-        pair, which = np.divmod(key, self._count)
+        pair, which = np.divmod(key, count)
         i, j = np.divmod(pair, n)
-        kept = (weight != 0) | (i == self.size)
-        return Entries(i[kept], j[kept], which[kept], weight[kept], self.multipliers)
+        return SparseForm(i, j, which, weight).where((weight != 0) | (i == n - 1))
 
     def _in_basis(self, rows: Rows, basis: Basis) -> Rows:
+        one = self.chains.whole
         offset = (rows.weight * np.append(basis.centre, 1.0)[rows.index]).sum(axis=1, keepdims=True)
         mixed = np.isin(rows.index[0], basis.at)
-        kept = ~mixed & (rows.index[0] != self.size)
-        pieces = [(rows.index[:, kept], rows.weight[:, kept]), (np.array([[self.size]]), offset)]
+        kept = ~mixed & (rows.index[0] != one)
+        pieces = [(rows.index[:, kept], rows.weight[:, kept]), (np.array([[one]]), offset)]
         if mixed.any():
             columns = (
                 rows.weight[:, k, None] * basis.matrix[basis.at.searchsorted(rows.index[:, k])]
@@ -154,18 +178,6 @@ class Quadratic:
 def _beside(arrays: Sequence[np.ndarray]) -> np.ndarray:
     rows = max(map(len, arrays))
     return np.hstack([np.broadcast_to(array, (rows, array.shape[1])) for array in arrays])
-
-
-def _separated(plate: Plate, expr: Expr) -> list[tuple[Expr, np.ndarray]]:
-    """A formula as a sum of formulas of the other variables times columns of data, as far as the two can be parted."""
-    data = frozenset(s for s, slot in plate.slots.items() if isinstance(slot, Column))
-    found: dict[Expr, np.ndarray] = {}
-    for term in expr.args if expr.is_Add else [expr]:
-        own, rest = term.as_independent(*plate.reads, as_Add=False) if plate.reads else (term, S.One)
-        pieces = expand(rest, data) if rest.is_Add else {S.One: rest}
-        for statistic, g in pieces.items() if all(s.free_symbols <= data for s in pieces) else [(S.One, rest)]:
-            found[g] = found.get(g, 0) + compact(Point().rows(plate.having(own * statistic)))
-    return list(found.items())
 
 
 def _grams(which: np.ndarray, scale: np.ndarray, a: Rows, b: Rows) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -173,7 +173,7 @@ class Search:
 def _over_states(point: Fingerprints, plate: Plate, labels: list[Unknown], renamed: np.ndarray) -> int:
     """A plate as a sum, over the states of the labels that it reads, of an indicator times the row at that state."""
     slots = [s for s, read in plate.reads.items() if read.source in labels]
-    if plate.stage_using(labels) or not all(plate.reads[s].plain for s in slots):
+    if plate.node_using(labels) or not all(plate.reads[s].plain for s in slots):
         raise Declined("a row reads many labels")
     if len(renamed) ** len(slots) * max(plate.rows, 1000) > MOST_CASES:
         raise Declined("a row has too many states")

@@ -16,14 +16,15 @@ from ppl.algebra.functions import LOG_2PI, LessEqual, Maximum, Minimum, Require,
 from ppl.algebra.intervals import POSITIVE, UNIT, Interval
 from ppl.algebra.logarithms import tidy
 from ppl.errors import Declined
-from ppl.graph import recurrences
 from ppl.graph.constraints import predecessors
 from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.graph.lowering import Lowering
 from ppl.graph.trials import packed_diagonal
 from ppl.ir.nodes import SELF, Constants, Input, Part, Plate, Scope, Source, Stage, rebuilt
 from ppl.ir.passes.flatten import inline
 from ppl.ir.reference import Point
-from ppl.language.tensor import Placeholder, Triangular
+from ppl.language.linear_algebra import cholesky, lower_inverse
+from ppl.language.tensor import Placeholder
 from ppl.lazy import cached_property
 from ppl.numerics.grouping import ranges
 from ppl.rewrites.block import Block
@@ -163,7 +164,7 @@ class UnconstrainedSpace:
         z, x = Placeholder(unknown.shape), unknown.members[0][0]
         lowering.places[z] = self.position, at
         value = lowering.array([location + (factor @ z[..., None])[..., 0]])
-        back = lowering.array([(Triangular.make("inverse", factor) @ (x - location)[..., None])[..., 0]])
+        back = lowering.array([(lower_inverse(factor) @ (x - location)[..., None])[..., 0]])
         scope = Scope(unknown.size)
         self._jacobians.append(scope.plate(-(scope.read(self.position, at) ** 2) / 2 - LOG_2PI / 2))
         self._replaced.add(unknown)
@@ -193,7 +194,7 @@ class UnconstrainedSpace:
         """A positive definite matrix, by its Cholesky factor with the logarithm of the diagonal."""
         n, cell = unknown.shape[-1], np.arange(unknown.size)
         i, j = cell // n % n, cell % n
-        lower, packed, whole = np.flatnonzero(j <= i), Scope(len(at)), Scope(unknown.size)
+        lower, packed = np.flatnonzero(j <= i), Scope(len(at))
         diagonal, u = packed.column((i == j)[lower]), packed.read(self.position, at)
         factor = Stage.of(packed.plate(Where(diagonal, exp(u), u)))
         self._jacobians.append(packed.plate(diagonal * (packed.column(n + 1 - i[lower]) * u + math.log(2))))
@@ -202,9 +203,8 @@ class UnconstrainedSpace:
         k, of = ranges(0 * cell, counts), np.repeat(cell, counts)
         products = Scope(len(k))
         a, b = (products.read(factor, np.searchsorted(lower, of - of % (n * n) + row[of] * n + k)) for row in (i, j))
-        root = packed.bind(
-            recurrences.triangular("cholesky", whole.plate(whole.read(unknown)), n, unknown.name).take(lower)
-        )
+        x = Placeholder((unknown.size // n**2, n, n))
+        root = packed.read(Lowering({x: (unknown, cell)}).array([cholesky(x)]), lower)
         return Stage.summing(unknown.size, [Part(products.plate(a * b), of)]), Stage.of(
             packed.plate(Where(diagonal, log(root), root))
         )

@@ -12,6 +12,8 @@ from scipy import stats
 
 import ppl
 from ppl.algebra.quantile import derivation
+from ppl.checks.audit import audited
+from ppl.graph.joint import joint_of
 from ppl.ir.nodes import Part
 from ppl.ir.passes import optimise
 from ppl.planning import registry
@@ -46,8 +48,8 @@ def regression():
 
 def wrong_factor(monkeypatch):
     """The noise is three quarters of what it should be."""
-    solved = gaussian.Pattern.solved
-    monkeypatch.setattr(gaussian.Pattern, "solved", lambda self, factor, noise=0: solved(self, factor, noise * 0.75))
+    solved = gaussian._solved
+    monkeypatch.setattr(gaussian, "_solved", lambda pattern, factor, noise: solved(pattern, factor, noise * 0.75))
 
 
 def network():
@@ -145,6 +147,18 @@ def test_a_fault_that_every_plan_shares_is_warned_of(declare, plant, monkeypatch
     with pytest.warns(ppl.ConvergenceWarning, match="failed an audit"):
         result = ppl.infer(declared(declare), {"x": "nuts"}, seed=1)
     assert not result.converged and not result.audit.passed
+
+
+def test_draws_that_are_far_from_right_fail_however_dear_the_density():
+    """The budget allows only the fewest draws, on which no bounded statistic can reach its threshold."""
+    y = np.random.default_rng(0).logistic(size=20_000)
+    joint = joint_of(declared(lambda: ppl.Logistic("y", ppl.Uniform("x", -1, 1), 1, observed=y)))
+    ((mean, sd),) = on_grid(lambda x: stats.logistic.logpdf(y - x[:, None]).sum(axis=1), midpoints(-0.1, 0.1, 200))
+    for key in range(10):
+        rng = np.random.default_rng(key)
+        right, prior = rng.normal(mean, sd, (4000, 1)), rng.uniform(-1, 1, (4000, 1))
+        verdicts = [audited(joint, {joint.unknowns[0]: draws}, key, budget=1).audit.passed for draws in (right, prior)]
+        assert verdicts == [True, False]
 
 
 def test_a_wrong_generator_in_a_plug_in_gives_way():

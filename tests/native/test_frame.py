@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from gradients import assert_gradient_is_right
 from hypothesis import HealthCheck, assume, given, settings
 from random_arrays import expressions
 
@@ -9,9 +10,6 @@ from ppl.ir.nodes import Part, Scope, Stage
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
 from ppl.native.batch import evaluator
-from ppl.native.builder import Code
-from ppl.native.frame import Frame, load_inputs
-from ppl.native.kernel import Kernel
 from ppl.planning.planner import Planner
 from ppl.rewrites.block import Block
 from ppl.rewrites.unconstrain import UnconstrainedSpace
@@ -19,33 +17,6 @@ from ppl.rewrites.unconstrain import UnconstrainedSpace
 quick = settings(
     max_examples=20, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
-
-
-def natively(density, given, wanted):
-    """A density with no lanes, as a Markov update sees it: alone, and then with its gradient."""
-    code = Code()
-    frame, out = Frame(code), code.buffer(2)
-    arrays = {source: frame[source] for source in given}
-    with frame.prologue():
-        out[0] = frame.with_gradient(density, wanted, set())
-        out[1] = frame.log_density(density)
-    kernel = Kernel(code)
-    load_inputs(frame.inputs, work := kernel.workspace())
-    for source, array in arrays.items():
-        array(work)[:] = given[source]
-    kernel(work)
-    return out(work), np.concatenate([frame.adjoints[source](work) for source in wanted])
-
-
-def assert_gradient_is_right(density, given, wanted, step=1e-6):
-    values, gradient = natively(*optimised([density]), given, wanted)
-    np.testing.assert_allclose(values, np.repeat(Point(given)[density], 2), rtol=1e-9, atol=1e-9)
-    assert np.isfinite(values).all()
-    steps = step * np.vstack([np.eye(len(gradient)), -np.eye(len(gradient))])
-    moved = zip(wanted, np.hsplit(steps, np.cumsum([source.size for source in wanted])))
-    point = Point(given | {source: given[source] + shift for source, shift in moved}, batch=(len(steps),))
-    ahead, behind = point[density].reshape(2, -1)
-    np.testing.assert_allclose(gradient, (ahead - behind) / (2 * step), rtol=1e-5, atol=1e-6 * (1 + abs(values[0])))
 
 
 @quick

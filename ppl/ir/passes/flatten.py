@@ -27,9 +27,8 @@ from ppl.ir.nodes import (
     Source,
     Stage,
     compact,
+    nodes_under,
     rebuilt,
-    redirected,
-    stages_under,
 )
 from ppl.ir.reference import Point
 
@@ -45,13 +44,22 @@ _PAIRWISE = {
 
 def flattened(sources: Sequence[Source]) -> list[Source]:
     sources = rebuilt(sources, lambda stage: _constant(_unrolled(stage.mapped(folded))))
-    plates = [plate for stage in stages_under(sources) for plate in stage.plates]
-    readers = Counter([*sources, *(source for plate in plates for source in {r.source for r in plate.reads.values()})])
-    once, moved = set[Source](), dict[Source, Source]()
-    for stage in stages_under(sources):
-        new = moved[stage] = stage.mapped(lambda plate: _inlined(_through_copies(redirected(plate, moved)), once))
-        if readers[stage] == 1 and (plate := formula_of(new)) and not new.noisy and size(plate.expr) < LARGEST:
-            once.add(new)
+    nodes = nodes_under(sources)
+    readers = Counter(sources)
+    for node in nodes:
+        if isinstance(node, Stage):
+            readers.update(source for plate in node.plates for source in {r.source for r in plate.reads.values()})
+        else:
+            readers.update(node.inputs)
+    once, moved = set[Source](), dict[Source, Source]()  # those with one reader, into which they may move
+    for node in nodes:
+        new = node.redirected(moved)
+        if isinstance(new, Stage):
+            new = new.mapped(lambda plate: _inlined(_through_copies(plate), once))
+            plate = formula_of(new)
+            if readers[node] == 1 and plate and not new.noisy and size(plate.expr) < LARGEST:
+                once.add(new)
+        moved[node] = new
     return [moved.get(source, source) for source in sources]
 
 

@@ -12,7 +12,7 @@ from ppl.distributions import Markov
 from ppl.graph.joint import log_density
 from ppl.graph.lowering import Lowering, plates_of
 from ppl.ir.cost import price
-from ppl.ir.nodes import Part, Source, Stage, stages_under
+from ppl.ir.nodes import Part, Source, Stage, plates_under
 from ppl.ir.passes.optimise import optimised
 from ppl.language.tensor import Placeholder, as_tensor
 from ppl.native import variates
@@ -48,7 +48,7 @@ class MH(Strategy):
         space = UnconstrainedSpace(block)
         sequence = any(isinstance(u.law, Markov) and u.has_prior for u in block.unknowns)  # better moved by particles
         opaque = (block.dimension > 1 and not sequence) and any(
-            p.expr.has(Opaque) for stage in stages_under([space.density]) for p in stage.plates
+            p.expr.has(Opaque) for p in plates_under([space.density])
         )
         reason = "only a density to evaluate: " * opaque + "a random walk whose covariance is learnt in warm-up"
         return Bid(Rank.BLACK_BOX if opaque else Rank.RANDOM_WALK, reason, update=lambda: Walker(space))

@@ -9,7 +9,7 @@ import numpy as np
 from ppl.algebra.functions import Discontinuous
 from ppl.graph.joint import log_density
 from ppl.ir.cost import price
-from ppl.ir.nodes import SELF, TOTAL, Source, Stage, stages_under
+from ppl.ir.nodes import SELF, TOTAL, Source, Stage, plates_under, stages_under
 from ppl.ir.reference import Point
 from ppl.native.builder import Value
 from ppl.native.formula import differentiable
@@ -43,10 +43,9 @@ class NoUTurn(Strategy):
         if self.target_accept > 0.8 and not block.asked and block.dimension <= SLICED and _jumps(block):
             return Refusal("its density has jumps or walls, where smaller steps diverge too")
         space = UnconstrainedSpace(block)
-        for plate in (plate for stage in stages_under([space.density]) for plate in stage.plates):
-            moving = {
-                s for s, read in plate.reads.items() if space.position in read.source.roots or read.source is SELF
-            }
+        held = space.density.roots - {space.position}
+        for plate in plates_under([space.density]):
+            moving = {s for s, read in plate.reads.items() if read.source is SELF or not read.source.roots <= held}
             if culprit := differentiable(plate.expr, moving | {TOTAL}):
                 return Refusal(f"{culprit} has no derivative")
         reason = f"{space.position.size:,} continuous dimension{'s' * (space.position.size > 1)} with a gradient"

@@ -15,7 +15,7 @@ from ppl.errors import Declined
 from ppl.graph.joint import Unknown
 from ppl.graph.lowering import Lowering
 from ppl.ir.cost import price
-from ppl.ir.nodes import Source, stages_under
+from ppl.ir.nodes import Source, nodes_under
 from ppl.ir.passes.optimise import optimised
 from ppl.language.tensor import Placeholder, Tensor
 from ppl.native import special, variates
@@ -123,7 +123,7 @@ class ConditionalFilter(Update):
         self.first, self.step, self.invalid, self.transition = sources
         self.work = PARTICLES * (self.length * (price(sources[1:]) + 30) + 2 * price([evidence]))
         self._settled = frame.settle([*sources, *evidence.inputs], moving)
-        stages = [stage for stage in stages_under(sources) if stage.random or stage.roots & moving]
+        stages = [stage for stage in nodes_under(sources) if stage.random or stage.roots & moving]
         for source in (s.window, *stages, *s.timeline.starts):
             frame.arrays[source] = frame.code.buffer(source.size, laned=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown, log_density
-from ppl.ir.nodes import Part, Plate, Read, Source, Stage, compact, stages_under
+from ppl.ir.nodes import Part, Plate, Read, Source, Stage, compact, nodes_under
 from ppl.ir.passes.optimise import optimised
 from ppl.numerics.grouping import ranges
 from ppl.rewrites.block import split_terms
@@ -37,9 +37,9 @@ class Timeline:
     def _by_time(self, factor: Factor) -> list[Part]:
         (whole,) = optimised([log_density([factor])], self.unknown)
         plates = [plate for plate in getattr(whole, "plates", ()) if self.unknown in plate.roots]
-        below = stages_under(read.source for plate in plates for read in plate.reads.values())
+        below = nodes_under(read.source for plate in plates for read in plate.reads.values())
         for stage in (stage for stage in below if self.unknown in stage.roots):
-            if stage.recursive or stage.finish:
+            if not isinstance(stage, Stage) or stage.recursive or stage.finish:
                 raise Declined(f"it enters {factor.names[0]} through {stage.name}, and not a step at a time")
             earliest, latest = self._spans[stage] = np.full(stage.size, self.length), np.zeros(stage.size, np.int64)
             for plate, cells in stage.parts:

@@ -191,7 +191,7 @@ def _concave(density: Source, position: Source) -> bool:
         return False
     for plate in density.plates:
         xs = plate.symbols_of([position])
-        if plate.stage_using([position]):
+        if plate.node_using([position]):
             return False
         for term in plate.expr.args if plate.expr.is_Add else [plate.expr]:
             inside = term.free_symbols & xs

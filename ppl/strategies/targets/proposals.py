@@ -11,7 +11,7 @@ from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown, log_density
 from ppl.graph.lowering import Lowering, plates_of
 from ppl.graph.prior import Prior, from_prior
-from ppl.ir.nodes import Constants, Part, Source, Stage, Walk
+from ppl.ir.nodes import Constants, Part, Source, Stage
 from ppl.ir.reference import Point
 from ppl.language.tensor import Placeholder, as_tensor, value_of
 from ppl.lazy import cached_property
@@ -27,7 +27,7 @@ PILOT = 1000
 class Proposals:
     """Row 0 of a batch is the log ratio, and `rows` says where each unknown is."""
 
-    def __init__(self, values: dict[Unknown, Source | Walk], log_ratio: Stage) -> None:
+    def __init__(self, values: dict[Unknown, Source], log_ratio: Stage) -> None:
         self.values, self.log_ratio = values, log_ratio
 
     @cached_property

@@ -1,0 +1,182 @@
+"""A recurrence as one array expression, whose step is traced once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl.algebra.intervals import REAL, Interval
+from ppl.errors import Error
+from ppl.language import dtypes
+from ppl.language.model import Data, _entered
+from ppl.language.substitution import retraced
+from ppl.language.tensor import (
+    Constant,
+    Operation,
+    Placeholder,
+    Shape,
+    Tensor,
+    ancestry,
+    as_tensor,
+    may_be_nan,
+    reach,
+    retraceable,
+    values_of,
+    written_with,
+)
+
+
+class Trace(NamedTuple):
+    """One step: each `following` carry as an expression of the other three."""
+
+    following: tuple[Tensor, ...]
+    carries: tuple[Placeholder, ...]
+    rows: tuple[Placeholder, ...]  # one row of each input
+    shared: tuple[Tensor, ...]  # what the step takes from the rest of the model
+
+
+class Recurrence(Operation):
+    """`Recurrence(trace, *first carries, *inputs, *shared)`. Row t holds every carry after step t, flattened.
+
+    `step` is the trace made again on stand-ins for the node's present arguments, so that it follows new data.
+    """
+
+    complaint, remedy = "A scan cannot take {}", "Give its inputs one length, and each carry the shape that it keeps."
+
+    def __init__(self, setting: Trace, *args: Tensor) -> None:
+        super().__init__(setting, *args)
+        firsts, inputs, shared = self.split(args)
+        carries = [_stand_in(first.shape, old, old.within) for first, old in zip(firsts, setting.carries)]
+        rows = [_stand_in(x.shape[1:], x) for x in inputs]
+        shared = [_stand_in(x.shape, x) if x.unknown else x for x in shared]
+        pairs = zip((*setting.carries, *setting.rows, *setting.shared), (*carries, *rows, *shared))
+        following = retraced(setting.following, {old: new for old, new in pairs if new is not old})
+        self.step = Trace(tuple(map(_fitted, following, carries)), tuple(carries), tuple(rows), tuple(shared))
+        self.holds_variates = any(node.holds_variates for node in ancestry(self.step.following))
+        self.unknown |= self.holds_variates
+
+    def split(self, args: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any], Sequence[Any]]:
+        """The arguments, or their values, as the first carries, the inputs and what is shared."""
+        carries, rows = len(self.setting.carries), len(self.setting.rows)
+        return args[:carries], args[carries : carries + rows], args[carries + rows :]
+
+    def infer_shape(self, *args: Tensor) -> Shape:
+        firsts, inputs, _ = self.split(args)
+        if len({x.shape[:1] for x in inputs}) > 1:
+            raise ValueError("its inputs differ in length")
+        return inputs[0].shape[0], sum(first.size for first in firsts)
+
+    def infer_dtype(self) -> np.dtype:
+        return dtypes.widest(*(carry.dtype for carry in self.setting.carries))
+
+    def is_diffuse(self) -> bool:
+        return False  # a step may round, or choose a constant
+
+    def may_fail(self) -> bool:
+        return any(map(may_be_nan, self.step.following))
+
+    def compute(self, *values: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        carries, inputs, shared = self.split(values)
+        given, result = dict(zip(self.step.shared, shared)), np.empty(self.shape)
+        for t, rows in enumerate(zip(*inputs)):
+            given |= zip((*self.step.carries, *self.step.rows), (*carries, *rows))
+            carries = values_of(self.step.following, given, rng)
+            result[t] = np.concatenate(carries, axis=None)
+        return result
+
+
+def _stand_in(shape: Shape, like: Tensor, within: Interval | None = None) -> Placeholder:
+    """Whole numbers keep their range, which an index needs."""
+    if within is None:
+        within = REAL if like.dtype == dtypes.REAL else reach(like)
+    placeholder = Placeholder(shape, within)
+    placeholder.dtype, placeholder.diffuse = like.dtype, like.diffuse
+    return placeholder
+
+
+def _fitted(following: Tensor, carry: Tensor) -> Tensor:
+    lengths = zip(following.shape[::-1], carry.shape[::-1])
+    if following.ndim > carry.ndim or any(n not in (1, wanted) for n, wanted in lengths):
+        raise Error(
+            f"The step of a scan turns a carry of shape {carry.shape} into one of shape {following.shape}. "
+            "Give init the shape that the carry keeps."
+        )
+    return following.broadcast(carry.shape)
+
+
+def stepped(
+    following: Sequence[Tensor],
+    carries: Sequence[Placeholder],
+    rows: Sequence[Placeholder],
+    firsts: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+) -> list[Tensor]:
+    """Each carry after each step, given one step in terms of stand-ins for the carries and a row of each input."""
+    shared = _shared(following, {*carries, *rows})
+    trace = Trace(tuple(following), tuple(carries), tuple(rows), shared)
+    stacked = Recurrence.make(trace, *firsts, *inputs, *shared)
+    return [_one_carry(stacked, tuple(firsts[:k]), first) for k, first in enumerate(firsts)]
+
+
+def _shared(following: Sequence[Tensor], own: set[Tensor]) -> tuple[Tensor, ...]:
+    """The largest parts of a step that are the same at every step, other than constants."""
+    for node in ancestry(following, lambda node: node.name is None, written_with):
+        if node.holds_variates or not own.isdisjoint(written_with(node)):
+            own.add(node)
+    inner = ancestry(following, lambda node: node in own, written_with)
+    return tuple(node for node in inner if node not in own and not isinstance(node, Constant))
+
+
+@retraceable
+def _one_carry(stacked: Tensor, before: tuple[Tensor, ...], first: Tensor) -> Tensor:
+    start = sum(carry.size for carry in before)
+    return stacked[:, start : start + first.size].reshape((stacked.shape[0], *first.shape))
+
+
+def scan(step: Callable[[Any, Any], Any], init: Any, inputs: Any) -> Tensor | tuple[Tensor, ...]:
+    """As `ppl.math.scan`."""
+    if not callable(step):
+        raise Error(f"The step of a scan must be a function, such as lambda total, x: total + x, not {step!r}.")
+    firsts, arrays = _members(init, "init"), _members(inputs, "inputs")
+    if scalars := [x for x in arrays if not x.ndim]:
+        raise Error(f"An input of a scan needs a row for each step, but {scalars[0]} is one number. Use np.arange(n).")
+    carries = [Placeholder(first.shape) for first in firsts]
+    for carry in carries:
+        carry.diffuse = False  # its first value, at least, may tie with another
+    rows = [_stand_in(x.shape[1:], x) for x in arrays]
+    with _declaring_no_variable():
+        returned = step(_packed(carries, init), _packed(rows, inputs))
+    if isinstance(init, tuple) and not (isinstance(returned, tuple | list) and len(returned) == len(init)):
+        raise Error(f"The carry of a scan has {len(init)} parts, but its step returned {returned!r}. Return them all.")
+    following = _members(tuple(returned) if isinstance(init, tuple) else (returned,), "what the step returns")
+    return _packed(stepped(following, carries, rows, firsts, arrays), init)
+
+
+@contextmanager
+def _declaring_no_variable() -> Iterator[None]:
+    """A step runs once, so a variable declared in it would be one variable, where one for each step was meant."""
+    models = _entered.get()[-1:]
+    before = [len(model.named_vars) for model in models]
+    yield
+    for model, kept in zip(models, before):
+        declared = [node for node in list(model.named_vars.values())[kept:] if not isinstance(node, Data)]
+        if declared:
+            model._withdraw(kept)
+            raise Error(
+                f"{declared[0].name} is declared inside the step of a scan, which is traced only once. Declare it "
+                "outside, with a row for each step, and pass it in inputs; or use ppl.Markov."
+            )
+
+
+def _members(value: Any, name: str) -> list[Tensor]:
+    members = value if isinstance(value, tuple) else (value,)
+    if not members or any(member is None for member in members):
+        raise Error(f"In a scan, {name} must be an array or a tuple of arrays, not {value!r}.")
+    return [as_tensor(member, f"{name} in a scan") for member in members]
+
+
+def _packed(members: Sequence[Tensor], like: Any) -> Any:
+    return tuple(members) if isinstance(like, tuple) else members[0]

@@ -1,0 +1,1 @@
+"""Algorithms on whole arrays. Each file holds one: its NumPy reference, native code, pullback and price."""
