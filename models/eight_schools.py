@@ -14,7 +14,7 @@ with ppl.Model(coords={"school": list("ABCDEFGH")}) as model:
     mu = ppl.Normal("mu", 0, 5)
     tau = ppl.HalfCauchy("tau", 5)
     theta = ppl.Normal("theta", mu, tau, dims="school")
-    ppl.Normal("effect", theta, error, observed=effect)
+    ppl.Normal("effect", theta, ppl.Data("error", error), observed=effect)
 
 if __name__ == "__main__":
     result = ppl.infer(model, seed=1)

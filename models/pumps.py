@@ -15,7 +15,7 @@ with ppl.Model() as model:
     alpha = ppl.Exponential("alpha", 1.0)
     beta = ppl.Gamma("beta", 0.1, 1.0)
     theta = ppl.Gamma("theta", alpha, beta, shape=10)
-    ppl.Poisson("failures", theta * hours, observed=failures)
+    ppl.Poisson("failures", theta * ppl.Data("hours", hours), observed=failures)
 
 if __name__ == "__main__":
     ppl.explain(model, method="gibbs")  # logs each full conditional, with its Markov blanket
