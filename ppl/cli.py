@@ -16,7 +16,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any
 
 import ppl
 from ppl.errors import ConvergenceWarning, Error
@@ -26,6 +25,11 @@ from ppl.results.text import printable
 
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130  # argparse takes 2
 _EXIT_CODES = "exit codes: 0 success, 1 error, 2 bad arguments, 3 ran but did not converge, 130 interrupted"
+_MOST_PLACES_SHOWN = 4  # of a traceback: the innermost, since a recursion could fill the screen
+_BYTE_ORDER_MARKS = {  # UTF-32 first, since its little-endian mark starts with that of UTF-16
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 _REMEDIES = {
     SyntaxError: "Correct that line: the file must be valid Python.",
     NameError: "Check the spelling, and that the name is defined or imported above that line.",
@@ -57,15 +61,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         return FAILED
 
 
+def _whole_number(least: int) -> Callable[[str], int]:
+    """A parser for an argument that must be at least so large."""
+
+    def parse(text: str) -> int:
+        if not (text.strip().isdecimal() and int(text) >= least):
+            raise argparse.ArgumentTypeError(f"needs a whole number, {least} or more, not {text!r}")
+        return int(text)
+
+    return parse
+
+
 def _parser() -> argparse.ArgumentParser:
-    def at_least(least: int) -> Callable[[str], int]:
-        def parse(text: str) -> int:
-            if not (text.strip().isdecimal() and int(text) >= least):
-                raise argparse.ArgumentTypeError(f"needs a whole number, {least} or more, not {text!r}")
-            return int(text)
-
-        return parse
-
     parser = argparse.ArgumentParser("ppl", description="Fit the `model` that a Python file defines.")
     parser.add_argument("--version", action="version", version=f"ppl {ppl.__version__}")
     commands = parser.add_subparsers(required=True, title="commands")
@@ -76,18 +83,20 @@ def _parser() -> argparse.ArgumentParser:
         sub.set_defaults(command=command)
         sub.add_argument("file", metavar="FILE", help="a Python file that defines `model`")
         sub.add_argument("--method", default="auto", help="auto (the default), gibbs, or a method such as nuts")
-    run.add_argument("--draws", type=at_least(1), metavar="N", help="draws a chain (default: until converged)")
-    run.add_argument("--tune", type=at_least(0), metavar="N", help="warm-up iterations a chain")
-    run.add_argument("--chains", type=at_least(1), metavar="N", help="number of chains (default: 4)")
-    run.add_argument("--seed", type=at_least(0), metavar="N", help="the same seed gives the same draws")
+    run.add_argument("--draws", type=_whole_number(1), metavar="N", help="draws a chain (default: until converged)")
+    run.add_argument("--tune", type=_whole_number(0), metavar="N", help="warm-up iterations a chain")
+    run.add_argument("--chains", type=_whole_number(1), metavar="N", help="number of chains (default: 4)")
+    run.add_argument("--seed", type=_whole_number(0), metavar="N", help="the same seed gives the same draws")
     run.add_argument("-o", "--output", metavar="FIT.npz", help="save the result, for ppl.load")
     run.add_argument("--report", metavar="PAGE.html", help="write the plan, summary and plots as one page")
     run.add_argument("--json", action="store_true", help="print the summary as JSON")
+    run.add_argument("--unfold", action="store_true", help="print every row of a long array")
     return parser
 
 
 def _explain(path: Path, args: argparse.Namespace) -> int:
-    model, before = _model(path), logging.root.manager.disable
+    model = _model(path)
+    before = logging.root.manager.disable
     logging.disable(logging.INFO)  # printed below instead, so that it shows once however the file set up logging
     try:
         plan = ppl.explain(model, args.method)
@@ -98,12 +107,9 @@ def _explain(path: Path, args: argparse.Namespace) -> int:
 
 
 def _run(path: Path, args: argparse.Namespace) -> int:
-    output, report = (None if target is None else destination(target) for target in (args.output, args.report))
-    if path.resolve() in (output, report):
-        raise Error(f"Writing {args.file} would destroy the model file. Choose another path.")
-    if output is not None and output == report:
-        raise Error(f"--output and --report are both {args.output}. Give each its own path.")
-    options = {key: value for key in ("draws", "tune", "chains", "seed") if (value := getattr(args, key)) is not None}
+    output, report = _destinations(path, args)
+    given = {"draws": args.draws, "tune": args.tune, "chains": args.chains, "seed": args.seed}
+    options = {name: value for name, value in given.items() if value is not None}
     model = _model(path)
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # repeated below the summary, where it will be seen
@@ -114,13 +120,31 @@ def _run(path: Path, args: argparse.Namespace) -> int:
         if report:
             result.report(report)
     finally:  # a full disk should not cost the summary too
-        _show(_as_json(result) if args.json else str(result.summary()))
+        _show(_summary_text(result, args))
         for problem in result.warnings:
             print(f"warning: {printable(problem)}", file=sys.stderr)
     if result.interrupted:
         print("ppl: interrupted; these are the draws that had finished", file=sys.stderr)
         return INTERRUPTED
     return NOT_CONVERGED if result.warnings else 0
+
+
+def _destinations(path: Path, args: argparse.Namespace) -> tuple[Path | None, Path | None]:
+    """Where the result and the report go. They are checked first, so that no run is wasted on a bad path."""
+    output = None if args.output is None else destination(args.output)
+    report = None if args.report is None else destination(args.report)
+    if path.resolve() in (output, report):
+        raise Error(f"Writing {args.file} would destroy the model file. Choose another path.")
+    if output is not None and output == report:
+        raise Error(f"--output and --report are both {args.output}. Give each its own path.")
+    return output, report
+
+
+def _summary_text(result: Result, args: argparse.Namespace) -> str:
+    if args.json:
+        return _as_json(result)
+    summary = result.summary()
+    return str(summary.unfolded() if args.unfold else summary)
 
 
 def _show(text: str) -> None:
@@ -147,21 +171,27 @@ def _as_json(result: Result) -> str:
     return json.dumps(document, indent=2)
 
 
-def _model(path: Path) -> Any:
+def _model(path: Path) -> ppl.Model:
     """Run the file as a module that can import its siblings, and take its `model`."""
-    source, module = _source(path), types.ModuleType("__ppl_model__")
+    source = _source(path)
     # Tracebacks read their lines here, since Python itself cannot decode every file that `_source` can.
     linecache.cache[str(path)] = (len(source), None, [line + "\n" for line in source.split("\n")], str(path))
-    module.__file__, sys.modules[module.__name__], sys.argv = str(path), module, [str(path)]
+    module = types.ModuleType("__ppl_model__")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.argv = [str(path)]
     sys.path.insert(0, str(path.resolve().parent))
     with redirect_stdout(sys.stderr):  # standard output is the summary's alone
         exec(compile(source, str(path), "exec"), vars(module))
-    if isinstance(model := vars(module).get("model"), ppl.Model):
+    model = vars(module).get("model")
+    if isinstance(model, ppl.Model):
         return model
     others = [name for name, value in vars(module).items() if isinstance(value, ppl.Model)]
     fault = "defines no `model`" if model is None else f"defines `model` as a {type(model).__name__}, not a ppl.Model"
     remedy = 'Declare it by `with ppl.Model() as model:`, outside any function or `if __name__ == "__main__":` block.'
-    raise Error(f"{path.name} {fault}. " + (f"Add the line `model = {others[0]}`." if others else remedy))
+    if others:
+        remedy = f"Add the line `model = {others[0]}`."
+    raise Error(f"{path.name} {fault}. {remedy}")
 
 
 def _source(path: Path) -> str:
@@ -170,9 +200,8 @@ def _source(path: Path) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise Error(f"Cannot read {path}: {error.strerror}. Give the path of a Python file.") from None
-    marks = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
     remedy = "Save it as UTF-8, or name its encoding on the first line, as in `# coding: cp1252` or `# coding: gbk`."
-    wide = next((encoding for encoding, boms in marks.items() if raw.startswith(boms)), None)
+    wide = next((encoding for encoding, boms in _BYTE_ORDER_MARKS.items() if raw.startswith(boms)), None)
     if path.suffix == ".ipynb":
         raise Error(f"{path.name} is a notebook. Export it as a Python script, or call ppl.infer(model) inside it.")
     if not wide and b"\0" in raw:
@@ -202,7 +231,7 @@ def _users_lines(error: BaseException, path: Path) -> list[str]:
         places.append((error.filename, error.lineno))
     return [
         f"{file}, line {line}:\n    {printable(linecache.getline(file, line or 0).strip().expandtabs())}"
-        for file, line in list(dict.fromkeys(places))[-4:]
+        for file, line in list(dict.fromkeys(places))[-_MOST_PLACES_SHOWN:]
     ]
 
 

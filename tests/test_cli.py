@@ -42,6 +42,13 @@ def test_explain_shows_the_plan_once(tmp_path):
     assert done.returncode == 0 and (done.stdout + done.stderr).count("  conjugate  ") == 1
 
 
+def test_a_long_array_is_folded_unless_asked_otherwise(run):
+    source = 'import ppl\nwith ppl.Model() as model:\n    ppl.Normal("x", shape=30)\n'
+    _, folded, _ = run(source, "--seed", "1")
+    _, whole, _ = run(source, "--seed", "1", "--unfold")
+    assert "x[29]" not in folded and "--unfold" in folded and "x[29]" in whole
+
+
 @pytest.mark.parametrize(("option", "text"), [("--version", ppl.__version__), ("--help", "3 ran but did not")])
 def test_the_command_describes_itself(option, text, capsys):
     with pytest.raises(SystemExit, match="0"):

@@ -3,8 +3,8 @@
 from ppl.results.archive import read, write_atomically
 from ppl.results.diagnostics import Diagnostics, diagnose, failures
 from ppl.results.plan import Plan, Step
-from ppl.results.result import Envelope, Result, Weighted
-from ppl.results.storage import load
+from ppl.results.record import Envelope, Weighted
+from ppl.results.result import Result, load
 from ppl.results.summary import Summary
 
 __all__ = [

@@ -81,10 +81,11 @@ def read(path: FilePath, kind: str) -> tuple[dict[str, np.ndarray], dict[str, An
                 raise Error(f"{path} is not a ppl {kind}: it is empty, or not an .npz file. Check the path.")
             file.seek(0)
             with np.load(file, allow_pickle=False) as members:
-                if damaged := members.zip.testzip():
+                damaged = members.zip.testzip()
+                if damaged:
                     raise ValueError(f"{damaged} fails its checksum")
                 header = json.loads(members["header"].item()) if "header" in members else {}
-                _check(header, path, kind)
+                _check_header(header, path, kind)
                 return {name: members[f"array_{i}"] for i, name in enumerate(header["arrays"])}, header["meta"]
     except Error:
         raise
@@ -94,7 +95,7 @@ def read(path: FilePath, kind: str) -> tuple[dict[str, np.ndarray], dict[str, An
         raise Error(f"{path} is damaged or cut short ({error}). Restore it from a copy, or run again.") from None
 
 
-def _check(header: Mapping[str, Any], path: FilePath, kind: str) -> None:
+def _check_header(header: Mapping[str, Any], path: FilePath, kind: str) -> None:
     if header.get("format") != "ppl":
         raise Error(f"{path} is not a ppl {kind}: it has no ppl header. Try numpy.load for other .npz files.")
     if header["version"] > VERSION:

@@ -15,11 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl.errors import Error
-from ppl.results.text import element, printable
+from ppl.results.text import counted, element, printable
 
-RHAT_LIMIT = 1.01
-LEAST_DRAWS = 4
-_BATCH = 2**16  # values worked on at once: they stay in cache, and bound the memory
+RHAT_LIMIT = 1.01  # as the paper recommends
+LEAST_DRAWS = 4  # in a chain: each half needs two to have a variance
+_TAIL_LEVELS = (0.05, 0.95)  # tail ESS is the lesser of the ESS of these quantiles
+_BATCH_VALUES = 2**16  # values worked on at once: they stay in cache, and bound the memory
+_MOST_NAMED_FAILURES = 3  # scalars in a warning; the summary has the rest
+_MOST_DIRECT_LAGS = 32  # beyond this, a Fourier transform costs less than a dot product for each lag
+_ROUNDING_VARIANCE = 1e-12  # of normal scores: all that is left of constant chains
 
 
 class Diagnostics(NamedTuple):
@@ -39,40 +43,53 @@ def diagnose(draws: np.ndarray) -> Diagnostics:
 
 def failures(draws: Mapping[str, np.ndarray], least_ess: float) -> list[str]:
     """One sentence for each kind of failure, with the worst scalars and what to try. Constants pass."""
-    names, arrays = list(draws), list(draws.values())
-    if not arrays:
+    if not draws:
         return []
-    rhat, bulk, tail, _ = _figures(arrays, with_mcse=False)
-    if (length := min(array.shape[1] for array in arrays)) < LEAST_DRAWS:
-        return [f"Convergence cannot be judged from {length} draw{'s' * (length != 1)} a chain. Ask for more draws."]
-    starts = np.cumsum([0] + [math.prod(array.shape[2:]) for array in arrays])
+    rhat, ess_bulk, ess_tail, _ = _figures(list(draws.values()), with_mcse=False)
+    length = min(array.shape[1] for array in draws.values())
+    if length < LEAST_DRAWS:
+        return [f"Convergence cannot be judged from {counted(length, 'draw')} a chain. Ask for more draws."]
 
-    def worst(failed: np.ndarray, badness: np.ndarray, form: str = "") -> str:
-        found, shown = np.flatnonzero(failed), []
-        for i in found[np.argsort(-badness[found], kind="stable")[:3]]:
-            which = np.searchsorted(starts, i, side="right") - 1
-            label = element(names[which], arrays[which].shape[2:], i - starts[which])
-            shown.append(printable(label) + form.format(abs(badness[i])))
-        return ", ".join(shown) + f" and {len(found) - 3:,} more" * (len(found) > 3)
-
-    sentences, varies = [], ~np.isnan(rhat)
-    if (failed := np.isnan(bulk)).any():
+    sentences = []
+    has_nan = np.isnan(ess_bulk)
+    if has_nan.any():
         sentences.append(
-            f"Some draws are NaN, in {worst(failed, bulk)}: "
+            f"Some draws are NaN, in {_worst_scalars(draws, has_nan, ess_bulk)}: "
             "look for a division by zero, or a log or root of a negative number."
         )
-    if (failed := rhat >= RHAT_LIMIT).any():
+    disagrees = rhat >= RHAT_LIMIT
+    if disagrees.any():
+        worst = _worst_scalars(draws, disagrees, rhat, " ({:.3f})")
         sentences.append(
-            f"R-hat is {RHAT_LIMIT} or more for {worst(failed, rhat, ' ({:.3f})')}, so the chains disagree: "
+            f"R-hat is {RHAT_LIMIT} or more for {worst}, so the chains disagree: "
             "try more draws and a longer tune, and look in result.plot() for separate modes."
         )
-    for kind, ess, affected in (("Bulk", bulk, "means"), ("Tail", tail, "intervals")):
-        if (failed := varies & (ess < least_ess)).any():
+    varies = ~np.isnan(rhat)
+    for kind, ess, affected in (("Bulk", ess_bulk, "means"), ("Tail", ess_tail, "intervals")):
+        too_few = varies & (ess < least_ess)
+        if too_few.any():
+            worst = _worst_scalars(draws, too_few, -np.floor(ess), " ({:,.0f})")
             sentences.append(
-                f"{kind} ESS is under {least_ess:,.0f} for {worst(failed, -np.floor(ess), ' ({:,.0f})')}, "
+                f"{kind} ESS is under {least_ess:,.0f} for {worst}, "
                 f"so {affected} are imprecise: try more draws, another method, or a reparameterised model."
             )
     return sentences
+
+
+def _worst_scalars(draws: Mapping[str, np.ndarray], failed: np.ndarray, badness: np.ndarray, form: str = "") -> str:
+    """The labels of the worst scalars that failed, each followed by the size of its badness in this format."""
+    names = list(draws)
+    starts = np.cumsum([0] + [math.prod(array.shape[2:]) for array in draws.values()])
+    positions = np.flatnonzero(failed)
+    worst_first = positions[np.argsort(-badness[positions], kind="stable")]
+    labels = []
+    for position in worst_first[:_MOST_NAMED_FAILURES]:
+        variable = np.searchsorted(starts, position, side="right") - 1
+        name = names[variable]
+        label = element(name, draws[name].shape[2:], position - starts[variable])
+        labels.append(printable(label) + form.format(abs(badness[position])))
+    others = len(positions) - len(labels)
+    return ", ".join(labels) + (f" and {others:,} more" if others else "")
 
 
 def batches(arrays: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
@@ -81,13 +98,14 @@ def batches(arrays: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
         if array.ndim < 2:
             raise Error(f"Draws must be shaped (chain, draw, ...), not {array.shape}. For one chain, pass draws[None].")
     for (chains, length), alike in groupby(arrays, lambda array: array.shape[:2]):
-        size, held, count = max(1, _BATCH // max(1, chains * length)), [], 0
+        batch_size = max(1, _BATCH_VALUES // max(1, chains * length))
+        held, count = [], 0
         for array in alike:
             scalars = array.reshape(chains, length, math.prod(array.shape[2:])).transpose(2, 0, 1)
-            for start in range(0, len(scalars), size):
-                held.append(scalars[start : start + size])
+            for start in range(0, len(scalars), batch_size):
+                held.append(scalars[start : start + batch_size])
                 count += len(held[-1])
-                if count >= size:
+                if count >= batch_size:
                     yield np.concatenate(held, out=np.empty((count, chains, length)))
                     held, count = [], 0
         if held:
@@ -95,6 +113,7 @@ def batches(arrays: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 def _figures(arrays: Sequence[np.ndarray], with_mcse: bool) -> np.ndarray:
+    """A row for each field of `Diagnostics`, and a column for each scalar."""
     with np.errstate(all="ignore"):
         return np.hstack([np.empty((4, 0)), *(_batch_figures(x, with_mcse) for x in batches(arrays))])
 
@@ -104,30 +123,37 @@ def _batch_figures(x: np.ndarray, with_mcse: bool) -> np.ndarray:
     figures = np.full((4, count), np.nan)
     if length < LEAST_DRAWS or not chains:
         return figures
-    whole, half = x.reshape(count, -1), length // 2
-    x = (np.delete(x, half, axis=2) if length % 2 else x).reshape(count, 2 * chains, half)
+    rhat, ess_bulk, ess_tail, mcse = figures  # views, which are filled in below
+    pooled = x.reshape(count, -1)
+    half = length // 2
+    if length % 2:
+        x = np.delete(x, half, axis=2)
+    split = x.reshape(count, 2 * chains, half)
 
-    ascending, order = _sort(x.reshape(count, -1))
+    ascending, order = _sort(split.reshape(count, -1))
     middle = chains * half
     median = ascending[:, middle - 1] / 2 + ascending[:, middle] / 2
     median[~np.isfinite(median)] = 0  # or folding would turn infinities into NaN
-    scores = _normal_scores(ascending, order).reshape(x.shape)
-    folded = _normal_scores(*_merge(np.abs(ascending - median[:, None]), order)).reshape(x.shape)
-    figures[0] = np.fmax(_rhat(scores), _rhat(folded))
-    figures[1] = _ess(scores)
+    scores = _normal_scores(ascending, order).reshape(split.shape)
+    distances = np.abs(ascending - median[:, None])
+    folded_scores = _normal_scores(*_merge(distances, order)).reshape(split.shape)
+    rhat[:] = np.fmax(_rhat(scores), _rhat(folded_scores))
+    ess_bulk[:] = _ess(scores)
 
-    if length % 2:
-        ascending = np.sort(whole)
-    cuts = (ascending[:, int(p * (whole.shape[1] - 1)), None, None] for p in (0.05, 0.95))
-    figures[2] = np.minimum(*(_ess((x <= cut).astype(float)) for cut in cuts))
+    if length % 2:  # quantiles are of all the draws, with the middle ones that splitting dropped
+        ascending = np.sort(pooled)
+    quantiles = [ascending[:, int(level * (pooled.shape[1] - 1))] for level in _TAIL_LEVELS]
+    lower, upper = (_ess((split <= quantile[:, None, None]).astype(float)) for quantile in quantiles)
+    ess_tail[:] = np.minimum(lower, upper)
 
     if with_mcse:
         # Centred and scaled, so that squares neither cancel nor overflow.
         span = ascending[:, -1] - ascending[:, 0]
         scale = np.where(span > 0, span, 1.0)
-        sd = ((whole - median[:, None]) / scale[:, None]).std(axis=1, ddof=1) * scale
-        figures[3] = sd / np.sqrt(_ess((x - median[:, None, None]) / scale[:, None, None]))
-    figures[:, np.isnan(ascending[:, -1])] = np.nan
+        sd = ((pooled - median[:, None]) / scale[:, None]).std(axis=1, ddof=1) * scale
+        ess_mean = _ess((split - median[:, None, None]) / scale[:, None, None])
+        mcse[:] = sd / np.sqrt(ess_mean)
+    figures[:, np.isnan(ascending[:, -1])] = np.nan  # NaN sorts last
     return figures
 
 
@@ -176,9 +202,10 @@ def _normal_scores(ascending: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def _rhat(scores: np.ndarray) -> np.ndarray:
-    n, means = scores.shape[2], scores.mean(axis=2)
+    n = scores.shape[2]
+    means = scores.mean(axis=2)
     within = (np.vecdot(scores, scores) - n * means**2).mean(axis=1) / (n - 1)
-    within[within < 1e-12] = 0  # all that is left of constant chains is rounding
+    within[within < _ROUNDING_VARIANCE] = 0
     return np.sqrt(means.var(axis=1, ddof=1) / within + (n - 1) / n)
 
 
@@ -188,36 +215,51 @@ def _ess(x: np.ndarray) -> np.ndarray:
     means = x.mean(axis=2)
     x -= means[:, :, None]
     variance = np.vecdot(x, x).mean(axis=1) / n
-    within, pooled = variance * n / (n - 1), variance + means.var(axis=1, ddof=1)
-    time, todo = np.where(pooled == 0, 1.0, np.nan), np.flatnonzero(pooled > 0)
-    most = max(1, (n - 1) // 2)
+    within = variance * n / (n - 1)
+    pooled = variance + means.var(axis=1, ddof=1)
+    time = np.where(pooled == 0, 1.0, np.nan)  # the integrated autocorrelation time
+    least_time = 1 / math.log10(chains * n)  # as in Stan and ArviZ: it caps the ESS of antithetic chains
+    pending = np.flatnonzero(pooled > 0)
+    all_pairs = max(1, (n - 1) // 2)
 
     # Most series are done after a few lags, which cost far less than a Fourier transform.
-    for pairs in (min(4, most), min(16, most), most):
-        if not len(todo):
+    for pairs in (4, _MOST_DIRECT_LAGS // 2, all_pairs):
+        if not len(pending):
             break
-        covariance = _autocovariance(x if len(todo) == count else x[todo], 2 * pairs)
-        rho = 1 - (within[todo, None] - covariance) / pooled[todo, None]
-        rho[:, 0] = 1
-        sums = rho[:, ::2] + rho[:, 1::2]
-        stops = sums <= 0
-        stops[:, -1] |= pairs == most
-        rows, stop = np.arange(len(todo)), stops.argmax(axis=1)
-        total = np.minimum.accumulate(sums, axis=1).sum(axis=1, where=np.arange(pairs) < stop[:, None])
-        even = rho[rows, 2 * stop]
-        last = np.where(sums[rows, stop] >= 0, even, np.maximum(even, 0))
-        time[todo] = np.maximum(2 * total - 1 + last, 1 / math.log10(chains * n))
-        todo = todo[~stops[rows, stop]]
+        pairs = min(pairs, all_pairs)
+        covariance = _autocovariance(x if len(pending) == count else x[pending], 2 * pairs)
+        correlation = 1 - (within[pending, None] - covariance) / pooled[pending, None]
+        correlation[:, 0] = 1
+        estimate, finished = _geyer_time(correlation, is_complete=pairs == all_pairs)
+        time[pending] = np.maximum(estimate, least_time)
+        pending = pending[~finished]
     return chains * n / time
+
+
+def _geyer_time(correlation: np.ndarray, is_complete: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The autocorrelation time of each row, and whether these lags were enough to find it.
+
+    Lags are summed in pairs, which are made to decrease, up to the first pair that is not positive.
+    """
+    pair_sums = correlation[:, ::2] + correlation[:, 1::2]
+    stops = pair_sums <= 0
+    stops[:, -1] |= is_complete
+    rows = np.arange(len(correlation))
+    stop = stops.argmax(axis=1)
+    before_stop = np.arange(pair_sums.shape[1]) < stop[:, None]
+    total = np.minimum.accumulate(pair_sums, axis=1).sum(axis=1, where=before_stop)
+    even_lag = correlation[rows, 2 * stop]  # adding it steadies the estimate for antithetic chains
+    last = np.where(pair_sums[rows, stop] >= 0, even_lag, np.maximum(even_lag, 0))
+    return 2 * total - 1 + last, stops[rows, stop]
 
 
 def _autocovariance(x: np.ndarray, lags: int) -> np.ndarray:
     """The first lags of centred chains, averaged over the chains."""
     _, chains, n = x.shape
-    if lags <= 32:
+    if lags <= _MOST_DIRECT_LAGS:
         sums = np.array([np.vecdot(x[:, :, lag:], x[:, :, : n - lag]) for lag in range(lags)]).sum(axis=2).T
     else:
-        size = 1 << (2 * n - 1).bit_length()
+        size = 1 << (2 * n - 1).bit_length()  # padded to a power of two, so that no lag wraps round
         spectrum = np.fft.rfft(x, size)
         sums = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=1), size)[:, :lags]
     return sums / (chains * n)

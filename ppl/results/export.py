@@ -7,40 +7,50 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Error
-from ppl.results.result import Arrays, Result
+from ppl.results.record import Arrays, Record
 from ppl.results.storage import coordinate
 
 _SAMPLE_DIMS = ("chain", "draw")
 
 
-def to_arviz(result: Result) -> Any:
+def to_arviz(result: Record) -> Any:
     try:
         import arviz
         import xarray
     except ImportError:
         raise Error('to_arviz needs ArviZ. Install it with pip install ".[arviz]" in the clone of ppl.') from None
-    groups: dict[str, Arrays] = {"posterior_predictive" if result.predictive else "posterior": result}
+    groups = _groups(result)
+    names = _legal_names({name: None for arrays in groups.values() for name in arrays})
+    datasets = {}
+    for group, arrays in groups.items():
+        if arrays:
+            leading_dims = () if group == "observed_data" else _SAMPLE_DIMS
+            variables, coords = _variables_and_coords(result, arrays, names, leading_dims)
+            datasets[group] = xarray.Dataset(variables, coords, attrs={"inference_library": "ppl"})
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xarray.DataTree.from_dict(datasets)
+
+
+def _groups(result: Record) -> dict[str, Arrays]:
+    """The arrays of each of ArviZ's groups."""
+    groups: dict[str, Arrays] = {}
     if result.predictive == "prior":
-        latent = {name: result[name] for name in result if name not in result.observed} if result.observed else {}
-        groups = {"prior": latent, "prior_predictive": {name: result[name] for name in result if name not in latent}}
-    groups |= {"sample_stats": result.stats, "observed_data": result.observed}
+        latent = [name for name in result if name not in result.observed] if result.observed else []
+        groups["prior"] = {name: result[name] for name in latent}
+        groups["prior_predictive"] = {name: result[name] for name in result if name not in groups["prior"]}
+    elif result.predictive:
+        groups["posterior_predictive"] = result
+    else:
+        groups["posterior"] = result
+    groups["sample_stats"] = result.stats
+    groups["observed_data"] = result.observed
     if result._log_likelihood is not None:
         groups["log_likelihood"] = result._log_likelihood()
-
-    names = _legal({name: None for arrays in groups.values() for name in arrays})
-    datasets = {
-        group: xarray.Dataset(*_labelled(result, arrays, names, sampled=group != "observed_data"))
-        for group, arrays in groups.items()
-        if arrays
-    }
-    for dataset in datasets.values():
-        dataset.attrs["inference_library"] = "ppl"
-    return (
-        arviz.InferenceData(**datasets) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(datasets)
-    )
+    return groups
 
 
-def _legal(names: Collection[str]) -> dict[str, str]:
+def _legal_names(names: Collection[str]) -> dict[str, str]:
     """The name that each variable goes by: ArviZ reserves chain and draw, and xarray the slash."""
     legal = {name: name for name in names}
     for name in names:
@@ -58,21 +68,25 @@ def _unused(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def _labelled(result: Result, arrays: Arrays, names: dict[str, str], sampled: bool) -> tuple[dict, dict]:
-    """The variables and coordinates of one group. An axis whose dimension does not fit it gets one of its own."""
-    leading, taken = _SAMPLE_DIMS * sampled, {*names.values(), *_SAMPLE_DIMS}
+def _variables_and_coords(
+    result: Record, arrays: Arrays, names: dict[str, str], leading_dims: tuple[str, ...]
+) -> tuple[dict[str, tuple[list[str], np.ndarray]], dict[str, np.ndarray]]:
+    """One group as xarray takes it. An axis whose dimension does not fit it gets one of its own."""
+    taken = {*names.values(), *_SAMPLE_DIMS}
     variables, coords = {}, {}
     for name, array in arrays.items():
-        shape, given = np.shape(array), tuple(result.dims.get(name) or ())
-        spare = len(shape) - len(leading) - len(given)
-        dims = list(leading)
-        coords.update({dim: np.arange(n) for dim, n in zip(leading, shape)})
-        for axis, n in enumerate(shape[len(leading) :]):
-            wanted = given[axis - spare] if 0 <= spare <= axis else None
+        dims = list(leading_dims)
+        for dim, length in zip(leading_dims, np.shape(array)):
+            coords[dim] = np.arange(length)
+        shape = np.shape(array)[len(leading_dims) :]
+        declared = tuple(result.dims.get(name) or ())
+        first_named_axis = len(shape) - len(declared)  # the declared dimensions are those of the last axes
+        for axis, length in enumerate(shape):
+            wanted = declared[axis - first_named_axis] if 0 <= first_named_axis <= axis else None
             labels = None if wanted is None else result.coords.get(wanted)
-            ticks = coordinate(labels) if labels is not None and len(labels) == n else np.arange(n)
+            ticks = coordinate(labels) if labels is not None and len(labels) == length else np.arange(length)
             dim = _unused((wanted or "").replace("/", "_"), taken)
-            if not dim or dim in dims or len(coords.get(dim, ticks)) != n:
+            if not dim or dim in dims or len(coords.get(dim, ticks)) != length:
                 dim = _unused(f"{names[name]}_dim_{axis}", taken)
             dims.append(dim)
             coords[dim] = ticks

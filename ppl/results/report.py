@@ -5,14 +5,16 @@ import html
 import io
 import logging
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 from ppl.errors import Error
-from ppl.results import diagram, plots
+from ppl.results import plots
 from ppl.results.archive import FilePath, replacing
-from ppl.results.result import Result
+from ppl.results.record import Record
+from ppl.results.summary import Summary
 from ppl.results.text import abbreviate, markup, printable
+
+_MOST_REPORTED_ROWS = 5000  # each takes 400 bytes, and a browser is slow to open a much longer table
 
 _HEAD = """<meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -33,42 +35,65 @@ img { display: block; max-width: 100%; margin: 1rem auto }
 </style>"""
 
 
-def write(result: Result, path: FilePath) -> None:
+def write(result: Record, path: FilePath) -> None:
     with replacing(path) as file:
         file.write(_page(result).encode())
 
 
-def _page(result: Result) -> str:
-    title = html.escape(printable(f"{'Predictions' if result.predictive else 'Draws'} of {abbreviate(result)}"))
-    verdict = "".join(f'<p class="warning"><b>Warning.</b> {markup(problem)}</p>' for problem in result.warnings)
-    notes = [result.audit, result.why_no_evidence and f"There is no log evidence, since {result.why_no_evidence}."]
-    checks = "".join(f"<p>{markup(str(note))}</p>" for note in notes if note)
-    graph = figures = ""
-    try:
-        if result.plan:
-            graph = _image(lambda: diagram.draw(result.plan, managed=False), "The model's graph, coloured by method")
-        figures = _image(lambda: plots.draw(result, managed=False), "The density and trace of each variable")
-    except Error as error:  # the rest of the page is worth having
-        logging.getLogger("ppl").warning("The report has no plots. %s", error)
-        figures = f"<p>{markup(str(error))}</p>"
+def _page(result: Record) -> str:
+    """The verdict first, then the pictures, and last the tables, which can be long."""
+    subject = "Predictions" if result.predictive else "Draws"
+    title = html.escape(printable(f"{subject} of {abbreviate(result)}"))
     return f"""<!doctype html>
 <html lang="en"><head>{_HEAD}<title>{title}</title></head><body>
 <h1>{title}</h1>
 <p>{result._headline()}</p>
-{verdict or '<p class="passed">No warnings.</p>'}
-{checks}
-<section><h2>Plan</h2>{result.plan._repr_html_()}{graph}</section>
-<section><h2>Summary</h2>{result.summary()._repr_html_()}</section>
-<section><h2>Plots</h2>{figures}</section>
+{_verdict(result)}
+<section><h2>Plots</h2>{_pictures(result)}</section>
+<section><h2>Plan</h2>{result.plan._repr_html_()}</section>
+<section><h2>Summary</h2>{_summary_tables(result.summary())}</section>
 </body></html>
 """
 
 
-def _image(draw: Callable[[], Any], description: str) -> str:
+def _verdict(result: Record) -> str:
+    paragraphs = [f'<p class="warning"><b>Warning.</b> {markup(problem)}</p>' for problem in result.warnings]
+    if not paragraphs:
+        paragraphs.append('<p class="passed">No warnings.</p>')
+    if result.audit:
+        paragraphs.append(f"<p>{markup(str(result.audit))}</p>")
+    if result.why_no_evidence:
+        paragraphs.append(f"<p>There is no log evidence, since {markup(result.why_no_evidence)}.</p>")
+    return "\n".join(paragraphs)
+
+
+def _pictures(result: Record) -> str:
+    pictures = []
+    try:
+        if result.plan:
+            graph = result.plan._figure(blanket=None, managed=False)
+            pictures.append(_image(graph, "The model's graph, coloured by method"))
+        draws = plots.draw_variables(result, managed=False)
+        pictures.append(_image(draws, "The density and trace of each variable"))
+    except Error as error:  # the rest of the page is worth having
+        logging.getLogger("ppl").warning("The report has no plots. %s", error)
+        pictures.append(f"<p>{markup(str(error))}</p>")
+    return "".join(pictures)
+
+
+def _summary_tables(summary: Summary) -> str:
+    """The table as it prints; and if that folds anything, the whole of it, a click away."""
+    if not summary._folded_rows() or summary._total_rows() > _MOST_REPORTED_ROWS:
+        return summary._repr_html_()
+    whole = summary.unfolded()._repr_html_()
+    return f"{summary._repr_html_()}<details><summary>All {summary._total_rows():,} rows</summary>{whole}</details>"
+
+
+def _image(figure: Any, description: str) -> str:
     """A figure as an SVG image whose text is left to the browser, which has fonts that Matplotlib may lack."""
-    figure, svg = draw(), io.BytesIO()
     import matplotlib
 
+    svg = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.image_inline": True}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(svg, format="svg", dpi=130, metadata={"Date": None})

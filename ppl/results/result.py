@@ -1,181 +1,42 @@
-"""The result of a run: its draws, its plan, and whether to trust it."""
+"""The result that the user holds: the record of a run, and the ways to show, export and save it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import numpy as np
+from ppl.errors import Error
+from ppl.results import export, plots, report, storage
+from ppl.results.archive import FilePath, read, write_atomically
+from ppl.results.record import Arrays, Evidence, Record
+from ppl.results.text import abbreviate, markup, printable
 
-from ppl.errors import ConvergenceWarning, caution
-from ppl.lazy import cached_property
-from ppl.results.archive import FilePath
-from ppl.results.audit_record import Audit
-from ppl.results.plan import Plan
-from ppl.results.summary import Summary, UnknownName, rounded
-from ppl.results.text import abbreviate, markup, printable, ticks_of
-
-Arrays = Mapping[str, np.ndarray]
+__all__ = ["Evidence", "Result", "load"]
 
 
-class Weighted(NamedTuple):
-    """Raw draws, each shaped (n, ...), with weights that sum to one, and the weights' ESS and Pareto k."""
-
-    draws: Arrays
-    weights: np.ndarray
-    ess: float
-    pareto_k: float
-
-    def __getitem__(self, key: Any) -> Any:
-        """A variable's raw draws by name, or a field by position."""
-        return _named(self.draws, key) if isinstance(key, str) else tuple.__getitem__(self, key)
-
-
-class Envelope(NamedTuple):
-    """The curves of a one-dimensional rejection run: the density, and the envelope over it, at each x."""
-
-    x: np.ndarray
-    density: np.ndarray
-    envelope: np.ndarray
-
-
-class Evidence(NamedTuple):
-    """The log of the marginal likelihood and its standard error, or why there is none."""
-
-    log: float | None = None
-    error: float | None = None
-    reason: str | None = None
-
-
-class Result(Mapping[str, np.ndarray]):
+class Result(Record):
     """`result[name]` holds equally weighted draws, shaped (chain, draw, ...).
 
     `stats` are (chain, draw) arrays under ArviZ's names. `ordered` holds exchangeable components, sorted in each
     draw. `predictive` is "prior" or "posterior" for predictions. What is passed as a function is computed on first use.
     """
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # Mapping's equality would compare arrays
-
-    def __init__(
-        self,
-        draws: Arrays,
-        plan: Plan,
-        *,
-        stats: Arrays | None = None,
-        weighted: Weighted | Callable[[], Weighted | None] | None = None,
-        log_evidence: float | None = None,
-        log_evidence_error: float | None = None,
-        interrupted: bool = False,
-        problems: Callable[[], list[str]] | Sequence[str] = (),
-        dims: Mapping[str, tuple[str | None, ...]] | None = None,
-        coords: Mapping[str, Sequence[Any]] | None = None,
-        observed: Arrays | None = None,
-        log_likelihood: Callable[[], Arrays] | None = None,
-        ordered: Arrays | None = None,
-        envelope: Envelope | None = None,
-        predictive: str | None = None,
-        evidence: Evidence | Callable[[], Evidence] | None = None,
-        audit: Audit | Callable[[], Audit] | None = None,
-        log_priors: Callable[[], Mapping[str, Sequence[float]]] = dict,
-    ) -> None:
-        self._draws, self.plan, self.stats = draws, plan, stats or {}
-        self._given_evidence = evidence or Evidence(log_evidence, log_evidence_error)
-        self._audit, self._log_priors = audit, log_priors
-        self.interrupted, self.predictive = interrupted, predictive
-        self.dims, self.coords, self.observed = dims or {}, coords or {}, observed or {}
-        self.ordered, self.envelope = ordered or {}, envelope
-        self._weighted, self._problems, self._log_likelihood = weighted, problems, log_likelihood
-        self._warned = False
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return _named(self._draws, name)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._draws
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._draws)
-
-    def __len__(self) -> int:
-        return len(self._draws)
-
-    @property
-    def weighted(self) -> Weighted | None:
-        """The raw draws and their weights, where a method made them."""
-        if callable(self._weighted):
-            self._weighted = self._weighted()
-        return self._weighted
-
-    @cached_property
-    def _evidence(self) -> Evidence:
-        return self._given_evidence() if callable(self._given_evidence) else self._given_evidence
-
-    @cached_property
-    def log_evidence(self) -> float | None:
-        """The log of the marginal likelihood, under a prior of mass one."""
-        return self._evidence.log
-
-    @cached_property
-    def log_evidence_error(self) -> float | None:
-        return self._evidence.error
-
-    @property
-    def why_no_evidence(self) -> str | None:
-        """The reason, if `log_evidence` is None."""
-        return self._evidence.reason
-
-    @cached_property
-    def audit(self) -> Audit | None:
-        """What was tested against the declared density, and the largest standard score. A prediction has none."""
-        return self._audit() if callable(self._audit) else self._audit
-
-    @property
-    def warnings(self) -> list[str]:
-        """What failed and what to try, a sentence each; empty if the run converged."""
-        if callable(self._problems):
-            self._problems = self._problems()
-        return list(self._problems)
-
-    @property
-    def converged(self) -> bool:
-        """Whether every check passed. The first False comes with a ConvergenceWarning."""
-        problems = self.warnings
-        if problems and not self._warned:
-            self._warned = True
-            caution("\n".join(map(printable, problems)), ConvergenceWarning)
-        return not problems
-
-    def summary(self, interval: float = 0.95) -> Summary:
-        """Mean, sd, equal-tailed interval, Monte Carlo error, bulk and tail ESS and R-hat of each scalar."""
-        draws = {**self._draws, **{f"{name} (ordered)": array for name, array in self.ordered.items()}}
-        return Summary(draws, {name: self._ticks(name) for name in self.dims if name in self}, interval)
-
     def to_arviz(self) -> Any:
         """An InferenceData (a DataTree from ArviZ 1.0), with statistics, data and the pointwise log likelihood."""
-        from ppl.results.export import to_arviz
-
-        return to_arviz(self)
+        return export.to_arviz(self)
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
         """A Matplotlib figure of densities and traces, with the weights or the envelope where there are any."""
-        from ppl.results.plots import draw
-
-        return draw(self, names)
+        return plots.draw_variables(self, names)
 
     def report(self, path: FilePath) -> None:
-        """Write one self-contained HTML page: the warnings, the plan with its reasons, the summary and the plots."""
-        from ppl.results.report import write
-
-        write(self, path)
+        """Write one self-contained HTML page: the warnings, the plots, the plan with its reasons, and the summary."""
+        report.write(self, path)
 
     def save(self, path: FilePath) -> None:
         """Write an .npz that `ppl.load` reads. The pointwise log likelihood is left out if it would pass 256 MB."""
-        from ppl.results.storage import save
-
-        save(self, path)
+        write_atomically(path, *storage.pack(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from ppl.results.storage import pack, unpack
-
-        return unpack, pack(self)  # the deferred parts are closures over native code, which cannot be pickled
+        return _restored, storage.pack(self)  # the deferred parts are closures over native code, and cannot be pickled
 
     def __repr__(self) -> str:
         return f"<Result of {printable(abbreviate(self))}: {self._headline()}>"
@@ -184,27 +45,15 @@ class Result(Mapping[str, np.ndarray]):
         problems = "".join(f"<p><b>Warning.</b> {markup(problem)}</p>" for problem in self.warnings)
         return f"<p>{self._headline()}</p>{problems}{self.plan._repr_html_()}{self.summary()._repr_html_()}"
 
-    def _headline(self) -> str:
-        chains, draws = self._size()
-        parts = [f"{chains:,} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"]
-        if self.interrupted:
-            parts.append("interrupted")
-        if self.log_evidence is not None:
-            error = error if (error := self.log_evidence_error or 0.0) > 1e-4 else 0.0
-            margin = f" +/- {rounded(error, error / 10)}" if error else ""
-            parts.append(f"log evidence {rounded(self.log_evidence, error / 10 or 1e-4)}{margin}")
-        return ", ".join(parts)
 
-    def _size(self) -> tuple[int, ...]:
-        return next((array.shape[:2] for array in self._draws.values()), (0, 0))
-
-    def _ticks(self, name: str) -> list[list[Any] | None]:
-        return ticks_of(self[name].shape[2:], self.dims.get(name) or (), self.coords)
-
-
-def _named(draws: Arrays, name: str) -> np.ndarray:
+def load(path: FilePath) -> Result:
+    """Read what `result.save` wrote. No code is run; a damaged or newer file is refused, with the cause."""
+    arrays, meta = read(path, "result")
     try:
-        return draws[name]
-    except (KeyError, TypeError):
-        known = printable(abbreviate(draws, 30)) or "none"
-        raise UnknownName(f"There are no draws named {name!r}. The names are: {known}.") from None
+        return _restored(arrays, meta)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise Error(f"{path} is damaged ({type(error).__name__}: {error}). Restore it, or run again.") from None
+
+
+def _restored(arrays: Arrays, meta: Mapping[str, Any]) -> Result:
+    return Result(**storage.record_arguments(arrays, meta))

@@ -1,4 +1,4 @@
-"""A result as a file, and back. docs/file-format.md describes the layout."""
+"""A result as the arrays and JSON of a file, and back. docs/file-format.md describes the layout."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -7,31 +7,17 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Error
-from ppl.results.archive import FilePath, read, write_atomically
 from ppl.results.audit_record import Audit
 from ppl.results.plan import Plan, Step
-from ppl.results.result import Arrays, Envelope, Evidence, Result, Weighted
+from ppl.results.record import Arrays, Envelope, Evidence, Record, Weighted
 
-MOST_LOG_LIKELIHOOD_BYTES = 256 * 2**20
+MOST_LOG_LIKELIHOOD_BYTES = 256 * 2**20  # it holds a number for each draw and observation, and can dwarf the draws
 _log = logging.getLogger("ppl")
 
 
-def save(result: Result, path: FilePath) -> None:
-    write_atomically(path, *pack(result))
-
-
-def load(path: FilePath) -> Result:
-    """Read what `result.save` wrote. No code is run; a damaged or newer file is refused, with the cause."""
-    arrays, meta = read(path, "result")
-    try:
-        return unpack(arrays, meta)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise Error(f"{path} is damaged ({type(error).__name__}: {error}). Restore it, or run again.") from None
-
-
-def pack(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def pack(result: Record) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """A result as arrays named `group/name`, and the rest as JSON values."""
-    weighted, plan = result.weighted, result.plan
+    weighted = result.weighted
     groups: dict[str, Arrays] = {
         "draws": result,
         "stats": result.stats,
@@ -43,52 +29,76 @@ def pack(result: Result) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         "weights": {"weights": weighted.weights} if weighted else {},
         "envelope": result.envelope._asdict() if result.envelope else {},
     }
-    steps = [
-        {**vars(step), "formula": None if step.formula is None else str(step.formula), "refused": dict(step.refused)}
-        for step in plan
-    ]
     meta = {
         "kind": "result",
-        "plan": {**vars(plan), "steps": steps},
+        "plan": _packed_plan(result.plan),
         "weighted": {"ess": weighted.ess, "pareto_k": weighted.pareto_k} if weighted else None,
         "warnings": result.warnings,
         "dims": dict(result.dims),
         "audit": result.audit and vars(result.audit),
         "log_priors": dict(result._log_priors()),
         "why_no_evidence": result.why_no_evidence,
-        **{key: getattr(result, key) for key in ("log_evidence", "log_evidence_error", "interrupted", "predictive")},
+        "log_evidence": result.log_evidence,
+        "log_evidence_error": result.log_evidence_error,
+        "interrupted": result.interrupted,
+        "predictive": result.predictive,
     }
-    return {f"{group}/{name}": array for group, named in groups.items() for name, array in named.items()}, meta
+    arrays = {f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()}
+    return arrays, meta
 
 
-def unpack(arrays: Arrays, meta: Mapping[str, Any]) -> Result:
+def record_arguments(arrays: Arrays, meta: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments that build the record that `pack` was given."""
+
     def group(prefix: str) -> dict[str, Any]:
         return {name.partition("/")[2]: array for name, array in arrays.items() if name.startswith(prefix + "/")}
 
-    if any(array.ndim < 2 or array.dtype.kind not in "biuf" for array in group("draws").values()):
+    draws = group("draws")
+    if any(array.ndim < 2 or array.dtype.kind not in "biuf" for array in draws.values()):
         raise ValueError("its draws are not numbers shaped (chain, draw, ...)")
-    plan, pointwise = meta["plan"], group("log_likelihood")
-    steps = [Step(**{**s, "variables": tuple(s["variables"]), "blanket": tuple(s["blanket"])}) for s in plan["steps"]]
-    return Result(
-        group("draws"),
-        Plan(steps, tuple(map(tuple, plan["edges"])), tuple(plan["observed"]), tuple(plan["notes"])),
-        stats=group("stats"),
-        weighted=meta["weighted"] and Weighted(group("weighted"), arrays["weights/weights"], **meta["weighted"]),
-        problems=list(meta["warnings"]),
-        dims={name: tuple(dims or ()) for name, dims in meta["dims"].items()},
-        coords=group("coords"),
-        observed=group("observed"),
-        log_likelihood=pointwise.copy if pointwise else None,
-        ordered=group("ordered"),
-        envelope=Envelope(**group("envelope")) if group("envelope") else None,
-        evidence=Evidence(meta["log_evidence"], meta["log_evidence_error"], meta.get("why_no_evidence")),
-        audit=_audit(meta.get("audit")),
-        log_priors={name: list(map(float, values)) for name, values in meta.get("log_priors", {}).items()}.copy,
-        **{key: meta[key] for key in ("interrupted", "predictive")},
-    )
+    weighted = None
+    if meta["weighted"]:
+        weighted = Weighted(group("weighted"), arrays["weights/weights"], **meta["weighted"])
+    log_likelihood = group("log_likelihood")
+    log_priors = {name: list(map(float, values)) for name, values in meta.get("log_priors", {}).items()}
+    return {
+        "draws": draws,
+        "plan": _unpacked_plan(meta["plan"]),
+        "stats": group("stats"),
+        "weighted": weighted,
+        "problems": list(meta["warnings"]),
+        "dims": {name: tuple(dims or ()) for name, dims in meta["dims"].items()},
+        "coords": group("coords"),
+        "observed": group("observed"),
+        "log_likelihood": log_likelihood.copy if log_likelihood else None,
+        "ordered": group("ordered"),
+        "envelope": Envelope(**group("envelope")) if group("envelope") else None,
+        "evidence": Evidence(meta["log_evidence"], meta["log_evidence_error"], meta.get("why_no_evidence")),
+        "audit": _unpacked_audit(meta.get("audit")),
+        "log_priors": log_priors.copy,
+        "interrupted": meta["interrupted"],
+        "predictive": meta["predictive"],
+    }
 
 
-def _audit(stored: Mapping[str, Any] | None) -> Audit | None:
+def _packed_plan(plan: Plan) -> dict[str, Any]:
+    steps = []
+    for step in plan:
+        formula = None if step.formula is None else str(step.formula)
+        steps.append({**vars(step), "formula": formula, "refused": dict(step.refused)})
+    return {**vars(plan), "steps": steps}
+
+
+def _unpacked_plan(stored: Mapping[str, Any]) -> Plan:
+    steps = []
+    for step in stored["steps"]:
+        tuples = {"variables": tuple(step["variables"]), "blanket": tuple(step["blanket"])}  # JSON made lists of them
+        steps.append(Step(**(step | tuples)))
+    edges = tuple(map(tuple, stored["edges"]))
+    return Plan(steps, edges, tuple(stored["observed"]), tuple(stored["notes"]))
+
+
+def _unpacked_audit(stored: Mapping[str, Any] | None) -> Audit | None:
     if stored is None:
         return None
     return Audit(**{**stored, "tested": tuple(stored["tested"]), "untested": tuple(stored["untested"])})
@@ -97,16 +107,19 @@ def _audit(stored: Mapping[str, Any] | None) -> Audit | None:
 def coordinate(labels: Sequence[Any]) -> np.ndarray:
     """Labels as a flat array that needs no pickle: numbers and NumPy's dates stay, anything else becomes text."""
     plain = all(isinstance(label, int | float | np.number | np.bool_ | np.datetime64) for label in labels)
-    if plain and not (array := np.array(list(labels))).dtype.hasobject:
-        return array
+    if plain:
+        array = np.array(list(labels))
+        if not array.dtype.hasobject:  # as it would for an integer beyond 64 bits
+            return array
     return np.array([str(label) for label in labels])
 
 
-def _log_likelihood(result: Result) -> Arrays:
+def _log_likelihood(result: Record) -> Arrays:
     if result._log_likelihood is None:
         return {}
     chains, draws = result._size()
-    size = 8 * chains * draws * sum(map(np.size, result.observed.values()))
+    observations = sum(map(np.size, result.observed.values()))
+    size = chains * draws * observations * np.dtype(float).itemsize
     if size > MOST_LOG_LIKELIHOOD_BYTES:
         _log.warning(
             "The pointwise log likelihood would take %.0f MB, so it is not saved. "

@@ -4,8 +4,11 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
-from handmade import awkward_result, full_result
+from handmade import awkward_result, full_result, pumps_plan
+
+from ppl.results import Result
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 FLAGS = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
@@ -24,6 +27,14 @@ def test_the_report_holds_the_plan_summary_warnings_and_plots_and_links_to_nothi
     page = (tmp_path / "fit.html").read_text("utf-8")
     assert all(text in page for text in [*(step.reason for step in result.plan), *result.warnings, "theta[东]"])
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:", "data:"] and "<script" not in page
+
+
+def test_the_pictures_come_before_the_tables_and_a_folded_summary_opens(tmp_path):
+    Result({"theta": np.random.default_rng(0).normal(size=(2, 50, 300))}, pumps_plan()).report(tmp_path / "fit.html")
+    page = (tmp_path / "fit.html").read_text("utf-8")
+    assert page.count("<img") == 2 and page.rindex("<img") < page.index("<table")
+    before, _, within = page.partition("<details><summary>All 300 rows")
+    assert "theta[299]" in within and "theta[299]" not in before and "theta[0]" in before
 
 
 def test_without_matplotlib_the_report_says_what_to_install(tmp_path, monkeypatch):

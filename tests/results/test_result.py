@@ -94,9 +94,33 @@ def test_degenerate_draws_have_a_summary(shape, value):
         np.testing.assert_array_equal(summary["x"]["mean"], float(value))
 
 
-def test_a_long_summary_prints_briefly_and_says_so():
-    summary = summary_of(x=np.zeros((1, 4, 1000)), last=np.zeros((1, 4)))
-    assert "990 more rows" in str(summary) and "last" in str(summary) and len(summary.to_dict()) == 1001
+def printed_labels(summary):
+    return [line.split()[0] for line in str(summary).splitlines()[1:]]
+
+
+def test_scalars_print_first_but_the_data_keep_their_order():
+    summary = summary_of(pair=np.zeros((1, 4, 2)), b=np.zeros((1, 4)), a=np.zeros((1, 4)))
+    assert printed_labels(summary) == ["b", "a", "pair[0]", "pair[1]"]
+    assert list(summary) == ["pair", "b", "a"] and list(summary.to_dict()) == ["pair[0]", "pair[1]", "b", "a"]
+
+
+def test_a_long_array_is_folded_until_it_is_unfolded():
+    summary = summary_of(x=np.zeros((1, 4, 1000)), months=np.zeros((1, 4, 12)))
+    whole = summary.unfolded()
+    assert printed_labels(whole) == list(summary.to_dict()) and "x[999]" in whole._repr_html_()
+    for shown in (str(summary), summary._repr_html_()):
+        assert "995 more" in shown and "unfolded()" in shown and "months[11]" in shown and "x[999]" not in shown
+    assert summary["x[999]"]["mean"] == 0
+
+
+def test_a_fold_shows_the_worst_diagnostics_that_it_hides():
+    x = np.random.default_rng(0).normal(size=(4, 200, 50))
+    x[0, :, 30] += 3
+    x[:, :, 40] = 1  # a constant has no R-hat
+    summary = summary_of(x=x)
+    (fold,) = (line for line in str(summary).splitlines() if line.startswith("..."))
+    stuck = summary["x[30]"]
+    assert fold.split()[-3:] == [f"{stuck['ess_bulk']:.0f}", f"{stuck['ess_tail']:.0f}", f"{stuck['r_hat']:.3f}"]
 
 
 def test_names_stay_text_in_a_terminal_and_a_notebook():
