@@ -39,7 +39,21 @@ def test_a_model_file_runs_and_prints_its_answer(path, tmp_path, monkeypatch, ca
 def test_the_readme_shows_the_plan_that_its_example_makes():
     scope = {}
     exec(blocks(PAGES[0], "python")[0], scope)
-    assert str(scope["ppl"].explain(scope["model"], "gibbs")) == blocks(PAGES[0], "text")[0].strip()
+    assert scope["ppl"].explain(scope["model"], "gibbs").to_text(80) == blocks(PAGES[0], "text")[0].strip()
+
+
+@pytest.mark.parametrize("name", ["plans.md", "tutorial.md"])
+def test_the_text_below_an_example_is_what_it_prints(name, monkeypatch, capsys):
+    monkeypatch.setenv("COLUMNS", "80")
+    page = (ROOT / "docs" / name).read_text(encoding="utf-8")
+    examples = re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", page, re.DOTALL)
+    assert any(shown for _, shown in examples)
+    scope = {}
+    for code, shown in examples:
+        exec(code, scope)
+        printed = capsys.readouterr().out
+        if shown:
+            assert printed == shown
 
 
 def test_ci_runs_the_readmes_test_command():
