@@ -1,214 +1,378 @@
-"""The No-U-Turn sampler (Hoffman and Gelman 2014), with multinomial sampling (Betancourt 2017) and Stan's checks.
+"""One transition of the No-U-Turn sampler (Hoffman and Gelman 2014), with multinomial sampling (Betancourt 2017).
 
-The points of a trajectory are numbered in the order that they are made, from 0 for the start. The binary digits of
-that number say which subtrees a point completes, so one loop and a stack stand in for the recursion.
+Draw a momentum, and follow Hamilton's equations by leapfrog steps. The trajectory doubles again and again, each time
+forwards or backwards at random, so its points are the leaves of a binary tree. It stops when its ends begin to approach
+each other (a U-turn), when the error in energy explodes (a divergence), or at the greatest depth. The next draw is one
+of its points, chosen by the weights exp(-energy). The checks for a U-turn are Stan's.
+
+The papers build the tree by recursion. Here one loop makes the leaves, numbered from 0 for the start, and a stack holds
+the subtrees that await their siblings. A leaf's number says what it completes: an odd leaf closes a pair, each further
+trailing 1 in binary closes a subtree twice as large, and a number that is all 1s closes a doubling.
+
+Momenta are in the whitened coordinates of the metric, so the kinetic energy is half their square.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ppl.errors import Error
-from ppl.native.builder import WIDTH, Array, Code, Consecutive, Local, Value
+from ppl.native.builder import WIDTH, Array, Code, Consecutive, Local, Operand, Value
+from ppl.native.record import Number, Record, Row
 from ppl.native.special import exp
 from ppl.native.variates import normal, uniform
 from ppl.strategies.nuts.metric import Metric, blocks
-from ppl.strategies.nuts.warmup import Recentre, WarmUp, checked_target, window_ends
+from ppl.strategies.nuts.warmup import Recentre, Statistics, WarmUp, adaptation_times, checked_target, default_tune
 
-DIVERGENT = 1000.0  # the error in energy at which a trajectory is abandoned
+DEFAULT_TREEDEPTH = 10  # as in Stan: up to 1,023 leapfrogs a draw
+MOST_TREEDEPTH = 20  # a million leapfrogs a draw, during which the kernel cannot be interrupted
+DIVERGENT_ERROR = 1000.0  # in energy, at which a trajectory is abandoned; Hoffman and Gelman's value
+LOG_WEIGHT_LIMIT = 600.0  # within this, the weights of the deepest tree and their sum are finite and positive
+
+
+def checked_treedepth(max_treedepth: int) -> int:
+    is_whole = isinstance(max_treedepth, int | np.integer) and not isinstance(max_treedepth, bool)
+    if not is_whole or not 1 <= max_treedepth <= MOST_TREEDEPTH:
+        raise Error(f"max_treedepth is {max_treedepth!r}. Give a whole number from 1 to {MOST_TREEDEPTH}.")
+    return int(max_treedepth)
+
+
+class Subtree(NamedTuple):
+    """All that a check for a U-turn needs of a subtree: the momenta at its ends, and the sum of all its momenta."""
+
+    first: Row
+    last: Row
+    total: Row
+
+
+class Stack:
+    """The subtrees that await their siblings, largest first. Level 0 is the trajectory before this doubling."""
+
+    def __init__(self, code: Code, metric: Metric, levels: int) -> None:
+        self.ends = metric.vectors(code, 2 * levels)
+        self.totals = metric.vectors(code, levels)
+
+    def __getitem__(self, level: Operand) -> Subtree:
+        return Subtree(self.end(level, last=False), self.end(level, last=True), self.totals[level])
+
+    def end(self, level: Operand, last: Operand) -> Row:
+        """A level's two ends are adjacent rows, so that the kernel can choose between them with no branch."""
+        return self.ends[2 * level + last]
+
+
+class Candidates(Record):
+    """Two slots for a point: one for the trajectory's candidate for the next draw, and one for the new subtree's."""
+
+    chosen = Number("int")  # the trajectory's slot, which between transitions holds the current draw
+    is_current = Number("int")  # whether the density and gradient there still hold, which saves an evaluation
+
+    def __init__(self, code: Code, metric: Metric) -> None:
+        super().__init__(code)
+        self.positions = metric.vectors(code, 2)
+        self.gradients = metric.vectors(code, 2)
+        self.log_densities = code.buffer(2)
+
+    @property
+    def spare(self) -> Value:
+        """The new subtree's slot."""
+        return self.chosen ^ 1
+
+
+class Tree:
+    """How far a trajectory has grown."""
+
+    def __init__(self, code: Code, step_size: Value) -> None:
+        self.leaf = code.local(0)  # the newest leaf's number, which is also the count of leapfrogs
+        self.level = code.local(0)  # on the stack, of the subtree that holds that leaf
+        self.depth = code.local(0)  # the doublings that are complete
+        self.step = code.local(step_size)  # negative while the trajectory grows backwards
+        self.previous_square = code.local(0.0)  # of the momentum at the leaf before
+        self.saturated = code.local(False)  # whether only the limit on depth stopped it
+
+
+class Multinomial:
+    """The choice among the leaves, made as they come. Weights are relative to that of the start."""
+
+    def __init__(self, code: Code) -> None:
+        self.old_weight = code.local(0.0)  # of the trajectory before this doubling
+        self.old_energy = code.local(0.0)  # at its candidate
+        self.new_weight = code.local(0.0)  # of the new subtree
+        self.new_energy = code.local(0.0)  # at its candidate
+        self.threshold = code.local(0.0)  # the subtree's weight at which its candidate is replaced
 
 
 class Nuts:
     """Moves `position`. Call `begin` on each workspace before its first transition."""
 
     def __init__(
-        self, code: Code, position: Array, gradient: Array, target_accept: float = 0.8, max_depth: int = 10
+        self,
+        code: Code,
+        position: Array,
+        gradient: Array,
+        target_accept: float = 0.8,
+        max_treedepth: int = DEFAULT_TREEDEPTH,
     ) -> None:
-        if not 1 <= max_depth <= 20:
-            raise Error(f"max_depth is {max_depth}. Give a whole number from 1 to 20.")
-        self.position, self.gradient, self.size = position, gradient, position.size
-        self.target_accept, self.max_depth = checked_target(target_accept), max_depth
-        self.default_tune = 400 if self.size <= 50 else 500
+        self.target_accept = checked_target(target_accept)
+        self.max_treedepth = checked_treedepth(max_treedepth)
+        self.size = position.size
+        self.default_tune = default_tune(self.size)
         self.metric = Metric(code, self.size)
-        self.padded = padded = self.metric.padded
-        # The growing end of the trajectory is `position` and `onward`, its momentum half a step further on.
-        self.onward, self.far_position, self.far_onward = (code.buffer(padded) for _ in range(3))
-        # For each subtree that awaits its sibling: the first momentum, the last, and the sum of them all.
-        self.first, self.last, self.total = (code.buffer((max_depth + 1) * padded) for _ in range(3))
-        # Two slots, for the trajectory's choice of point and the new subtree's. `chosen` is the first of these.
-        self.kept_position, self.kept_gradient = code.buffer(2 * padded), code.buffer(2 * padded)
-        self.kept_density, self.chosen, self.cached = code.buffer(2), code.buffer(1, "int"), code.buffer(1, "int")
+        # The end of the trajectory that grows, and the other end. Each one's momentum is half a step further out.
+        self.position = position
+        self.gradient = gradient
+        self.momentum = code.buffer(self.metric.padded)
+        self.far_position = code.buffer(self.metric.padded)
+        self.far_momentum = code.buffer(self.metric.padded)
+        self.stack = Stack(code, self.metric, self.max_treedepth + 1)
+        self.candidates = Candidates(code, self.metric)
         self.warm_up = WarmUp(code, position, self.metric)
 
-    def emit(self, code: Code, evaluate: Callable[[], Value], stale: bool) -> dict[str, Value]:
-        """Trace one transition. The last call of `evaluate` is in general not at the point that is chosen."""
-        if stale:
-            self.cached[0] = 0
-        stats = self.warm_up.search(
-            code, lambda trial: self._trajectory(code, evaluate, code.where(trial, 1, self.max_depth))
-        )
-        self.warm_up.record(code, stats, self.kept_gradient, self.chosen[0] * self.padded)
-        return stats
-
-    def _trajectory(self, code: Code, evaluate: Callable[[], Value], max_depth: Value) -> dict[str, Value]:
-        self._refresh(code)
-        n, depth, height, exhausted = code.local(0), code.local(0), code.local(0), code.local(False)
-        step, density = code.local(self.warm_up.step[0]), code.local(self.kept_density[self.chosen[0]])
-        start_energy, energy, offered_energy, previous_square, accepted = (code.local(0.0) for _ in range(5))
-        old_weight, new_weight, threshold = (code.local(0.0) for _ in range(3))
-        with code.repeat() as leave_if:
-            moved, odd = n.value > 0, (n.value & 1) > 0
-            with code.when(moved):
-                self._drift(code, step.value)
-            with code.when(moved | self.cached[0].equals(0)):
-                density.value = evaluate()
-            square, overlap = self._kick(code, step.value, moved, odd, height.value * self.padded)
-            here = 0.5 * square - density.value
-            with code.when(~moved):
-                start_energy.value = here
-                self._mirror(code)
-            drop = code.where(moved, start_energy.value - here, 0.0)
-            diverged = ~((drop > -DIVERGENT) & (drop < np.inf))
-            leave_if(diverged)
-            weight = exp(drop.clip(-600.0, 600.0))
-            accepted.value += weight.clip(0.0, 1.0)
-
-            # The subtree's choice outlasts a growth in weight from w to W with probability w / W.
-            new_weight.value += weight
-            with code.when(new_weight.value > threshold.value):
-                self._keep(code, self.chosen[0] ^ 1, density.value)
-                threshold.value, offered_energy.value = new_weight.value / uniform(code), here
-
-            turned = code.local(odd & ((square + overlap <= 0) | (previous_square.value + overlap <= 0)))
-            previous_square.value = square
-            with code.when(odd):
-                self._merge_completed(code, n.value, height, turned)
-            complete = (n.value & (n.value + 1)).equals(0)
-            leave_if(turned.value & ~(complete & height.value.equals(0)))  # a turn inside the subtree voids it
-            with code.when(complete):
-                with code.when(uniform(code) * old_weight.value < new_weight.value):
-                    self.chosen[0] ^= 1
-                    energy.value = offered_energy.value
-                old_weight.value += new_weight.value
-                new_weight.value, threshold.value = 0.0, 0.0
-                depth.value += moved
-                exhausted.value = ~turned.value & (depth.value >= max_depth)
-                leave_if(turned.value | exhausted.value)
-                with code.when(moved & (uniform(code) < 0.5)):  # the momentum's own sign decides the first doubling
-                    self._reverse(code)
-                    step.value = -step.value
-            height.value += odd
-            n.value += 1
-
-        chosen = self.chosen[0]
-        with blocks(code, self.size) as i:
-            self._place(code, i, self.kept_position[i + chosen * self.padded])
-        self.cached[0] = 1
-        return {
-            "acceptance_rate": (accepted.value - 1) / n.value,
-            "diverging": diverged,
-            "energy": energy.value,
-            "lp": self.kept_density[chosen],
-            "n_steps": n.value,
-            "tree_depth": depth.value,
-            "step_size": self.warm_up.step[0],
-            "reached_max_treedepth": exhausted.value,
-        }
-
-    def _read(self, code: Code, array: Array, i: Consecutive) -> Value:
-        """What lies after the caller's arrays is not ours, and need not be zero."""
-        return code.where(i < self.size, array[i], 0.0) if self.size % WIDTH else array[i]
-
-    def _place(self, code: Code, i: Consecutive, new: Value) -> None:
-        self.position[i] = code.where(i < self.size, new, self.position[i]) if self.size % WIDTH else new
-
-    def _refresh(self, code: Code) -> None:
-        slot = self.chosen[0] * self.padded
-        with code.each(self.size) as i:
-            self.gradient[i] = self.kept_gradient[i + slot]
-            self.onward[i] = normal(code)
-        with code.loop(self.size, self.padded) as i:
-            self.onward[i] = 0.0  # a divergence may have left NaN
-
-    def _drift(self, code: Code, step: Value) -> None:
-        velocity = self.metric.stretch(code, lambda i: self.onward[i])
-        with blocks(code, self.size) as i:
-            self._place(code, i, self.position[i] + step * self.metric.scale[i] * velocity(i))
-
-    def _kick(self, code: Code, step: Value, moved: Value, odd: Value, top: Value) -> tuple[Value, Value]:
-        """End one leapfrog and begin the next. The momentum opens a pair on the stack, or closes it if `odd`.
-
-        Returns its products with itself and with the pair's first, which are all that the pair's U-turn check needs.
-        """
-        whitened = self.metric.stretch(code, lambda i: self.metric.scale[i] * self._read(code, self.gradient, i))
-        square, overlap = code.local(0.0, wide=True), code.local(0.0, wide=True)
-        lead, place = code.where(moved, 0.5 * step, 0.0), top + odd * (self.last.offset - self.first.offset)
-        with blocks(code, self.size) as i:
-            force, partner = whitened(i), self.first[i + top]
-            momentum = self.onward[i] + lead * force
-            self.onward[i] = momentum + 0.5 * step * force
-            self.first[i + place], self.total[i + top] = momentum, momentum + partner
-            square.value += momentum * momentum
-            overlap.value += momentum * partner
-        return square.value.across(), overlap.value.across()
-
-    def _mirror(self, code: Code) -> None:
-        """Make the start the far end too, facing the other way."""
-        with blocks(code, self.size) as i:
-            self.far_position[i], self.far_onward[i] = self.position[i], 2 * self.first[i] - self.onward[i]
-
-    def _reverse(self, code: Code) -> None:
-        with blocks(code, self.size) as i:
-            near = self.position[i]
-            self._place(code, i, self.far_position[i])
-            self.far_position[i] = near
-            self.onward[i], self.far_onward[i] = self.far_onward[i], self.onward[i]
-            self.first[i], self.last[i] = self.last[i], self.first[i]
-
-    def _keep(self, code: Code, slot: Value, density: Value) -> None:
-        self.kept_density[slot], row = density, slot * self.padded
-        with blocks(code, self.size) as i:
-            self.kept_position[i + row], self.kept_gradient[i + row] = self.position[i], self.gradient[i]
-
-    def _merge_completed(self, code: Code, n: Value, height: Local, turned: Local) -> None:
-        """Join each subtree that point `n` completes to its sibling, until one turns back.
-
-        Besides the whole, each half is checked with the nearest point of the other, as a turn may hide in the seam.
-        """
-        digits = code.local(n >> 1)
-        with code.repeat() as leave_if:
-            leave_if(turned.value | (digits.value & 1).equals(0))
-            right = height.value * self.padded
-            left = right - self.padded
-            dots = [code.local(0.0, wide=True) for _ in range(6)]
-            with blocks(code, self.size) as i:
-                a, b, c, d = (ends[i + side] for side in (left, right) for ends in (self.first, self.last))
-                ab, cd = self.total[i + left], self.total[i + right]
-                whole, abc, bcd = ab + cd, ab + c, b + cd
-                for dot, span, end in zip(dots, (whole, whole, abc, abc, bcd, bcd), (a, d, a, c, b, d)):
-                    dot.value += span * end
-                self.last[i + left], self.total[i + left] = d, whole
-            for dot in dots:
-                turned.value |= dot.value.across() <= 0
-            height.value -= 1
-            digits.value >>= 1
+    # Between calls of the kernel
 
     def begin(self, work: np.ndarray, tune: int, target_accept: float | None = None) -> None:
-        self.cached(work)[0] = 0
+        self.candidates.view(work).is_current = False
         self.warm_up.begin(work, tune, self.target_accept if target_accept is None else target_accept)
 
     def marks(self, tune: int) -> list[int]:
-        """The ends of windows, and looks in between, which do nothing unless the chain is climbing out of a tail."""
-        gap = max(12, tune // 32)
-        return sorted({*window_ends(tune), *range(2 * gap, int(0.6 * tune), gap), tune})
+        """The iterations after which to call `adapt`."""
+        return adaptation_times(tune)
 
-    def adapt(self, work: np.ndarray, done: int, tune: int, recentre: Recentre | None = None) -> None:
-        """Learn from the draws so far.
+    def adapt(self, work: np.ndarray, iteration: int, tune: int, recentre: Recentre | None = None) -> None:
+        """Learn from the draws so far. See `Recentre` for the last argument."""
+        self.candidates.view(work).is_current = False
+        self.warm_up.adapt(work, iteration, tune, recentre)
 
-        `recentre(positions, gradients)` may change the model's coordinates, and return the same rows in the new ones.
-        The last row is the current point. It is called at the end of each window after 15% of warm-up.
+    # The transition
+
+    def emit(self, code: Code, evaluate: Callable[[], Value], stale: bool) -> Statistics:
+        """Trace one transition.
+
+        `evaluate` gives the log density at `position`, and fills `gradient`. Its last call is in general not at the
+        point that is chosen. `stale` says that something else may change the density between transitions.
         """
-        self.cached(work)[0] = 0
-        self.warm_up.adapt(work, done, tune, recentre)
+        if stale:
+            self.candidates.is_current = False
+
+        def trajectory(is_trial: Value) -> Statistics:
+            return self._trajectory(code, evaluate, code.where(is_trial, 1, self.max_treedepth))
+
+        stats = self.warm_up.after_step_search(code, trajectory)
+        self.warm_up.record(code, stats, self.candidates.gradients[self.candidates.chosen])
+        return stats
+
+    def _trajectory(self, code: Code, evaluate: Callable[[], Value], max_depth: Value) -> Statistics:
+        """Grow a tree, a leaf in each pass of the loop, and move to the point that is chosen from it."""
+        candidates = self.candidates
+        self._draw_momentum(code)
+        tree = Tree(code, self.warm_up.state.step_size)
+        choice = Multinomial(code)
+        log_density = code.local(candidates.log_densities[candidates.chosen])
+        start_energy = code.local(0.0)
+        total_acceptance = code.local(0.0)
+
+        with code.repeat() as leave_if:
+            leaf = tree.leaf.value
+            past_start = leaf > 0
+            closes_pair = (leaf & 1) > 0
+            closes_doubling = (leaf & (leaf + 1)).equals(0)
+
+            with code.when(past_start):
+                self._drift(code, tree.step.value)
+            with code.when(past_start | candidates.is_current.equals(0)):
+                log_density.value = evaluate()
+            square, pair_product = self._kick(code, tree, past_start, closes_pair)
+            energy = 0.5 * square - log_density.value
+            with code.when(~past_start):
+                start_energy.value = energy
+                self._place_far_end(code)
+
+            log_weight = code.where(past_start, start_energy.value - energy, 0.0)
+            diverged = ~((log_weight > -DIVERGENT_ERROR) & (log_weight < np.inf))  # NaN diverges too
+            leave_if(diverged)
+            weight = exp(log_weight.clip(-LOG_WEIGHT_LIMIT, LOG_WEIGHT_LIMIT))
+            total_acceptance.value += weight.clip(0.0, 1.0)
+            self._offer_leaf(code, choice, weight, energy, log_density.value)
+
+            turned = self._has_turned(code, tree, closes_pair, square, pair_product)
+            merged_with_trajectory = closes_doubling & tree.level.value.equals(0)
+            leave_if(turned & ~merged_with_trajectory)  # a U-turn inside the new subtree voids all of it
+            with code.when(closes_doubling):
+                self._offer_subtree(code, choice)
+                tree.depth.value += past_start
+                tree.saturated.value = ~turned & (tree.depth.value >= max_depth)
+                leave_if(turned | tree.saturated.value)
+                # The first doubling needs no coin: the momentum is as likely to point either way.
+                with code.when(past_start & (uniform(code) < 0.5)):
+                    self._reverse(code)
+                    tree.step.value = -tree.step.value
+            tree.level.value += closes_pair
+            tree.leaf.value += 1
+
+        self._move_to_candidate(code)
+        return {
+            "acceptance_rate": (total_acceptance.value - 1) / tree.leaf.value,  # the start does not count
+            "diverging": diverged,
+            "energy": choice.old_energy.value,
+            "lp": candidates.log_densities[candidates.chosen],
+            "n_steps": tree.leaf.value,
+            "tree_depth": tree.depth.value,
+            "step_size": self.warm_up.state.step_size,
+            "reached_max_treedepth": tree.saturated.value,
+        }
+
+    # The leapfrog integrator
+
+    def _draw_momentum(self, code: Code) -> None:
+        """Start a trajectory at the current draw, with the gradient that was kept for it."""
+        kept_gradient = self.candidates.gradients[self.candidates.chosen]
+        with code.each(self.size) as i:
+            self.gradient[i] = kept_gradient[i]
+            self.momentum[i] = normal(code)
+        with code.loop(self.size, self.metric.padded) as i:
+            self.momentum[i] = 0.0  # a divergence may have left NaN in the padding
+
+    def _drift(self, code: Code, step: Value) -> None:
+        """Move the position by a whole step."""
+        velocity = self.metric.stretch(code, lambda i: self.momentum[i])
+        with blocks(code, self.size) as i:
+            self._set_position(code, i, self.position[i] + step * self.metric.scale[i] * velocity(i))
+
+    def _kick(self, code: Code, tree: Tree, past_start: Value, closes_pair: Value) -> tuple[Value, Value]:
+        """Move the momentum by the half step that ends one leapfrog, and by the half step that begins the next.
+
+        Between the two it is the leaf's own momentum. So that memory is crossed only once, the same loop puts that on
+        the stack, and returns its products with itself and with the first of its pair. For a leaf that opens a pair,
+        the second product and the pair's total mean nothing, and are not used.
+        """
+        whitened_gradient = self.metric.stretch(code, lambda i: self.metric.scale[i] * self._gradient_at(code, i))
+        step = tree.step.value
+        closing_step = code.where(past_start, 0.5 * step, 0.0)
+        pair = self.stack[tree.level.value]
+        own_end = self.stack.end(tree.level.value, last=closes_pair)
+        square = code.local(0.0, wide=True)
+        pair_product = code.local(0.0, wide=True)
+        with blocks(code, self.size) as i:
+            force = whitened_gradient(i)
+            partner = pair.first[i]
+            momentum = self.momentum[i] + closing_step * force
+            self.momentum[i] = momentum + 0.5 * step * force
+            own_end[i] = momentum
+            pair.total[i] = momentum + partner
+            square.value += momentum * momentum
+            pair_product.value += momentum * partner
+        return square.value.across(), pair_product.value.across()
+
+    def _place_far_end(self, code: Code) -> None:
+        """Make the start the far end too, with its momentum half a step back in time."""
+        start_momentum = self.stack[0].first
+        with blocks(code, self.size) as i:
+            self.far_position[i] = self.position[i]
+            self.far_momentum[i] = 2 * start_momentum[i] - self.momentum[i]
+
+    def _reverse(self, code: Code) -> None:
+        """Exchange the ends of the trajectory, so that the other one grows."""
+        whole = self.stack[0]
+        with blocks(code, self.size) as i:
+            near_position = self.position[i]
+            self._set_position(code, i, self.far_position[i])
+            self.far_position[i] = near_position
+            self.momentum[i], self.far_momentum[i] = self.far_momentum[i], self.momentum[i]
+            whole.first[i], whole.last[i] = whole.last[i], whole.first[i]
+
+    # U-turns: a span has turned if the sum of its momenta points against the momentum at either of its ends
+
+    def _has_turned(self, code: Code, tree: Tree, closes_pair: Value, square: Value, pair_product: Value) -> Value:
+        """Merge the subtrees that the newest leaf completes, smallest first, and say whether one made a U-turn."""
+        pair_turned = (square + pair_product <= 0) | (tree.previous_square.value + pair_product <= 0)
+        turned = code.local(closes_pair & pair_turned)
+        tree.previous_square.value = square
+        with code.when(closes_pair):
+            digits = code.local(tree.leaf.value >> 1)
+            with code.repeat() as leave_if:
+                leave_if(turned.value | (digits.value & 1).equals(0))
+                self._merge_with_sibling(code, tree.level.value, turned)
+                tree.level.value -= 1
+                digits.value >>= 1
+        return turned.value
+
+    def _merge_with_sibling(self, code: Code, level: Value, turned: Local) -> None:
+        """Join the subtree at a level to the one before it, and set `turned` if they make a U-turn.
+
+        Besides the whole, each half is checked with the nearest leaf of the other, as a turn may hide in the seam.
+        """
+        left = self.stack[level - 1]
+        right = self.stack[level]
+        products = [code.local(0.0, wide=True) for _ in range(6)]
+        with blocks(code, self.size) as i:
+            left_first, left_last, left_total = (row[i] for row in left)
+            right_first, right_last, right_total = (row[i] for row in right)
+            whole = left_total + right_total
+            left_and_next = left_total + right_first
+            right_and_previous = left_last + right_total
+            spans_and_ends = [
+                (whole, left_first),
+                (whole, right_last),
+                (left_and_next, left_first),
+                (left_and_next, right_first),
+                (right_and_previous, left_last),
+                (right_and_previous, right_last),
+            ]
+            for product, (span, end) in zip(products, spans_and_ends):
+                product.value += span * end
+            left.last[i] = right_last
+            left.total[i] = whole
+        for product in products:
+            turned.value |= product.value.across() <= 0
+
+    # The choice of the next draw
+
+    def _offer_leaf(self, code: Code, choice: Multinomial, weight: Value, energy: Value, log_density: Value) -> None:
+        """Choose within the new subtree in proportion to weight (Betancourt's uniform progressive sampling).
+
+        A candidate outlasts a growth in the subtree's weight from w to W with probability w / W. So one uniform u says
+        when it will be replaced, at the weight w / u, and the leaves in between need no random number.
+        """
+        choice.new_weight.value += weight
+        with code.when(choice.new_weight.value > choice.threshold.value):
+            slot = self.candidates.spare
+            self.candidates.log_densities[slot] = log_density
+            kept_position = self.candidates.positions[slot]
+            kept_gradient = self.candidates.gradients[slot]
+            with blocks(code, self.size) as i:
+                kept_position[i] = self.position[i]
+                kept_gradient[i] = self.gradient[i]
+            choice.threshold.value = choice.new_weight.value / uniform(code)
+            choice.new_energy.value = energy
+
+    def _offer_subtree(self, code: Code, choice: Multinomial) -> None:
+        """Take the new subtree's candidate with probability min(1, new weight / old weight).
+
+        This is Betancourt's biased progressive sampling, which favours points far from the start.
+        """
+        with code.when(uniform(code) * choice.old_weight.value < choice.new_weight.value):
+            self.candidates.chosen = self.candidates.spare
+            choice.old_energy.value = choice.new_energy.value
+        choice.old_weight.value += choice.new_weight.value
+        choice.new_weight.value = 0.0
+        choice.threshold.value = 0.0
+
+    def _move_to_candidate(self, code: Code) -> None:
+        chosen = self.candidates.positions[self.candidates.chosen]
+        with blocks(code, self.size) as i:
+            self._set_position(code, i, chosen[i])
+        self.candidates.is_current = True
+
+    # The caller's two arrays have no padding: what lies after them is not ours, and need not be zero
+
+    def _gradient_at(self, code: Code, i: Consecutive) -> Value:
+        if self.size % WIDTH:
+            return code.where(i < self.size, self.gradient[i], 0.0)
+        return self.gradient[i]
+
+    def _set_position(self, code: Code, i: Consecutive, new: Value) -> None:
+        if self.size % WIDTH:
+            new = code.where(i < self.size, new, self.position[i])
+        self.position[i] = new

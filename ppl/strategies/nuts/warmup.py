@@ -1,4 +1,11 @@
-"""Warm-up of a Hamiltonian sampler: the step size natively at each draw, and the metric in NumPy at a few marks."""
+"""Warm-up of a Hamiltonian sampler: learn the step size and the metric.
+
+The kernel moves the step size after each draw, towards a target acceptance rate, and keeps the latest draws with their
+gradients. At the end of each window Python fits the metric to those, and the step size starts afresh. A chain that is
+still leaving a tail is refitted sooner, since the scales change as it goes.
+
+The numbers here decide how well a chain mixes, and never what it converges to: all is frozen once warm-up ends.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +15,61 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.native.builder import Array, Code, Value
+from ppl.native.record import Memory, Number, Record, Row
 from ppl.native.special import exp
 from ppl.strategies.nuts.metric import Metric, blocks
 
+Statistics = dict[str, Value]
+
+# Given rows of positions and gradients, of which the last is the current point, this may change the model's
+# coordinates. It returns the same rows in the new ones, or None if it changed nothing.
 Recentre = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray] | None]
 
+# The schedule, in shares of warm-up.
+RECENTRE_AFTER = 0.15  # sooner would help sooner, but would judge the coordinates by draws far from the posterior
+EARLY = 0.4  # before this, a fit may be skipped to save its cost, as several more are to come
+LATE = 0.6  # only the last window ends after this; until then, a divergence may only mean a poor metric
+LAST_WINDOW_END = 0.75  # what follows tunes the step size alone
+
+# Each window ends at this share of the next one's end. Nearer to 1, there are more fits, each with less that is new.
+WINDOW_RATIO = 0.7
+LAST_WINDOW_RATIO = 0.65
+SHORTEST_WINDOW = 3  # iterations; the first windows are tiny, to find the scales soon
+
+# Between window ends, `adapt` looks whether the chain is leaving a tail. Each look costs a return to Python.
+TAIL_LOOKS = 32  # in a whole warm-up, if they went on to its end
+LEAST_TAIL_LOOK_GAP = 12  # iterations
+
+# The search for a first step size, as in Hoffman and Gelman's algorithm 4.
+FIRST_STEP_SIZE = 0.5  # a good metric leaves scales near 1
+TRIAL_ACCEPTANCE = 0.7  # a trial that is accepted more readily than this doubles the step, and any other halves it
+MOST_TRIALS = 200  # which span 60 orders of magnitude, and end the search on a flat target
+
+# The tuning of the step size.
+STEP_GAIN = 0.3  # a higher gain finds the step sooner, and leaves it noisier
+MOST_LOG_STEP_CHANGE = 0.7  # one draw can at most about double or halve the step
+STEP_SIZE_RANGE = 1e-100, 1e100  # so that it stays finite and positive whatever the target
+SETTLING_CROSSINGS = 4  # until acceptance has crossed its target this often, a divergence may only mean an untuned step
+
+# Divergences in the last window raise the target acceptance. Smaller steps cost more, and can follow more curvature.
+RARE_DIVERGENCES = 0.005  # as a share of the iterations of warm-up
+TARGET_AFTER_RARE_DIVERGENCES = 0.9
+TARGET_AFTER_MANY_DIVERGENCES = 0.95
+
+# The draws that are kept for a fit. More give a better metric, for more memory and a dearer fit.
+MOST_KEPT_DRAWS = 256
+LEAST_KEPT_DRAWS = 32
+MOST_KEPT_NUMBERS = 2**21  # 16 MB of positions, and as much of gradients
+FEW_DRAWS = 10  # fewer say little of the posterior's spread
+
 FIT_COST = 1000  # roughly, in leapfrogs: a chain that has taken fewer since the last fit can wait for the next
-SETTLING = 4  # until acceptance has crossed its target this often, a divergence may only mean an untuned step
+ALWAYS_FIT_UNTIL = 20  # iterations; the first fits find the scales, so they are never skipped
+
+# How many times the draws' own spread a fitted scale may be. A high reach lets a chain widen fast where it has barely
+# moved. A low one guards against a flat stretch of density, whose small gradients suggest a vast scale.
+REACH_OF_FEW_DRAWS = 1000.0
+USUAL_REACH = 30.0
+FINAL_REACH = 3.0  # no later fit can mend this one
 
 
 def checked_target(target_accept: float) -> float:
@@ -23,96 +78,189 @@ def checked_target(target_accept: float) -> float:
     return target_accept
 
 
+def default_tune(size: int) -> int:
+    """The iterations of warm-up. A metric in many dimensions needs a few more draws."""
+    return 400 if size <= 50 else 500
+
+
 def window_ends(tune: int) -> list[int]:
-    """Windows start tiny, to find the scales soon. The last quarter of warm-up tunes the step size alone."""
+    """The iterations after which the metric is due to be fitted, latest first."""
     ends: list[int] = []
-    end = 0.75 * tune
-    while end >= 3:
+    end = LAST_WINDOW_END * tune
+    while end >= SHORTEST_WINDOW:
         ends.append(round(end))
-        end *= 0.65 if len(ends) == 1 else 0.7
+        end *= LAST_WINDOW_RATIO if len(ends) == 1 else WINDOW_RATIO
     return ends
+
+
+def adaptation_times(tune: int) -> list[int]:
+    """The window ends, and looks in between, which do nothing unless the chain is leaving a tail."""
+    gap = max(LEAST_TAIL_LOOK_GAP, tune // TAIL_LOOKS)
+    looks = range(2 * gap, int(LATE * tune), gap)
+    return sorted({*window_ends(tune), *looks, tune})
+
+
+class WarmUpState(Record):
+    """What one chain has learnt and seen."""
+
+    step_size = Number()
+    target_accept = Number()
+    trials_left = Number("int")  # in the search for a first step size
+    previous_miss = Number()  # the last draw's acceptance rate, less the target
+    crossings = Number("int")  # how often that miss has changed sign since the last fit
+    leapfrogs = Number("int")  # since the last fit
+    divergences = Number("int")  # in this window
+    best_log_density = Number()  # among those at which `adapt` has looked
+    iterations_left = Number("int")
+    recorded = Number("int")  # draws; draw n is in row n % capacity of the arrays
+
+    def __init__(self, code: Code, metric: Metric) -> None:
+        super().__init__(code)
+        self.capacity = min(MOST_KEPT_DRAWS, max(LEAST_KEPT_DRAWS, MOST_KEPT_NUMBERS // metric.size))
+        self.positions: Memory = metric.vectors(code, self.capacity)
+        self.gradients: Memory = metric.vectors(code, self.capacity)
+        self.log_densities: Memory = code.buffer(self.capacity)
 
 
 class WarmUp:
     def __init__(self, code: Code, position: Array, metric: Metric) -> None:
-        self.position, self.metric, self.size = position, metric, position.size
-        self.step, self.target, self.previous_miss, self.peak = (code.buffer(1) for _ in range(4))
-        self.remaining, self.searching, self.crossings = (code.buffer(1, "int") for _ in range(3))
-        self.divergences, self.leapfrogs, self.recorded = (code.buffer(1, "int") for _ in range(3))
-        self.capacity = min(256, max(32, 2**21 // self.size))  # of a ring that holds the latest draws
-        self.positions, self.gradients = (code.buffer(self.capacity * metric.padded) for _ in range(2))
-        self.densities = code.buffer(self.capacity)
+        self.position = position
+        self.metric = metric
+        self.size = position.size
+        self.state = WarmUpState(code, metric)
+        # At equilibrium, the log density of a normal has the standard deviation sqrt(size / 2). This is well past it.
+        self.equilibrium_spread = 10 + 4 * self.size**0.5
 
-    def search(self, code: Code, trajectory: Callable[[Value], dict[str, Value]]) -> dict[str, Value]:
-        """Run `trajectory(trial)`. After a new metric, trials of one leapfrog first double or halve the step."""
-        factor = code.local(0.0)
+    # In the kernel
+
+    def after_step_search(self, code: Code, trajectory: Callable[[Value], Statistics]) -> Statistics:
+        """The statistics of `trajectory(is_trial=False)`.
+
+        If the metric is new, trials of one leapfrog come first. They double or halve the step until they change their
+        mind, and the smaller of the last two steps stays. One loop runs both kinds, so a trajectory is traced once.
+        """
+        state = self.state
+        previous_factor = code.local(0.0)
         with code.repeat() as leave_if:
-            trials = self.searching[0]
-            stats = trajectory(trials > 0)
-            leave_if(trials <= 0)
-            wanted = code.where(stats["acceptance_rate"] > 0.7, 2.0, 0.5)
-            bracketed = (wanted * factor.value).equals(1.0)
-            self.searching[0] = code.where(bracketed, 0, trials - 1)
-            self.step[0] *= code.where(bracketed, wanted.clip(0.5, 1.0), wanted)
-            factor.value = wanted
+            trials_left = state.trials_left
+            stats = trajectory(trials_left > 0)
+            leave_if(trials_left <= 0)
+            factor = code.where(stats["acceptance_rate"] > TRIAL_ACCEPTANCE, 2.0, 0.5)
+            bracketed = (factor * previous_factor.value).equals(1.0)
+            state.trials_left = code.where(bracketed, 0, trials_left - 1)
+            state.step_size *= code.where(bracketed, factor.clip(0.5, 1.0), factor)
+            previous_factor.value = factor
         return stats
 
-    def record(self, code: Code, stats: dict[str, Value], gradients: Array, offset: Value) -> None:
-        """Keep the draw, and move the step by a gain that falls only as the miss changes sign (Kesten 1958)."""
-        with code.when(self.remaining[0] > 0):
-            miss, place = stats["acceptance_rate"] - self.target[0], self.recorded[0] % self.capacity
-            self.crossings[0] += miss * self.previous_miss[0] < 0
-            gain = 0.3 / ((1 - self.target[0]) * (self.crossings[0] + 2))
-            self.step[0] = (self.step[0] * exp((gain * miss).clip(-0.7, 0.7))).clip(1e-100, 1e100)
-            self.previous_miss[0], self.densities[place], row = miss, stats["lp"], place * self.metric.padded
+    def record(self, code: Code, stats: Statistics, gradient: Row) -> None:
+        """While warm-up lasts, tune the step size by the draw just made, and keep that draw."""
+        state = self.state
+        with code.when(state.iterations_left > 0):
+            self._tune_step_size(stats["acceptance_rate"])
+            row = state.recorded % state.capacity
+            state.log_densities[row] = stats["lp"]
+            kept_position = state.positions[row]
+            kept_gradient = state.gradients[row]
             with blocks(code, self.size) as i:
-                self.positions[i + row], self.gradients[i + row] = self.position[i], gradients[i + offset]
-            self.divergences[0] += stats["diverging"] & (self.crossings[0] > SETTLING)
-            self.leapfrogs[0] += stats["n_steps"]
-            self.recorded[0] += 1
-            self.remaining[0] -= 1
+                kept_position[i] = self.position[i]
+                kept_gradient[i] = gradient[i]
+            state.divergences += stats["diverging"] & (state.crossings > SETTLING_CROSSINGS)
+            state.leapfrogs += stats["n_steps"]
+            state.recorded += 1
+            state.iterations_left -= 1
+
+    def _tune_step_size(self, acceptance_rate: Value) -> None:
+        """Stochastic approximation, with a gain that falls only as the miss changes sign (Kesten 1958)."""
+        state = self.state
+        miss = acceptance_rate - state.target_accept
+        state.crossings += miss * state.previous_miss < 0
+        gain = STEP_GAIN / ((1 - state.target_accept) * (state.crossings + 2))
+        log_change = (gain * miss).clip(-MOST_LOG_STEP_CHANGE, MOST_LOG_STEP_CHANGE)
+        state.step_size = (state.step_size * exp(log_change)).clip(*STEP_SIZE_RANGE)
+        state.previous_miss = miss
+
+    # Between calls of the kernel
 
     def begin(self, work: np.ndarray, tune: int, target_accept: float) -> None:
         self.metric.reset(work)
-        self.target(work)[0], self.peak(work)[0] = checked_target(target_accept), -np.inf
-        self.remaining(work)[0], self.recorded(work)[0] = tune, 0
-        self._restart(work)
+        state = self.state.view(work)
+        state.target_accept = checked_target(target_accept)
+        state.best_log_density = -np.inf
+        state.iterations_left = tune
+        state.recorded = 0
+        _restart_step_size(state)
 
-    def adapt(self, work: np.ndarray, done: int, tune: int, recentre: Recentre | None) -> None:
-        """Fit the metric to the later two thirds of the draws so far, if that is worth its cost."""
-        if done >= tune or not (count := int(self.recorded(work)[0])):
+    def adapt(self, work: np.ndarray, iteration: int, tune: int, recentre: Recentre | None) -> None:
+        """Refit the metric at the end of each window, and sooner while the chain is leaving a tail."""
+        state = self.state.view(work)
+        if iteration >= tune or not state.recorded:
             return
-        margin = 10 + 4 * self.size**0.5  # more than the log density varies at equilibrium
-        density, peak = self.densities(work)[(count - 1) % self.capacity], self.peak(work)
-        climbing, peak[0] = density > peak[0] + margin, max(peak[0], density)
-        if not (scheduled := done in window_ends(tune)) and not climbing:
+        log_density = state.log_densities[(state.recorded - 1) % state.capacity]
+        leaving_tail = log_density > state.best_log_density + self.equilibrium_spread
+        state.best_log_density = max(state.best_log_density, log_density)
+        at_window_end = iteration in window_ends(tune)
+        if not at_window_end and not leaving_tail:
             return
-        early, final = done < 0.4 * tune, done > 0.6 * tune
-        if final and (divergences := self.divergences(work)[0]):
-            self.target(work)[0] = max(self.target(work)[0], 0.9 if divergences < 0.005 * tune else 0.95)
-        self.divergences(work)[0] = 0
 
-        positions, gradients = (
-            array(work).reshape(self.capacity, -1)[:, : self.size] for array in (self.positions, self.gradients)
-        )
-        rows, changed = np.arange(count - min(count, self.capacity, 2 + 2 * done // 3), count) % self.capacity, None
-        if recentre and scheduled and done > 0.15 * tune and rows.size >= 10:
-            positions[rows[-1]] = self.position(work)
-            changed = recentre(positions[rows], gradients[rows])
-        if changed:
-            positions[rows], gradients[rows] = changed
-            self.position(work)[:] = positions[rows[-1]]
-            self.densities(work)[:], peak[0] = np.inf, -np.inf  # the old densities no longer compare
-        elif arrival := int(np.argmax(self.densities(work)[rows] >= density - margin)):
-            # The way in from a tail says little about where the chain is now, so keep only what a fit needs.
-            needed = rows.size // 3 if final else min(2 * self.size + 2, 32)
-            rows = rows[max(0, min(arrival, rows.size - needed)) :]
-        elif early and done > 20 and self.leapfrogs(work)[0] < FIT_COST:
-            return
-        reach = 1000.0 if rows.size < 10 else 3.0 if final else 30.0
-        self.metric.fit(work, positions[rows], gradients[rows], reach)
-        self._restart(work)
+        is_final = iteration > LATE * tune
+        if is_final and state.divergences:
+            _raise_target(state, tune)
+        state.divergences = 0
 
-    def _restart(self, work: np.ndarray) -> None:
-        self.step(work)[0], self.searching(work)[0] = 0.5, 200
-        self.crossings(work)[0] = self.leapfrogs(work)[0] = 0
+        rows = _latest_rows(state, iteration)
+        may_recentre = at_window_end and iteration > RECENTRE_AFTER * tune and rows.size >= FEW_DRAWS
+        recentred = recentre is not None and may_recentre and self._change_coordinates(work, rows, recentre)
+        if not recentred:
+            arrival = int(np.argmax(state.log_densities[rows] >= log_density - self.equilibrium_spread))
+            if arrival > 0:
+                rows = self._rows_since(arrival, rows, is_final)
+            elif ALWAYS_FIT_UNTIL < iteration < EARLY * tune and state.leapfrogs < FIT_COST:
+                return
+        self.metric.fit(work, state.positions[rows], state.gradients[rows], _reach(rows.size, is_final))
+        _restart_step_size(state)
+
+    def _change_coordinates(self, work: np.ndarray, rows: np.ndarray, recentre: Recentre) -> bool:
+        """Offer these draws to `recentre`. If it changes the coordinates, move them and the chain, and say so."""
+        state = self.state.view(work)
+        position = self.position(work)
+        state.positions[rows[-1]] = position
+        changed = recentre(state.positions[rows], state.gradients[rows])
+        if not changed:
+            return False
+        state.positions[rows], state.gradients[rows] = changed
+        position[:] = state.positions[rows[-1]]
+        # The old densities no longer compare with new ones, so no old draw may be taken for one in a tail.
+        state.log_densities[:] = np.inf
+        state.best_log_density = -np.inf
+        return True
+
+    def _rows_since(self, arrival: int, rows: np.ndarray, is_final: bool) -> np.ndarray:
+        """The way in from a tail says little about where the chain is now, so keep only what a fit needs of it."""
+        needed = rows.size // 3 if is_final else min(2 * self.size + 2, LEAST_KEPT_DRAWS)
+        first = min(arrival, rows.size - needed)
+        return rows[max(0, first) :]
+
+
+def _latest_rows(state: WarmUpState, iteration: int) -> np.ndarray:
+    """The rows of the later two thirds of the draws so far, as far as they are still kept, oldest first."""
+    count = min(state.recorded, state.capacity, 2 + 2 * iteration // 3)
+    return np.arange(state.recorded - count, state.recorded) % state.capacity
+
+
+def _reach(draws: int, is_final: bool) -> float:
+    if draws < FEW_DRAWS:
+        return REACH_OF_FEW_DRAWS
+    return FINAL_REACH if is_final else USUAL_REACH
+
+
+def _raise_target(state: WarmUpState, tune: int) -> None:
+    rare = state.divergences < RARE_DIVERGENCES * tune
+    needed = TARGET_AFTER_RARE_DIVERGENCES if rare else TARGET_AFTER_MANY_DIVERGENCES
+    state.target_accept = max(state.target_accept, needed)
+
+
+def _restart_step_size(state: WarmUpState) -> None:
+    state.step_size = FIRST_STEP_SIZE
+    state.trials_left = MOST_TRIALS
+    state.crossings = 0
+    state.leapfrogs = 0

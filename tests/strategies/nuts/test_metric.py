@@ -12,10 +12,10 @@ def fitted(positions, gradients):
     work = np.zeros(code.work_size)
     metric.reset(work)
     metric.fit(work, positions, gradients, reach=30.0)
-    rank = metric.rank(work)[0]
-    directions = metric.directions(work).reshape(-1, metric.padded)[:rank, :size]
-    stretch = np.eye(size) + directions.T * metric.excess(work)[:rank] @ directions
-    return metric.scale(work)[:size, None] * stretch, rank
+    metric = metric.view(work)
+    directions = metric.directions[: metric.rank]
+    stretch = np.eye(size) + directions.T * metric.excess[: metric.rank] @ directions
+    return metric.scale[:size, None] * stretch, metric.rank
 
 
 def condition(covariance, count):

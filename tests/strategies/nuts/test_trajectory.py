@@ -35,9 +35,9 @@ def skewed_misfit(sampler, size):
     return max(z_score(centred, 0), z_score(centred**2, special.polygamma(1, 2)))
 
 
-@pytest.mark.parametrize(("size", "max_depth"), [(1, 10), (3, 2), (11, 10)])
-def test_a_skewed_target_has_the_right_moments(size, max_depth):
-    assert skewed_misfit(partial(Nuts, max_depth=max_depth), size) < 4.5
+@pytest.mark.parametrize(("size", "max_treedepth"), [(1, 10), (3, 1), (3, 2), (11, 10)])
+def test_a_skewed_target_has_the_right_moments(size, max_treedepth):
+    assert skewed_misfit(partial(Nuts, max_treedepth=max_treedepth), size) < 4.5
 
 
 def test_never_turning_round_fails_that_test():
@@ -89,7 +89,9 @@ def test_deep_trees_have_the_right_moments_and_the_lengths_that_a_recursion_give
     class Fixed(Nuts):
         def begin(self, work, tune):
             super().begin(work, tune)
-            self.warm_up.step(work)[0], self.warm_up.searching(work)[0] = step, 0
+            state = self.warm_up.state.view(work)
+            state.step_size = step
+            state.trials_left = 0
 
     draws, stats = Chain(Fixed, independent_normals([0] * 3, sd), 3).run(0.0, 200_000, tune=0)
     assert normal_z_score(draws, 0, np.diag(sd**2)) < 4.5
@@ -138,7 +140,7 @@ def test_it_descends_the_funnel_from_zero_to_the_mean_of_offset_data():
 
 
 def test_the_statistics_describe_the_chosen_point():
-    draws, stats = Chain(partial(Nuts, max_depth=2), independent_normals([0] * 20, [1] * 20), 20).run(0.0, 5000)
+    draws, stats = Chain(partial(Nuts, max_treedepth=2), independent_normals([0] * 20, [1] * 20), 20).run(0.0, 5000)
     assert np.allclose(stats["lp"], -0.5 * (draws**2).sum(axis=1))
     assert z_score(stats["energy"] + stats["lp"], 10) < 4.5
     assert np.ptp(stats["step_size"]) == 0
@@ -160,7 +162,7 @@ def test_a_wall_is_a_divergence_and_biases_nothing(outside):
 def test_divergences_late_in_warm_up_raise_the_target():
     chain = Chain(Nuts, funnel, 2)
     chain.run(0.0, 1, tune=1000)
-    assert chain.sampler.warm_up.target(chain.work)[0] >= 0.9
+    assert chain.sampler.warm_up.state.view(chain.work).target_accept >= 0.9
 
 
 def test_a_stale_density_is_evaluated_afresh():
@@ -219,11 +221,27 @@ def test_draws_do_not_depend_on_cuts_or_pickling(tune):
 
 @pytest.mark.parametrize("height", [0.0, np.nan])
 def test_a_flat_or_undefined_target_does_not_hang(height):
-    draws, _ = Chain(partial(Nuts, max_depth=6), lambda code, x, _: code.value(height), 2).run(0.0, 5)
+    draws, _ = Chain(partial(Nuts, max_treedepth=6), lambda code, x, _: code.value(height), 2).run(0.0, 5)
     assert np.isfinite(draws).all()
 
 
-@pytest.mark.parametrize("setting", [{"target_accept": 1.0}, {"max_depth": 0}])
+@pytest.mark.parametrize("depth", range(1, 21))
+def test_a_tree_that_never_turns_stops_at_the_greatest_depth(depth):
+    flat = Chain(partial(Nuts, max_treedepth=depth), lambda code, x, _: code.value(0.0), 3)
+    _, stats = flat.run(0.0, 2, tune=0)
+    assert (stats["tree_depth"] == depth).all()
+    assert (stats["n_steps"] == 2**depth - 1).all()
+    assert stats["reached_max_treedepth"].all()
+
+
+def test_a_limit_that_is_never_reached_changes_no_draw():
+    usual, deepest = (Chain(partial(Nuts, max_treedepth=depth), log_gammas, 3).run(0.0, 500) for depth in (10, 20))
+    assert np.array_equal(usual[0], deepest[0])
+
+
+@pytest.mark.parametrize(
+    "setting", [{"target_accept": 1.0}, *({"max_treedepth": depth} for depth in (0, 21, 2.5, True, "10", None))]
+)
 def test_a_senseless_setting_is_named(setting):
     code = Code()
     with pytest.raises(Error, match=next(iter(setting))):
