@@ -1,11 +1,15 @@
-"""Run Markov chains side by side, for a set number of draws or until their diagnostics are good."""
+"""Run Markov chains side by side, for a set number of draws or until their diagnostics are good.
+
+The default call doubles its draws until R-hat and the effective sample sizes (ESS) pass, or until more would not help.
+On the way it gives up a method that fails in a way that another could mend, by raising `Unfit` for the driver.
+"""
 
 from __future__ import annotations
 
+import itertools
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import chain as joined
 
 import numpy as np
 
@@ -24,195 +28,297 @@ from ppl.rewrites.symmetry import in_order
 from ppl.strategies.protocol import Request, Sample, Sighting
 from ppl.strategies.python_step import BrokenStep
 
-ENOUGH = 1000  # bulk and tail ESS at which the default call stops
-MOST_DRAWS, MOST_WORK = 128_000, 4e11  # for each chain; and roughly, in cycles, for all
+# When the default call stops.
+ENOUGH = 1000  # bulk and tail ESS; the error of a mean is then about 3% of the posterior's deviation
+MOST_DRAWS = 128_000  # for each chain
+MOST_CHAIN_CYCLES = 4e11  # roughly, for all the chains: a few minutes of one core
+MEMORY_SHARE = 0.25  # of the limit on stored draws; the chains' records and the diagnostics hold copies
+
+# When it gives up sooner. Stricter tests would give up less often, after more work that may be in vain.
 PATIENCE = 4000  # draws; before this, slow chains look like chains in different modes
-TURN = 0.2  # seconds that a chain runs before it makes way for another
-_KINDS = {"real": float, "int": np.int64, "bool": bool}
+DISAGREEING_RHAT = 1.2  # far past the 1.01 that passes: the chains are in different places, and not merely noisy
+HOPELESS_SHARE = 0.25  # of `ENOUGH`, that the most draws would not reach; the margin is for the error of a small ESS
+
+# Below this ESS, a set number of draws gets a warning. R-hat and the ESS itself are not reliable with less.
+LEAST_ESS_PER_CHAIN = 100
+LEAST_ESS_OF_MANY_CHAINS = 400
+
+STUCK_AFTER = 20  # draws; a sound chain may reject a few proposals in a row, but seldom so many
+PILED_UP_SHARE = 0.01  # of the draws, at the nearest float to a bound; a lower share would warn of less harm
+
+TURN_SECONDS = 0.2  # that a chain runs before it makes way for another
+REMOTE_TURN_SECONDS = 0.4  # longer, since each turn sends the chain to the executor and back
+
+_DTYPES = {"real": float, "int": np.int64, "bool": bool}
+
+Draws = dict[str, np.ndarray]  # by name, each shaped (chain, draw, ...)
 
 
-@dataclass
 class Chains:
-    program: CompiledProgram
-    settings: Settings
-    request: Request
-    checkpoint: Checkpoint | None
+    """The chains of one run, started, or restored from a checkpoint."""
 
-    def __post_init__(self) -> None:
-        program, sweep = self.program, self.program.sweep
-        self.sweep, self.tune = sweep, sweep.default_tune if self.settings.tune is None else self.settings.tune
-        self.chains = [sweep.chain(self.request.key()) for _ in range(self.request.chains)]
+    def __init__(
+        self, program: CompiledProgram, settings: Settings, request: Request, checkpoint: Checkpoint | None
+    ) -> None:
+        self.program = program
+        self.settings = settings
+        self.request = request
+        self.checkpoint = checkpoint
+        self.sweep = program.sweep
+        self.tune = self.sweep.default_tune if settings.tune is None else settings.tune
+        self.chains = [self.sweep.chain(request.key()) for _ in range(request.chains)]
+        self._start()
+        if checkpoint:
+            checkpoint.restore(self.sweep, self.chains)
+
+    def _start(self) -> None:
+        """Chains start in pairs, which share their random numbers, and of which the second mirrors the first."""
+        factors = self.program.planner.rest.touching(self.sweep.unknowns)
         for k, chain in enumerate(self.chains):
-            factors = program.planner.rest.touching(sweep.unknowns)
-            rng = np.random.default_rng(self.chains[k - k % 2].key)
-            start(sweep, chain, program.joint, factors, self.settings.given, rng, mirrored=k % 2 == 1)
-            for update in sweep.updates:
+            is_second = k % 2 == 1
+            first_of_pair = self.chains[k - 1] if is_second else chain
+            rng = np.random.default_rng(first_of_pair.key)
+            start(self.sweep, chain, self.program.joint, factors, self.settings.given, rng, mirrored=is_second)
+            for update in self.sweep.updates:
                 update.begin(chain.work, self.tune)
-        if self.checkpoint:
-            self.checkpoint.restore(sweep, self.chains)
+
+    @property
+    def total_iterations(self) -> int:
+        return sum(chain.iteration for chain in self.chains)
 
     def run(self, bytes_each: int) -> Sample:
-        self.request.on_interrupt(self._so_far)
+        """`bytes_each` is the room that one draw will take in the result."""
+        self.request.on_interrupt(self._sample_so_far)
         if self.settings.draws is None:
-            return self._until_converged(bytes_each)
-        sample = self._sample(self.settings.draws)
-        return replace(sample, diagnose=partial(self._diagnosed, sample))
+            return self._run_until_converged(self._most_draws(bytes_each))
+        return self._with_lazy_diagnosis(self._extend_to(self.settings.draws))
 
-    def _until_converged(self, bytes_each: int) -> Sample:
+    # The stopping rule
+
+    def _run_until_converged(self, most_draws: float) -> Sample:
         """Double the draws until the diagnostics pass, or until more would not help."""
-        draws, n = self.request.draws, len(self.chains)
-        affordable = max(PATIENCE, MOST_WORK / (self.sweep.work * n * self.settings.thin))
-        most = min(MOST_DRAWS, affordable, MOST_BYTES / 4 / (bytes_each * n))
+        draws = self.request.draws
         while True:
-            sample = self._sample(draws)
-            for choice, _ in self._diverged(sample):
-                if self.program.has_successor(choice):
-                    raise Unfit(choice, "some of its trajectories diverged", sighting=self._sighting(choice, sample))
-            watched = self._watched(sample)
-            if not (failed := failures(watched, ENOUGH)):
-                problems = self._problems(sample) + self._missed(sample, may_give_way=True)
-                return replace(sample, diagnose=problems.copy)
-            if (draws >= PATIENCE and self._hopeless(sample, watched, most / draws)) or 2 * draws > most:
+            sample = self._extend_to(draws)
+            self._give_way_if_diverged(sample)
+            watched = diagnosed_draws(self.program, sample.values, len(self.chains))
+            failed = failures(watched, ENOUGH)
+            if not failed:
+                problems = self._problems(sample) + self._missed_mass(sample, may_give_way=True)
+                break
+            hopeless = draws >= PATIENCE and self._hopeless(sample, watched, growth=most_draws / draws)
+            at_limit = 2 * draws > most_draws
+            if hopeless or at_limit:
                 problems = self._problems(sample) + failed + suspicions(self.program.planner)
-                return replace(sample, diagnose=problems.copy)
+                break
             draws *= 2
+        return replace(sample, diagnose=problems.copy)
 
-    def _so_far(self) -> Sample | None:
-        if self.checkpoint:
-            self.checkpoint.save(self.sweep, self.chains)
-        if not (draws := min(sum(map(len, chain.records)) for chain in self.chains)):
-            return None
-        sample = self._collected(draws)
-        return replace(sample, diagnose=partial(self._diagnosed, sample))
+    def _most_draws(self, bytes_each: int) -> float:
+        """For each chain, as far as time and memory allow."""
+        count = len(self.chains)
+        within_time = max(PATIENCE, MOST_CHAIN_CYCLES / (self.sweep.work * count * self.settings.thin))
+        within_memory = MEMORY_SHARE * MOST_BYTES / (bytes_each * count)
+        return min(MOST_DRAWS, within_time, within_memory)
 
-    def _diagnosed(self, sample: Sample) -> list[str]:
-        failed = failures(self._watched(sample), min(100 * len(self.chains), 400))
-        return self._problems(sample) + (failed or self._missed(sample, may_give_way=False))
+    def _hopeless(self, sample: Sample, watched: Draws, growth: float) -> bool:
+        """Whether the chains disagree, and so many times the draws would still be far too few.
 
-    def _missed(self, sample: Sample, may_give_way: bool) -> list[str]:
-        """For chains that agree: whether there is mass that none of them found."""
-        request = self.request._replace(workers=self.request.workers.local())
-        sightings = joined(request.sightings, searches(self.program, sample.values, request))
-        if not (missed := first_missed(self.program, sample.values, sightings)):
-            return []
-        choice = next(choice for choice in self.program.markov if missed.unknown in choice.block.unknowns)
-        if may_give_way and choice.block.role == "posterior" and self.program.could_temper(choice):
-            raise Unfit(choice, str(missed), separated=True, sighting=missed.sighting)
-        words = str(missed)
-        return [f'{words[0].upper()}{words[1:]}, so the chains may all have missed it: try method="smc", or init=.']
+        They may have found separate modes, so if tempering could take over, this raises `Unfit` instead.
+        """
+        figures = [diagnose(draws) for draws in watched.values()]
+        worst_rhat = max(np.nanmax(figure.rhat, initial=1) for figure in figures)
+        if worst_rhat <= DISAGREEING_RHAT:
+            return False
+        choice, *others = self.program.markov
+        if not others and self._could_temper(choice):
+            reason = "its chains disagreed, as they do between separated modes"
+            raise Unfit(choice, reason, separated=True, sighting=_sighting(choice, sample))
+        worst_ess = min(np.nanmin(figure.ess_bulk, initial=np.inf) for figure in figures)
+        return worst_ess * growth < HOPELESS_SHARE * ENOUGH
 
-    def _sighting(self, choice: Choice, sample: Sample) -> Sighting:
-        """A chain that is stuck overstates the mass where it is, so these serve as starts and prove nothing."""
-        count = next(iter(sample.values.values())).shape[1]
-        return Sighting(sample.values, np.full(count, 1 / count), choice.strategy.name, least=1.0)
+    def _give_way_if_diverged(self, sample: Sample) -> None:
+        for choice, _ in self._divergences(sample):
+            if self.program.has_successor(choice):
+                raise Unfit(choice, "some of its trajectories diverged", sighting=_sighting(choice, sample))
 
-    def _advance(self, goal: int) -> None:
-        workers, arguments = self.request.workers, (goal, self.tune, self.settings.thin, TURN)
+    def _could_temper(self, choice: Choice) -> bool:
+        return choice.block.role == "posterior" and self.program.could_temper(choice)
 
-        def take_turns(waiting: deque[Chain]) -> None:
-            while not workers.stopping:
-                try:
-                    chain = waiting.popleft()
-                except IndexError:
-                    return
-                if self.sweep.advance(chain, *arguments).iteration < goal and not (
-                    self.checkpoint and self.checkpoint.due
-                ):
-                    waiting.append(chain)
+    # Running
 
-        def done() -> float:
-            return sum(chain.iteration for chain in self.chains) / (goal * len(self.chains))
-
-        while waiting := [chain for chain in self.chains if chain.iteration < goal]:
-            if workers.executor is None:
-                workers.together(take_turns, deque(waiting), progress=done, spare_caller=True)
-            else:
-                tasks = [(replace(chain, records=[]), *arguments[:3], 2 * TURN) for chain in waiting]
-                for chain, new in zip(waiting, workers.map(self.sweep.advance_copy, tasks)):
-                    vars(chain).update(vars(new), records=chain.records + new.records)  # in one step, for Ctrl-C
-                if workers.report:
-                    workers.report(done())
-            if self.checkpoint:
-                self.checkpoint.save(self.sweep, self.chains)
-
-    def _sample(self, draws: int) -> Sample:
+    def _extend_to(self, draws: int) -> Sample:
+        """Run until each chain has so many draws, and return them."""
         try:
-            self._advance(self.tune + draws * self.settings.thin)
+            self._advance_to(self.tune + draws * self.settings.thin)
         except BrokenStep as broken:
             name, reason = broken.args
             choice = next(choice for choice in self.program.markov if choice.block.unknowns[0].name == name)
             if not choice.block.asked:
                 warn_broken(choice.strategy, reason)
             raise Unfit(choice, reason) from broken
-        return self._collected(draws)
+        return self._first_draws(draws)
 
-    def _collected(self, draws: int) -> Sample:
+    def _advance_to(self, iteration: int) -> None:
+        while waiting := [chain for chain in self.chains if chain.iteration < iteration]:
+            if self.request.workers.executor is None:
+                self._advance_in_threads(waiting, iteration)
+            else:
+                self._advance_by_executor(waiting, iteration)
+            if self.checkpoint:
+                self.checkpoint.save(self.sweep, self.chains)
+
+    def _advance_in_threads(self, chains: list[Chain], goal: int) -> None:
+        """The chains take turns on the cores, until they reach the goal or a checkpoint is due."""
+        workers = self.request.workers
+
+        def take_turns(queue: deque[Chain]) -> None:
+            while not workers.stopping:
+                try:
+                    chain = queue.popleft()
+                except IndexError:
+                    return
+                self.sweep.advance(chain, goal, self.tune, self.settings.thin, TURN_SECONDS)
+                must_pause = self.checkpoint and self.checkpoint.due
+                if chain.iteration < goal and not must_pause:
+                    queue.append(chain)
+
+        workers.together(take_turns, deque(chains), progress=partial(self._share_done, goal), spare_caller=True)
+
+    def _advance_by_executor(self, chains: list[Chain], goal: int) -> None:
+        """One turn for each chain. Its earlier draws stay here."""
+        workers = self.request.workers
+        tasks = [
+            (replace(chain, records=[]), goal, self.tune, self.settings.thin, REMOTE_TURN_SECONDS) for chain in chains
+        ]
+        for chain, advanced in zip(chains, workers.map(self.sweep.advance_copy, tasks)):
+            vars(chain).update(vars(advanced), records=chain.records + advanced.records)  # in one step, for Ctrl-C
+        if workers.report:
+            workers.report(self._share_done(goal))
+
+    def _share_done(self, goal: int) -> float:
+        return self.total_iterations / (goal * len(self.chains))
+
+    # Collecting the draws
+
+    def _sample_so_far(self) -> Sample | None:
+        """After Ctrl-C: as many draws of each chain as the slowest has, if it has any."""
+        if self.checkpoint:
+            self.checkpoint.save(self.sweep, self.chains)
+        draws = min(sum(len(record) for record in chain.records) for chain in self.chains)
+        if not draws:
+            return None
+        return self._with_lazy_diagnosis(self._first_draws(draws))
+
+    def _first_draws(self, draws: int) -> Sample:
+        """So many of each chain. The sweep records a draw as the values of its unknowns, and then its statistics."""
         table = np.empty((self.sweep.width, len(self.chains), draws))
         for k, chain in enumerate(self.chains):
             chain.records = [np.concatenate(chain.records)]
             table[:, k] = chain.records[0][:draws].T
-        *blocks, stats = np.split(table, np.cumsum([unknown.size for unknown in self.sweep.unknowns]))
-        values = {unknown: block.reshape(unknown.size, -1) for unknown, block in zip(self.sweep.unknowns, blocks)}
+        unknowns = self.sweep.unknowns
+        *blocks, stat_rows = np.split(table, np.cumsum([unknown.size for unknown in unknowns]))
+        values = {unknown: block.reshape(unknown.size, -1) for unknown, block in zip(unknowns, blocks)}
+        self._require_usable(values)
+
+        stats_by_block: dict[str, Draws] = {str(choice.block): {} for choice in self.program.markov}
+        for ((place, name), kind), row in zip(self.sweep.stats.items(), stat_rows):
+            block = self.program.markov[place].block
+            stats_by_block[str(block)][name] = row.astype(_DTYPES[kind])
+        return Sample(values, stats_by_block=stats_by_block)
+
+    def _require_usable(self, values: dict[Unknown, np.ndarray]) -> None:
         for choice, update in zip(self.program.markov, self.sweep.updates):
-            troubles = [update.trouble(chain.work) for chain in self.chains]
-            troubles += [
-                "some of its draws were not numbers"
-                for unknown in choice.block.unknowns
-                if np.isnan(values[unknown]).any()
-            ]
-            if trouble := next(filter(None, troubles), None):
-                raise Unfit(choice, trouble)
-        by_block: dict[str, dict[str, np.ndarray]] = {str(choice.block): {} for choice in self.program.markov}
-        for ((k, name), kind), row in zip(self.sweep.stats.items(), stats):
-            by_block[str(self.program.markov[k].block)][name] = row.astype(_KINDS[kind])
-        return Sample(values, stats_by_block=by_block)
+            for chain in self.chains:
+                trouble = update.trouble(chain.work)
+                if trouble:
+                    raise Unfit(choice, trouble)
+            if any(np.isnan(values[unknown]).any() for unknown in choice.block.unknowns):
+                raise Unfit(choice, "some of its draws were not numbers")
 
-    def _diverged(self, sample: Sample) -> list[tuple[Choice, np.ndarray]]:
-        listed = ((choice, sample.stats_by_block[str(choice.block)].get("diverging")) for choice in self.program.markov)  # type: ignore[index]
-        return [(choice, diverging) for choice, diverging in listed if diverging is not None and diverging.any()]
+    # What may be wrong with them
 
-    def _watched(self, sample: Sample) -> dict[str, np.ndarray]:
-        return diagnosed_draws(self.program, sample.values, len(self.chains))
+    def _with_lazy_diagnosis(self, sample: Sample) -> Sample:
+        """Where no stopping rule needs the diagnostics, they wait until they are read."""
+
+        def problems() -> list[str]:
+            failed = convergence_failures(self.program, sample.values, len(self.chains))
+            return self._problems(sample) + (failed or self._missed_mass(sample, may_give_way=False))
+
+        return replace(sample, diagnose=problems)
 
     def _problems(self, sample: Sample) -> list[str]:
-        found = []
-        for choice, diverging in self._diverged(sample):
-            found.append(
-                f"{diverging.sum():,} of {diverging.size:,} trajectories diverged in {choice.block}, "
-                "so part of the posterior "
-                'may have been missed: try tighter priors, fewer hard constraints, or method="smc".'
-            )
+        """Those that R-hat and the ESS need not show."""
+        problems = [
+            f"{diverging.sum():,} of {diverging.size:,} trajectories diverged in {choice.block}, so part of the "
+            'posterior may have been missed: try tighter priors, fewer hard constraints, or method="smc".'
+            for choice, diverging in self._divergences(sample)
+        ]
         for unknown, values in sample.values.items():
-            if not unknown.discrete and values.shape[1] > 20 and (values.min(axis=1) == values.max(axis=1)).any():
-                found.append(
+            if unknown.discrete:
+                continue
+            if _is_stuck(values):
+                problems.append(
                     f"{unknown} never moved from its start: try another method, or remove constraints that pin it."
                 )
-            elif not unknown.discrete and len(self.program.markov) > 1 and (edge := _edge(unknown, values)):
-                found.append(
-                    f"Draws of {unknown} {edge}, which can mislead the other updates: "
+            elif len(self.program.markov) > 1 and (pile_up := _pile_up(unknown, values)):
+                problems.append(
+                    f"Draws of {unknown} {pile_up}, which can mislead the other updates: "
                     'try method="auto", or give it a less extreme prior.'
                 )
-        return found + self.program.trapped(sample.values)
+        return problems + self.program.trapped(sample.values)
 
-    def _hopeless(self, sample: Sample, watched: dict[str, np.ndarray], growth: float) -> bool:
-        """Whether so many times the draws would still be far too few. Chains that disagree may have found modes."""
-        (choice, *others), figures = self.program.markov, [diagnose(x) for x in watched.values()]
-        rhat = max(np.nanmax(f.rhat, initial=1) for f in figures)
-        if rhat > 1.2 and not others and choice.block.role == "posterior" and self.program.could_temper(choice):
-            raise Unfit(
-                choice, "its chains disagreed, as they do between separated modes", True, self._sighting(choice, sample)
-            )
-        return rhat > 1.2 and min(np.nanmin(f.ess_bulk, initial=np.inf) for f in figures) * growth < ENOUGH / 4
+    def _divergences(self, sample: Sample) -> list[tuple[Choice, np.ndarray]]:
+        """The choices that diverged, and at which draws. Any update may report the statistic "diverging"."""
+        assert sample.stats_by_block is not None
+        found = []
+        for choice in self.program.markov:
+            diverging = sample.stats_by_block[str(choice.block)].get("diverging")
+            if diverging is not None and diverging.any():
+                found.append((choice, diverging))
+        return found
+
+    def _missed_mass(self, sample: Sample, may_give_way: bool) -> list[str]:
+        """For chains that agree: a warning if there is mass that none of them found, unless tempering can take over."""
+        request = self.request._replace(workers=self.request.workers.local())
+        sightings = itertools.chain(request.sightings, searches(self.program, sample.values, request))
+        missed = first_missed(self.program, sample.values, sightings)
+        if not missed:
+            return []
+        choice = next(choice for choice in self.program.markov if missed.unknown in choice.block.unknowns)
+        words = str(missed)
+        if may_give_way and self._could_temper(choice):
+            raise Unfit(choice, words, separated=True, sighting=missed.sighting)
+        return [f'{words[0].upper()}{words[1:]}, so the chains may all have missed it: try method="smc", or init=.']
 
 
-def _edge(unknown: Unknown, values: np.ndarray) -> str | None:
+def _sighting(choice: Choice, sample: Sample) -> Sighting:
+    """A chain that is stuck overstates the mass where it is, so these draws serve as starts and prove nothing."""
+    count = next(iter(sample.values.values())).shape[1]
+    return Sighting(sample.values, np.full(count, 1 / count), choice.strategy.name, least=1.0)
+
+
+def _is_stuck(values: np.ndarray) -> bool:
+    """Whether some element has one value in all the draws."""
+    return values.shape[1] > STUCK_AFTER and bool((values.min(axis=1) == values.max(axis=1)).any())
+
+
+def _pile_up(unknown: Unknown, values: np.ndarray) -> str | None:
     """How the draws pile up at an end of the support that floats cannot come near enough to, if they do."""
-    if unknown.interval.low == 0 and (values <= float(SMALLEST)).mean() > 0.01:
+    if unknown.interval.low == 0 and (values <= float(SMALLEST)).mean() > PILED_UP_SHARE:
         return "underflow to zero"
-    return "round to one" if unknown.interval.high == 1 and (values >= float(BELOW_ONE)).mean() > 0.01 else None
+    if unknown.interval.high == 1 and (values >= float(BELOW_ONE)).mean() > PILED_UP_SHARE:
+        return "round to one"
+    return None
 
 
-def diagnosed_draws(program: CompiledProgram, values: dict[Unknown, np.ndarray], chains: int) -> dict[str, np.ndarray]:
+def diagnosed_draws(program: CompiledProgram, values: dict[Unknown, np.ndarray], chains: int) -> Draws:
     """What the diagnostics look at: the sampled unknowns, with exchangeable components in order."""
     rows = in_order(program.symmetries, {unknown: block.T for unknown, block in values.items()})
     return {unknown.name: block.reshape(chains, -1, *unknown.shape) for unknown, block in rows.items()}
+
+
+def convergence_failures(program: CompiledProgram, values: dict[Unknown, np.ndarray], chains: int) -> list[str]:
+    """The warnings of R-hat and the ESS, for draws whose number the stopping rule did not choose."""
+    least_ess = min(LEAST_ESS_PER_CHAIN * chains, LEAST_ESS_OF_MANY_CHAINS)
+    return failures(diagnosed_draws(program, values, chains), least_ess)

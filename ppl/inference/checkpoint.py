@@ -1,4 +1,8 @@
-"""Write chains down as they run, so that a killed run resumes to the same draws as an unbroken one."""
+"""Write chains down as they run, so that a killed run resumes to the same draws as an unbroken one.
+
+The file says what run it is from, in two ways. If the model, the arguments or the seed differ, it is refused, and so is
+never overwritten. If only the code differs (the kernel, or a Python function in the model), its chains are run again.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ import os
 import sys
 import time
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -26,21 +30,113 @@ from ppl.language.tensor import Constant, ancestry
 from ppl.language.variable import Variable
 from ppl.results.archive import destination, read, write_atomically
 
-PERIOD = 1.0  # seconds between writes, at least; and writing takes at most a twentieth of the run
+LEAST_SECONDS_BETWEEN_WRITES = 1.0  # about as much work is lost when a run is killed
+RUNNING_PER_WRITING = 20  # seconds; so that writing large chains takes at most a twentieth of the run
+DENSITY_TOLERANCE = 1e-10  # the same density may round differently on another machine
 
 
-def _digest(parts: Any) -> str:
+class Checkpoint:
+    """`key` is the run's key: that of the file, if there is one and the caller gave no seed."""
+
+    def __init__(self, path: Any, joint: Joint, method: Any, settings: Settings, key: int, seeded: bool) -> None:
+        self.path = destination(path)
+        self.arrays: dict[str, np.ndarray] = {}
+        self.meta: dict[str, Any] = {
+            "model": _digest(_declarations(joint)),
+            "densities": _trial_densities(joint),
+            "arguments": _digest(_arguments(method, settings)),
+            "key": key,
+            "sweep": None,
+        }
+        self._python = _digest(_black_box_contents(joint))
+        self._next_write = time.monotonic() + LEAST_SECONDS_BETWEEN_WRITES
+        if os.path.exists(self.path):
+            self.arrays, found = read(self.path, "checkpoint")
+            self._require_same_run(path, found, seeded)
+            self.meta = found
+        else:
+            write_atomically(self.path, {}, self.meta)
+        self.key: int = self.meta["key"]
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() > self._next_write
+
+    def save(self, sweep: Sweep, chains: list[Chain]) -> None:
+        began = time.monotonic()
+        arrays = {}
+        for k, chain in enumerate(chains):
+            arrays[f"work {k}"] = chain.work
+            arrays[f"draws {k}"] = np.concatenate([np.empty((0, sweep.width)), *chain.records])
+        iterations = [chain.iteration for chain in chains]
+        write_atomically(self.path, arrays, self.meta | self._code(sweep) | {"iterations": iterations})
+        now = time.monotonic()
+        self._next_write = now + max(LEAST_SECONDS_BETWEEN_WRITES, RUNNING_PER_WRITING * (now - began))
+
+    def restore(self, sweep: Sweep, chains: list[Chain]) -> None:
+        """Chains that other code ran, as before a fallback, an upgrade or an edit of a black box, are run again."""
+        if any(self.meta.get(name) != digest for name, digest in self._code(sweep).items()):
+            return
+        for k, chain in enumerate(chains):
+            chain.work[:] = self.arrays[f"work {k}"]
+            chain.iteration = self.meta["iterations"][k]
+            chain.records = [self.arrays[f"draws {k}"]]
+
+    def _code(self, sweep: Sweep) -> dict[str, str]:
+        """Digests of all the code that moves the chains."""
+        return {"sweep": _digest([sweep.kernel.text]), "python": self._python}
+
+    def _require_same_run(self, path: Any, found: dict[str, Any], seeded: bool) -> None:
+        if not found.keys() >= self.meta.keys():
+            raise Error(f"The checkpoint {path} is damaged: it does not say what run it is from. Delete it.")
+        difference = self._difference(found, seeded)
+        if difference:
+            raise Error(
+                f"The checkpoint {path} is from a run with {difference}. Repeat that run's call, or give another path."
+            )
+
+    def _difference(self, found: dict[str, Any], seeded: bool) -> str | None:
+        own = self.meta
+        # A file with no "python" entry may describe the same model in other terms. Its chains are never taken up.
+        same_declarations = found["model"] == own["model"] or "python" not in found
+        if not same_declarations or not _are_close(found["densities"], own["densities"]):
+            return "another model, or other data"
+        if found["arguments"] != own["arguments"]:
+            return "other arguments"
+        if seeded and found["key"] != own["key"]:
+            return "another seed"
+        return None
+
+
+# What identifies a run
+
+
+def _digest(parts: Iterable[Any]) -> str:
     digest = hashlib.sha256()
     for part in parts:
-        digest.update(
-            np.ascontiguousarray(part).tobytes()
-            if isinstance(part, np.ndarray)
-            else repr(part).encode("utf-8", "replace")
-        )
+        if isinstance(part, np.ndarray):
+            digest.update(np.ascontiguousarray(part).tobytes())
+        else:
+            digest.update(repr(part).encode("utf-8", "replace"))
     return digest.hexdigest()
 
 
-def _contents(joint: Joint) -> Iterator[Any]:
+def _arguments(method: Any, settings: Settings) -> Iterator[Any]:
+    """Those on which the draws depend."""
+    yield _method_names(method)
+    yield from (settings.draws, settings.tune, settings.thin, settings.chains)
+    for unknown, start in settings.given.items():
+        yield unknown.name
+        yield start
+
+
+def _method_names(method: Any) -> Any:
+    if isinstance(method, Mapping):
+        return sorted((name, _method_names(one)) for name, one in method.items())
+    return getattr(method, "name", method)
+
+
+def _declarations(joint: Joint) -> Iterator[Any]:
     """The model as it was declared, which stays the same when ppl changes how it plans."""
     for name, node in joint.graph.nodes.items():
         yield name, node.shape, type(getattr(node, "distribution", node)).__name__
@@ -48,19 +144,29 @@ def _contents(joint: Joint) -> Iterator[Any]:
         yield sorted({_digest([leaf.value]) for leaf in leaves if isinstance(leaf, Constant | Data)})
 
 
-def _densities(joint: Joint) -> list[float]:
+def _trial_densities(joint: Joint) -> list[float]:
     """The log density at a few fixed points, which tells formulas apart, even those inside a Python function."""
     point = trial_point(joint)
-    rows = [point.rows(factor.plate) for factor in joint.factors]
-    return sum((np.where(np.isfinite(r), r, 0).sum(axis=-1) for r in rows), np.zeros(point.batch)).tolist()
+    total = np.zeros(point.batch)
+    for factor in joint.factors:
+        rows = point.rows(factor.plate)
+        total = total + np.where(np.isfinite(rows), rows, 0).sum(axis=-1)
+    return total.tolist()
 
 
-def _python_code(joint: Joint) -> Iterator[Any]:
+def _are_close(found: list[float], own: list[float]) -> bool:
+    return np.allclose(found, own, rtol=DENSITY_TOLERANCE, atol=DENSITY_TOLERANCE)
+
+
+# What identifies the Python functions in a model
+
+
+def _black_box_contents(joint: Joint) -> Iterator[Any]:
     """What each black box is made of. Trial points cannot see a change that acts only where the posterior is."""
     for stage in stages_under([log_density(joint.factors)]):
         for plate in stage.plates:
-            boxes = sorted(plate.expr.atoms(Callback), key=lambda box: box.label)
-            yield from (part for box in boxes for part in _ingredients(box.function.function, set()))
+            for box in sorted(plate.expr.atoms(Callback), key=lambda box: box.label):
+                yield from _ingredients(box.function.function, seen=set())
 
 
 def _ingredients(thing: Any, seen: set[int]) -> Iterator[Any]:
@@ -74,33 +180,48 @@ def _ingredients(thing: Any, seen: set[int]) -> Iterator[Any]:
     else:
         seen.add(id(thing))
         yield type(thing).__name__
-        for part in _parts(thing):
+        for part in _referents(thing):
             yield from _ingredients(part, seen)
 
 
-def _parts(thing: Any) -> list[Any]:
+def _referents(thing: Any) -> list[Any]:
+    """What an object refers to directly, as far as the user could have edited it."""
     if isinstance(thing, types.CodeType):
         return [thing.co_code, *thing.co_names, *thing.co_consts]
     if isinstance(thing, types.MethodType):
         return [thing.__func__, thing.__self__]
     if isinstance(thing, partial):
         return [thing.func, *thing.args, *thing.keywords.values()]
-    if isinstance(thing, list | tuple | dict):
-        return list(thing.values() if isinstance(thing, dict) else thing)
+    if isinstance(thing, dict):
+        return list(thing.values())
+    if isinstance(thing, list | tuple):
+        return list(thing)
     if isinstance(thing, types.ModuleType) or _is_installed(thing):
         return []
-    if not isinstance(thing, types.FunctionType):
-        return [*getattr(thing, "__dict__", {}).values(), *([] if isinstance(thing, type) else [type(thing)])]
-    parts = [thing.__code__, *(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values()]
-    for cell in thing.__closure__ or ():
+    if isinstance(thing, types.FunctionType):
+        return _referents_of_function(thing)
+    attributes = list(getattr(thing, "__dict__", {}).values())
+    return attributes if isinstance(thing, type) else [*attributes, type(thing)]
+
+
+def _referents_of_function(function: types.FunctionType) -> list[Any]:
+    defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    enclosed = []
+    for cell in function.__closure__ or ():
         with suppress(ValueError):  # it is still empty
-            parts.append(cell.cell_contents)
-    return parts + [thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__]
+            enclosed.append(cell.cell_contents)
+    namespace = function.__globals__
+    global_values = [namespace[name] for name in _names_used(function.__code__) if name in namespace]
+    return [function.__code__, *defaults, *enclosed, *global_values]
 
 
-def _names(code: types.CodeType) -> list[str]:
-    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
-    return [*code.co_names, *(name for constant in inner for name in _names(constant))]
+def _names_used(code: types.CodeType) -> list[str]:
+    """By some code, and by the functions that are defined inside it."""
+    names = list(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            names += _names_used(constant)
+    return names
 
 
 def _is_installed(thing: Any) -> bool:
@@ -108,78 +229,3 @@ def _is_installed(thing: Any) -> bool:
     name = getattr(thing, "__module__", None) or ""
     path = getattr(sys.modules.get(name), "__file__", None) or ""
     return name.partition(".")[0] in sys.stdlib_module_names or "-packages" in path
-
-
-def _method(method: Any) -> Any:
-    if isinstance(method, Mapping):
-        return sorted((name, _method(one)) for name, one in method.items())
-    return getattr(method, "name", method)
-
-
-class Checkpoint:
-    """`key` is the run's key: that of the file, if there is one and the caller gave no seed."""
-
-    def __init__(self, path: Any, joint: Joint, method: Any, settings: Settings, key: int, seeded: bool) -> None:
-        self.path, self.arrays = destination(path), dict[str, np.ndarray]()
-        starts = [part for unknown, value in settings.given.items() for part in (unknown.name, value)]
-        self.meta: dict[str, Any] = {
-            "model": _digest(_contents(joint)),
-            "densities": _densities(joint),
-            "arguments": _digest([_method(method), *settings[:4], *starts]),
-            "key": key,
-            "sweep": None,
-        }
-        self._python = _digest(_python_code(joint))
-        self._next = time.monotonic() + PERIOD
-        if not os.path.exists(self.path):
-            write_atomically(self.path, {}, self.meta)
-        else:
-            self.arrays, found = read(self.path, "checkpoint")
-            if not found.keys() >= self.meta.keys():
-                raise Error(f"The checkpoint {path} is damaged: it does not say what run it is from. Delete it.")
-            if cause := self._difference(found, seeded):
-                raise Error(
-                    f"The checkpoint {path} is from a run with {cause}. Repeat that run's call, or give another path."
-                )
-            self.meta = found
-        self.key: int = self.meta["key"]
-
-    def _difference(self, found: dict[str, Any], seeded: bool) -> str | None:
-        own = self.meta
-        # A file with no such entry may describe the same model in other terms. Its chains are never taken up.
-        same_terms = found["model"] == own["model"] or "python" not in found
-        if not same_terms or not np.allclose(found["densities"], own["densities"], 1e-10, 1e-10):
-            return "another model, or other data"
-        if found["arguments"] != own["arguments"]:
-            return "other arguments"
-        return "another seed" if seeded and found["key"] != own["key"] else None
-
-    @property
-    def due(self) -> bool:
-        return time.monotonic() > self._next
-
-    def restore(self, sweep: Sweep, chains: list[Chain]) -> None:
-        """Chains that other code ran, as before a fallback, an upgrade or an edit of a black box, are run again."""
-        if (self.meta["sweep"], self.meta.get("python")) == (_digest([sweep.kernel.text]), self._python):
-            for k, chain in enumerate(chains):
-                chain.work[:], chain.iteration = self.arrays[f"work {k}"], self.meta["iterations"][k]
-                chain.records = [self.arrays[f"draws {k}"]]
-
-    def save(self, sweep: Sweep, chains: list[Chain]) -> None:
-        began, arrays = time.monotonic(), {}
-        for k, chain in enumerate(chains):
-            arrays[f"work {k}"], arrays[f"draws {k}"] = (
-                chain.work,
-                np.concatenate([np.empty((0, sweep.width)), *chain.records]),
-            )
-        write_atomically(
-            self.path,
-            arrays,
-            self.meta
-            | {
-                "sweep": _digest([sweep.kernel.text]),
-                "python": self._python,
-                "iterations": [c.iteration for c in chains],
-            },
-        )
-        self._next = time.monotonic() + max(PERIOD, 20 * (time.monotonic() - began))

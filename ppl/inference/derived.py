@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,34 +12,41 @@ from ppl.graph.joint import Joint, Unknown, log_density
 from ppl.inference.compiled import CompiledProgram
 from ppl.inference.recovery import Recovery
 from ppl.ir.reference import summed_rows
-from ppl.language.model import Data
+from ppl.language.model import Data, Model
 from ppl.language.tensor import Tensor, as_tensor
 from ppl.language.variable import Variable
 from ppl.native.workers import Workers, available_cores
 from ppl.results import Weighted
 from ppl.rewrites.symmetry import in_order
 
-Arrays = Mapping[str, np.ndarray]
+Arrays = Mapping[str, np.ndarray]  # by name, each shaped (chain, draw, ...)
+
+LOG_PRIOR_DRAWS = 3  # at which the log prior of each variable is kept; two priors seldom agree at all of them
+NEGLIGIBLE_WEIGHT = 1e-12  # as a share of the largest; such a draw moves no mean, and may lie where nothing is defined
 
 
-PROBES = 3  # draws, at which the log prior of each variable is kept
+class DataSnapshot:
+    """The values that a model's data had in a run. `set_data` may replace them before a lazy result is read."""
 
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.values = {node: node.value for node in model.named_vars.values() if isinstance(node, Data)}
 
-def data_of(joint: Joint) -> dict[Data, np.ndarray]:
-    return {node: node.value for node in joint.model.named_vars.values() if isinstance(node, Data)}
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Call a function on these values.
 
-
-def on_data(joint: Joint, data: dict[Data, np.ndarray], function: Callable[..., Any], *args: Any) -> Any:
-    """Call a function with the data as they were in a run, since `set_data` may have been called since."""
-    with joint.model._lock:
-        now = {node: node.value for node in data}
-        try:
-            for node, value in data.items():
-                node.value = value
-            return function(*args)
-        finally:
-            for node, value in now.items():
-                node.value = value
+        Expressions and kernels read a datum from its node, so any that has been replaced is put back there for the
+        length of the call, under the model's lock. If none has, the model is not touched.
+        """
+        with self.model._lock:
+            newer = {node: node.value for node, value in self.values.items() if node.value is not value}
+            try:
+                for node in newer:
+                    node.value = self.values[node]
+                return function(*args)
+            finally:
+                for node, value in newer.items():
+                    node.value = value
 
 
 def stacked(unknown: Unknown, arrays: Arrays) -> np.ndarray:
@@ -47,80 +54,105 @@ def stacked(unknown: Unknown, arrays: Arrays) -> np.ndarray:
     for name in unknown.names:
         if name not in arrays:
             raise Error(f"The result has no draws of {name}, which are needed here. Run again without keep=.")
-    blocks = [arrays[v.name].reshape(-1, v.size)[:, index] for v, index in unknown.members]
+    blocks = [arrays[variable.name].reshape(-1, variable.size)[:, index] for variable, index in unknown.members]
     return np.concatenate(blocks, axis=1, dtype=float).T
 
 
-def weighted(program: CompiledProgram, names: tuple[str, ...], pool: Any, key: int) -> Weighted:
-    values, judged = pool
-    kept = np.flatnonzero(judged.weights > 1e-12 * judged.weights.max())  # the rest may lie where nothing is defined
-    values = {unknown: block[:, kept] for unknown, block in values.items()}
-    values = program.relabelled(values, key + 1)
-    done = program.recovery(names)(values, len(kept), key + 1, Workers(available_cores()), judge=False)
-    draws = {name: np.moveaxis(array, -1, 0) for name, array in done.arrays.items()}
-    return Weighted(draws, judged.weights[kept] / judged.weights[kept].sum(), judged.ess, judged.pareto_k)
+def weighted_draws(program: CompiledProgram, names: tuple[str, ...], pool: Any, run_key: int) -> Weighted:
+    """A sampler's draws as they were before resampling, completed like the result's own, with their weights."""
+    pooled, judged = pool
+    key = run_key + 1  # other random numbers than those that completed the result
+    kept = np.flatnonzero(judged.weights > NEGLIGIBLE_WEIGHT * judged.weights.max())
+    values = program.relabelled({unknown: block[:, kept] for unknown, block in pooled.items()}, key)
+    recovered = program.recovery(names)(values, len(kept), key, Workers(available_cores()), judge=False)
+    draws = {name: np.moveaxis(array, -1, 0) for name, array in recovered.arrays.items()}
+    weights = judged.weights[kept]
+    return Weighted(draws, weights / weights.sum(), judged.ess, judged.pareto_k)
+
+
+class Pointwise(NamedTuple):
+    """The log likelihood of each value of an observed variable."""
+
+    terms: Tensor
+    seen: np.ndarray  # which values were seen at all; what was imputed is no observation
 
 
 def log_likelihood(program: CompiledProgram, arrays: Arrays) -> dict[str, np.ndarray]:
     """For each observed variable, the log density of each observation at each draw; none if `keep` dropped a parent."""
-    joint: Joint = program.joint
-    found = {variable: _pointwise(variable) for variable in program.observed} if arrays else {}
-    wanted = {variable.name: terms[0] for variable, terms in found.items() if terms}
-    if not wanted:
+    if not arrays:
         return {}
-    completion = Recovery(joint, joint.unknowns, [], wanted, checks=False)
-    if not all(name in arrays for unknown in completion.given for name in unknown.names):
+    found = {variable.name: _pointwise(variable) for variable in program.observed}
+    likelihoods = {name: pointwise for name, pointwise in found.items() if pointwise is not None}
+    if not likelihoods:
         return {}
-    shape = next(iter(arrays.values())).shape[:2]
-    values = {unknown: stacked(unknown, arrays) for unknown in completion.given}
-    done = completion(values, shape[0] * shape[1], 0, Workers(available_cores()), judge=False)
-    pointwise = {}
-    for variable, terms in found.items():
-        if terms:
-            array = np.moveaxis(done.arrays[variable.name], -1, 0).reshape(*shape, *terms[0].shape)
-            pointwise[variable.name] = array if terms[1].all() else array[:, :, terms[1]]
-    return pointwise
+    wanted = {name: pointwise.terms for name, pointwise in likelihoods.items()}
+    recovery = Recovery(program.joint, program.joint.unknowns, [], wanted, checks=False)
+    if not all(name in arrays for unknown in recovery.given for name in unknown.names):
+        return {}
+
+    chains, draws = next(iter(arrays.values())).shape[:2]
+    values = {unknown: stacked(unknown, arrays) for unknown in recovery.given}
+    recovered = recovery(values, chains * draws, 0, Workers(available_cores()), judge=False)
+    by_name = {}
+    for name, (terms, seen) in likelihoods.items():
+        array = np.moveaxis(recovered.arrays[name], -1, 0).reshape(chains, draws, *terms.shape)
+        by_name[name] = array if seen.all() else array[:, :, seen]
+    return by_name
 
 
-def _pointwise(variable: Variable) -> tuple[Tensor, np.ndarray] | None:
-    """The log likelihood of each value, and which values were seen at all. What was imputed is no observation."""
+def _pointwise(variable: Variable) -> Pointwise | None:
+    """None, with a caution, if a value is partly missing and its distribution has no marginal for the rest."""
     law = variable.distribution
-    seen: np.ndarray = np.asarray(~variable.missing)
     terms = as_tensor(law.guarded(variable))
-    terms = terms if law.event_ndim else terms.broadcast(variable.shape)
-    within_a_value = tuple(range(terms.ndim, variable.ndim))
-    some_seen = np.asarray(np.any(seen, within_a_value))
-    if (some_seen != np.all(seen, within_a_value)).any():
+    if not law.event_ndim:
+        terms = terms.broadcast(variable.shape)
+
+    seen: np.ndarray = np.asarray(~variable.missing)
+    event_axes = tuple(range(terms.ndim, variable.ndim))
+    partly_seen = np.asarray(np.any(seen, event_axes))
+    wholly_seen = np.all(seen, event_axes)
+    if (partly_seen != wholly_seen).any():
         terms = law.marginal(variable, as_tensor(1.0 * seen))
         if terms is None:
             caution(f"{variable} has no log likelihood, since a {type(law).__name__} cannot leave out missing entries.")
             return None
-    if not law.normalised and (missing := law.missing_normaliser()) is not None:
-        terms = terms - missing
-    return terms, some_seen
+
+    log_normaliser = None if law.normalised else law.missing_normaliser()
+    if log_normaliser is not None:
+        terms = terms - log_normaliser
+    return Pointwise(terms, partly_seen)
 
 
 def log_priors(joint: Joint, arrays: Arrays) -> dict[str, list[float]]:
     """The log prior of each variable at the first few draws, by which `predict` tells a fit of another model."""
     values = {}
     for unknown in joint.unknowns:
-        fits = all(v.name in arrays and arrays[v.name].shape[2:] == v.shape for v, _ in unknown.members)
-        if fits and not unknown.imputed:
-            values[unknown] = stacked(unknown, {name: arrays[name][:1, :PROBES] for name in unknown.names}).T
-    found = {}
+        if _has_draws(unknown, arrays) and not unknown.imputed:
+            first_draws = {name: arrays[name][:1, :LOG_PRIOR_DRAWS] for name in unknown.names}
+            values[unknown] = stacked(unknown, first_draws).T
+    by_name = {}
     for unknown in values:
-        own = [factor for factor in joint.factors if factor.prior_of is unknown]
-        if all(root in values for root in log_density(own).roots if isinstance(root, Unknown)):
-            found[unknown.name] = summed_rows([factor.plate for factor in own], values).tolist()
-    return found
+        prior = [factor for factor in joint.factors if factor.prior_of is unknown]
+        needed = [root for root in log_density(prior).roots if isinstance(root, Unknown)]
+        if all(root in values for root in needed):
+            by_name[unknown.name] = summed_rows([factor.plate for factor in prior], values).tolist()
+    return by_name
 
 
-def ordered(program: CompiledProgram, arrays: Arrays) -> dict[str, np.ndarray]:
-    """Exchangeable components, sorted within each draw."""
-    found: dict[str, np.ndarray] = {}
+def _has_draws(unknown: Unknown, arrays: Arrays) -> bool:
+    """Whether each of its variables is among the arrays, in its own shape."""
+    variables = [variable for variable, _ in unknown.members]
+    return all(variable.name in arrays and arrays[variable.name].shape[2:] == variable.shape for variable in variables)
+
+
+def ordered_components(program: CompiledProgram, arrays: Arrays) -> dict[str, np.ndarray]:
+    """The draws of exchangeable components, sorted within each draw."""
+    by_name: dict[str, np.ndarray] = {}
     for symmetry in program.symmetries:
         unknowns = [u for u in symmetry.actions if not u.discrete and u.name in arrays and not u.imputed]
-        if symmetry.key(unknowns):
-            rows = in_order([symmetry], {u: arrays[u.name].reshape(-1, u.size) for u in unknowns})
-            found |= {u.name: x.reshape(arrays[u.name].shape) for u, x in rows.items()}
-    return {name: found[name] for name in arrays if name in found}
+        if not symmetry.key(unknowns):
+            continue
+        rows = {unknown: arrays[unknown.name].reshape(-1, unknown.size) for unknown in unknowns}
+        for unknown, sorted_rows in in_order([symmetry], rows).items():
+            by_name[unknown.name] = sorted_rows.reshape(arrays[unknown.name].shape)
+    return {name: by_name[name] for name in arrays if name in by_name}

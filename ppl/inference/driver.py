@@ -1,26 +1,41 @@
-"""`infer` and `explain`: the one driver of every plan."""
+"""`infer` and `explain`: the one driver of every plan.
+
+`infer` checks its arguments and hands them to a `Driver`, which plans the model and runs the plan. Two things send it
+back to the planner. A method may fail its own test as it runs, and the next plan then does without it. Or the draws may
+fail the audit against the declared density, and the next plan then does without whatever is suspected.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pickle import PicklingError
 from typing import Any
 
 from ppl.errors import Error
-from ppl.graph.joint import joint_of
+from ppl.graph.joint import Joint, joint_of
 from ppl.inference.checkpoint import Checkpoint
 from ppl.inference.compiled import program_of
 from ppl.inference.guard import prepare_guard
 from ppl.inference.progress import Progress
 from ppl.inference.run import CallOptions, Run
-from ppl.inference.settings import MOST_CHAINS, Settings, key_from, names_to_keep, require_room, whole
+from ppl.inference.settings import (
+    BYTES_PER_NUMBER,
+    DEFAULT_DRAWS,
+    MOST_CHAINS,
+    Settings,
+    key_from,
+    names_to_keep,
+    require_room,
+    whole,
+)
 from ppl.inference.starts import given_starts
 from ppl.language.model import Model, require_model
 from ppl.native.workers import Workers, available_cores
-from ppl.planning.auction import Unfit
+from ppl.planning.auction import Choice, Unfit
 from ppl.planning.lessons import Lessons
 from ppl.results import Plan, Result
 
@@ -66,96 +81,155 @@ def infer(
     with require_model(model)._lock:
         joint = joint_of(model)
         settings = Settings(
-            draws if draws is None else whole("draws", draws),
-            tune if tune is None else whole("tune", tune, 0),
-            whole("thin", thin),
-            whole("chains", chains, 1, MOST_CHAINS),
-            given_starts(joint, init),
+            draws=None if draws is None else whole("draws", draws),
+            tune=None if tune is None else whole("tune", tune, least=0),
+            thin=whole("thin", thin),
+            chains=whole("chains", chains, most=MOST_CHAINS),
+            given=given_starts(joint, init),
         )
-        if keep is None and joint.unknowns:  # a huge model is refused before it is planned
-            least, largest = settings.chains * (settings.draws or 1000), max(joint.unknowns, key=lambda u: u.size)
-            require_room(least, 8 * sum(unknown.size for unknown in joint.unknowns), largest.name)
-        key, saved, program = key_from(seed), None, program_of(model, method)
+        if keep is None:
+            _require_room_for_unknowns(joint, settings)
+        key = key_from(seed)
+        program = program_of(model, method)
         prepare_guard(model, joint)
         names = names_to_keep(keep, program.names)
+        saved = None
         if checkpoint is not None:
-            saved = Checkpoint(checkpoint, joint, method, settings, key, seed is not None)
+            saved = Checkpoint(checkpoint, joint, method, settings, key, seeded=seed is not None)
             key = saved.key
-        long = progress or program.sampled or (draws or 0) > 1000
-        bar = Progress(bool(progress)) if long and Progress.wanted(progress) else None
-        workers = Workers(available_cores() if cores is None else whole("cores", cores), executor, bar)
-        try:
-            result = Driver(model, method).run(CallOptions(settings, names, key, workers, saved), check)
-        except (PicklingError, AttributeError, TypeError) as error:  # pickle raises all three
-            if executor is None or "pickle" not in str(error):
-                raise
-            raise Error(
-                f"The model cannot be sent to the executor ({error}). Define its Python functions at the top level of "
-                "a module, or leave executor= out."
-            ) from error
-        finally:
-            if bar:
-                bar.close()
-    return result
+
+        may_be_long = bool(program.sampled) or (draws or 0) > DEFAULT_DRAWS
+        with _progress_bar(progress, may_be_long) as bar, _pickling_explained(executor):
+            workers = Workers(available_cores() if cores is None else whole("cores", cores), executor, bar)
+            return Driver(model, method).run(CallOptions(settings, names, key, workers, saved), check)
+
+
+def _require_room_for_unknowns(joint: Joint, settings: Settings) -> None:
+    """Refuse a huge model before any time goes into planning it."""
+    if not joint.unknowns:
+        return
+    fewest_draws = settings.chains * (settings.draws or DEFAULT_DRAWS)
+    bytes_each = BYTES_PER_NUMBER * sum(unknown.size for unknown in joint.unknowns)
+    largest = max(joint.unknowns, key=lambda unknown: unknown.size)
+    require_room(fewest_draws, bytes_each, largest.name)
+
+
+@contextmanager
+def _progress_bar(progress: bool | None, may_be_long: bool) -> Iterator[Progress | None]:
+    if not ((progress or may_be_long) and Progress.wanted(progress)):
+        yield None
+        return
+    bar = Progress(at_once=bool(progress))
+    try:
+        yield bar
+    finally:
+        bar.close()
+
+
+@contextmanager
+def _pickling_explained(executor: Executor | None) -> Iterator[None]:
+    """Tell the user what to do if the model cannot be sent to the executor."""
+    try:
+        yield
+    except (PicklingError, AttributeError, TypeError) as error:  # pickle raises all three
+        if executor is None or "pickle" not in str(error):
+            raise
+        raise Error(
+            f"The model cannot be sent to the executor ({error}). Define its Python functions at the top level of "
+            "a module, or leave executor= out."
+        ) from error
 
 
 class Driver:
     """Runs plans for a model until one passes its own tests and the audit. What each failure shows binds the next."""
 
     def __init__(self, model: Model, method: Any) -> None:
-        self.model, self.method, self.lessons = model, method, Lessons()
+        self.model = model
+        self.method = method
+        self.lessons = Lessons()
 
     def run(self, call: CallOptions, check: bool, warn: bool = True) -> Result:
         """This is the one place that handles Ctrl-C. It returns what the latest attempt with any draws had finished."""
-        runs: list[Run] = []
+        latest: deque[Run] = deque(maxlen=2)  # the attempt under way may have no draws yet
         try:
-            result = self._attempts(call, check, runs)
-            _ = check and warn and result.converged
+            result = self._audited_result(call, check, latest)
+            if check and warn:
+                _ = result.converged  # reading this gives the warnings
             return result
         except KeyboardInterrupt:
-            for run in reversed(runs):
+            for run in reversed(latest):
                 with suppress(Unfit):
-                    if (salvaged := run.salvaged()) is not None:
+                    salvaged = run.salvaged()
+                    if salvaged is not None:
                         return salvaged
             raise
 
-    def _attempts(self, call: CallOptions, check: bool, runs: list[Run]) -> Result:
-        audited: list[Run] = []
+    def _audited_result(self, call: CallOptions, check: bool, latest: deque[Run]) -> Result:
+        """The first result that the audit does not fault, or else the last that could be had, with its warning."""
+        faulted: list[Run] = []
         while True:
             try:
-                program = program_of(self.model, self.method, self.lessons)
-                runs[:] = [*runs[-1:], run := Run(program, call, self.lessons.sightings)]
-                result = run.finish()
-            except Unfit as unfit:
-                run.failure = (
-                    f"{unfit.choice.strategy.name} on {unfit.choice.block} was given up, since {unfit.reason}."
-                )
-                self.lessons = self.lessons.after(unfit.choice.attempt, unfit.reason, unfit.separated, unfit.sighting)
-                if unfit.choice.integrated:
-                    self.lessons = self.lessons.doubting_sightings()
-                continue
+                run = self._finished_run(call, latest)
             except Error:
-                if not audited:
+                if not faulted:
                     raise
-                return audited[-1].finish()  # nothing can do without what was struck out, so its warning stands
-            if not check or not result.warnings or run.has_other_problems:
+                return faulted[-1].finish()  # nothing can do without what was struck out, so its warning stands
+            result = run.finish()
+            only_audit_failed = check and result.warnings and not run.has_other_problems
+            if not only_audit_failed:
                 return result
-            audited.append(run)
-            if len(audited) == MOST_AUDITS or (fewer := _without_suspects(run, self.lessons)) is None:
+            faulted.append(run)
+            if len(faulted) == MOST_AUDITS:
                 return result
-            self.lessons = fewer.doubting_sightings()
+            stricter = _without_suspects(run, self.lessons)
+            if stricter is None:
+                return result
+            self.lessons = stricter.doubting_sightings()
+
+    def _finished_run(self, call: CallOptions, latest: deque[Run]) -> Run:
+        """The first run in which no method fails its own test. The planner raises `Error` when none is left."""
+        while True:
+            program = program_of(self.model, self.method, self.lessons)
+            run = Run(program, call, self.lessons.sightings)
+            latest.append(run)
+            try:
+                run.finish()
+            except Unfit as unfit:
+                choice = unfit.choice
+                run.failure = f"{choice.strategy.name} on {choice.block} was given up, since {unfit.reason}."
+                self.lessons = self.lessons.after(unfit.choice.attempt, unfit.reason, unfit.separated, unfit.sighting)
+                if choice.integrated:
+                    self.lessons = self.lessons.doubting_sightings()
+            else:
+                return run
 
 
 def _without_suspects(run: Run, lessons: Lessons) -> Lessons | None:
-    """After a failed audit, strike out the plan's rewrites; or, if it has none, the sampler of what was blamed."""
-    program, (audit, blamed) = run.program, run.verdict
-    names = {name for unknown in blamed for name in unknown.names}
-    near = names.union(program.joint.graph.blanket(names))
-    free = [choice for choice in [*program.planner.sampled, *program.exact] if not choice.block.asked]
-    rewrites = [c for c in free if c.bid.draw and (c.block.role != "prior" or near.intersection(c.block.names))]
-    samplers = [choice for choice in free if near.intersection(choice.block.names)]
-    suspects = rewrites if rewrites or program.symmetries else samplers
+    """The lessons of a failed audit, or None if there is nothing to strike out."""
+    program = run.program
+    suspects = _suspects(run)
     if not suspects and not program.symmetries:
         return None
-    struck = dict.fromkeys((c.strategy.name for c in suspects), f"a plan with it failed the audit, in {audit.where}")
+    reason = f"a plan with it failed the audit, in {run.verdict.audit.where}"
+    struck = {choice.strategy.name: reason for choice in suspects}
     return replace(lessons, struck={**lessons.struck, **struck}, relabel=lessons.relabel and not program.symmetries)
+
+
+def _suspects(run: Run) -> list[Choice]:
+    """The plan's rewrites; or, if it has none and relabels nothing, the samplers near what the audit blamed.
+
+    A method that the user asked for is never a suspect.
+    """
+    program = run.program
+    _, blamed = run.verdict
+    blamed_names = {name for unknown in blamed for name in unknown.names}
+    nearby_names = blamed_names.union(program.joint.graph.blanket(blamed_names))
+
+    def is_nearby(choice: Choice) -> bool:
+        return not nearby_names.isdisjoint(choice.block.names)
+
+    unasked = [choice for choice in [*program.planner.sampled, *program.exact] if not choice.block.asked]
+    rewrites = [choice for choice in unasked if choice.bid.draw and (choice.block.role != "prior" or is_nearby(choice))]
+    if rewrites or program.symmetries:
+        return rewrites
+    return [choice for choice in unasked if is_nearby(choice)]

@@ -1,9 +1,15 @@
-"""Complete each draw: draw back what was integrated out, then what has no data below it, then the deterministics."""
+"""Complete each draw: draw back what was integrated out, then what has no data below it, then the deterministics.
+
+One kernel does this for every draw. It also evaluates the error checks, which say how well the approximations behind
+that draw held. Its output has a column for each draw, and these rows: the two that are named below, the shortfall of
+each check, and then the values that are wanted.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +32,10 @@ from ppl.rewrites.block import Draw, ErrorCheck, optimised_draws
 
 LARGEST_COUNT = 2.0**63  # past this, whole numbers are kept as floats
 
+CULPRIT_ROW = 0  # the first exact choice that drew a NaN, counted from 1; or 0 if none did
+CONSTANT_ROW = 1  # the sum of the factors in which nothing is unknown
+FIRST_CHECK_ROW = 2
+
 
 class Recovered(NamedTuple):
     arrays: dict[str, np.ndarray]  # each shaped (*shape, draws)
@@ -33,10 +43,26 @@ class Recovered(NamedTuple):
     problems: list[str]
 
 
-class Recovery:
-    """`wanted` are names of the model, or expressions by name. `given` are the unknowns whose draws are passed in.
+class Place(NamedTuple):
+    """Where a wanted value is: some elements of an unknown, or of a computed array."""
 
-    Without `checks`, the approximations in the model's own distributions are taken on trust. `demands` on
+    source: Source
+    elements: slice
+
+
+class Consequence(Enum):
+    """What follows when one of the model's own checks fails. If a choice's check fails, that choice is given up."""
+
+    ERROR = auto()  # a parameter is out of range
+    PROBLEM = auto()  # an approximation in a distribution does not hold, so the result has not converged
+    CAUTION = auto()  # weights had to be rescaled, which the user may not have meant
+
+
+class Recovery:
+    """The kernel that completes draws. Call it with the draws of `given`.
+
+    `exact` are the choices that draw the other unknowns, in order. `wanted` are names of the model, or expressions by
+    name. Without `checks`, the approximations in the model's own distributions are taken on trust. `demands` on
     parameters are to be met at every draw.
     """
 
@@ -50,71 +76,53 @@ class Recovery:
         checks: bool = True,
         demands: Sequence[Factor] = (),
     ) -> None:
-        self.joint, self.constants = joint, constants
-        self.nodes = dict(wanted) if isinstance(wanted, Mapping) else {name: joint.model[name] for name in wanted}
-        self.places: dict[str, tuple[Source, slice]] = {}
-        computed = []
-        for name, node in self.nodes.items():
-            if isinstance(node, Variable) and node.observed is None:
-                source, index = joint.lowering.places[node]
-                self.places[name] = source, slice(index[0], index[-1] + 1)
-            else:
-                computed.append(name)
-        extra = joint.lowering.array([self.nodes[name] for name in computed]) if computed else None
-        for name, end in zip(computed, np.cumsum([self.nodes[name].size for name in computed])):
-            self.places[name] = extra, slice(end - self.nodes[name].size, end)  # type: ignore[assignment]
-        self.whole = {
-            name for name, node in self.nodes.items() if isinstance(node, Variable) and node.distribution.discrete
-        }
-        laws = [(name, v.distribution) for name, v in joint.graph.nodes.items() if checks and isinstance(v, Variable)]
-        self.refusals = [ErrorCheck(Stage.of(f.plate.having(Equal(f.plate.expr, 0))), f.names[0]) for f in demands]
-        approximate = [(holds, f"{name}: {words}") for name, law in laws for holds, words in law.doubts()]
-        self.rescaled = [(holds, f"{name}: {words}.") for name, law in laws for holds, words in law.rescalings()]
-        stated = [
-            ErrorCheck(joint.lowering.array([as_tensor(holds)]), words) for holds, words in approximate + self.rescaled
-        ]
-        own = Draw({}, "", doubts=self.refusals + stated)
-        self.outputs = list(dict.fromkeys(source for source, _ in self.places.values() if source not in given))
-        needed, draws = set[Source]().union(*(s.roots for s in [*self.outputs, *(d.holds for d in own.doubts)])), []
-        for choice in reversed(exact):
-            draw = choice.bid.draw
-            assert draw
-            may_fail = any(may_fail_unseen(v) for unknown in draw.values for v, _ in unknown.members)
-            draws.append(draw if may_fail or not needed.isdisjoint(draw.values) else replace(draw, values={}))
-            needed.update(
-                *(
-                    s.roots
-                    for value in draws[-1].values.values()
-                    for s in (value[:2] if isinstance(value, Walk) else [value])
-                )
-            )
-            needed.update(*(doubt.holds.roots for doubt in draw.doubts))
-        self.given = [unknown for unknown in given if unknown in needed]
-        self.draws, (self.constant, *self.sources) = optimised_draws(
-            [*reversed(draws), own], [log_density(constants), *self.outputs]
-        )
+        self.joint = joint
         self.exact = exact
-        self.doubts = [(choice, doubt) for choice, draw in zip([*exact, None], self.draws) for doubt in draw.doubts]
-        self.batch = Batch(self._body) if self.outputs or self.doubts or constants or needed else None
+        self.constants = constants
+        self.nodes = dict(wanted) if isinstance(wanted, Mapping) else {name: joint.model[name] for name in wanted}
+        self.places = _places(joint, self.nodes)
+        self.outputs = list(dict.fromkeys(source for source, _ in self.places.values() if source not in given))
 
-    def _body(self, lanes: Lanes) -> None:
-        """Writes the number of the first draw that was NaN, or 0; the constant; each doubt's shortfall; the outputs."""
-        code, frame, done = lanes.code, lanes.frame, set[Source]()
-        for unknown, row in zip(self.given, np.cumsum([0, *(unknown.size for unknown in self.given)]).tolist()):
+        model_checks = [*_demand_checks(demands), *(_distribution_checks(joint) if checks else ())]
+        checking = Draw({}, "", doubts=[check for check, _ in model_checks])  # it draws nothing
+        draws, needed = _needed_draws(exact, [*self.outputs, *(check.holds for check in checking.doubts)])
+        self.given = [unknown for unknown in given if unknown in needed]
+
+        self.draws, optimised = optimised_draws([*draws, checking], [log_density(constants), *self.outputs])
+        self.constant, *self.optimised_outputs = optimised
+        *exact_draws, checking = self.draws
+        self.checks: list[tuple[ErrorCheck, Choice | Consequence]] = []
+        for choice, draw in zip(exact, exact_draws):
+            self.checks += [(check, choice) for check in draw.doubts]
+        self.checks += zip(checking.doubts, (consequence for _, consequence in model_checks))
+
+        self.output_rows: dict[Source, slice] = {}  # known once the kernel is traced
+        has_work = self.outputs or self.checks or constants or needed
+        self.batch = Batch(self._emit) if has_work else None
+
+    def _emit(self, lanes: Lanes) -> None:
+        """Trace the completion of one draw."""
+        code, frame = lanes.code, lanes.frame
+        row = 0
+        for unknown in self.given:
             lanes.read(unknown, row)
-        trouble = code.local(0.0)
+            row += unknown.size
 
-        for k, draw in enumerate(self.draws):
-            emit_draw(frame, draw.values, done)
+        computed: set[Source] = set()
+        culprit = code.local(0.0)
+        for number, draw in enumerate(self.draws, start=1):
+            emit_draw(frame, draw.values, computed)
             for unknown in draw.values:
-                first = _has_nan(code, frame[unknown]) & trouble.value.equals(0)
-                trouble.value = code.where(first, k + 1.0, trouble.value)
-        frame.compute([*self.sources, *(doubt.holds for _, doubt in self.doubts)], done)
-        lanes.write(trouble.value)
+                is_first_nan = _has_nan(code, frame[unknown]) & culprit.value.equals(0)
+                culprit.value = code.where(is_first_nan, float(number), culprit.value)
+        frame.compute([*self.optimised_outputs, *(check.holds for check, _ in self.checks)], computed)
+
+        lanes.write(culprit.value)
         lanes.write(frame.log_density(self.constant))
-        for _, doubt in self.doubts:
-            lanes.write(_shortfall(code, frame[doubt.holds]))
-        self.rows = {old: lanes.write(new, _fits_integers(old)) for old, new in zip(self.outputs, self.sources)}
+        for check, _ in self.checks:
+            lanes.write(_shortfall(code, frame[check.holds]))
+        for output, optimised in zip(self.outputs, self.optimised_outputs):
+            self.output_rows[output] = lanes.write(optimised, _fits_integers(output))
 
     def __call__(
         self,
@@ -125,56 +133,145 @@ class Recovery:
         output: Output | None = None,
         judge: bool = True,
     ) -> Recovered:
-        given = None
-        if self.batch and self.given:
-            given = np.empty((sum(unknown.size for unknown in self.given), padded(count)))
-            np.concatenate([values[unknown] for unknown in self.given], out=given[:, :count])
-            given[:, count:] = given[:, :1]
-        out = self.batch(count, key, given, workers, output=output) if self.batch else np.zeros((2, count))
-        return self.collected(values, out, judge)
+        """Complete `count` draws, each a column of the values. Without `judge`, the error checks are not read."""
+        if self.batch:
+            table = self.batch(count, key, self._given_table(values, count), workers, output=output)
+        else:
+            table = np.zeros((FIRST_CHECK_ROW, count))
+        return self.collected(values, table, judge)
 
-    def collected(self, values: Mapping[Unknown, np.ndarray], out: np.ndarray, judge: bool = True) -> Recovered:
-        """From the columns that the batch has finished."""
-        if not (log_constant := float(out[1, 0])) > -np.inf:
-            for (choice, doubt), holds in zip(self.doubts, out[2:, 0] == 0):
-                if choice and not holds and any(isinstance(root, Input) for root in doubt.holds.roots):
-                    raise Unfit(choice, doubt.complaint)  # new data have spoilt its digits
-            raise no_mass(self.joint, self.constants)
-        problems = (
-            self._judge(out[0], out[2 : 2 + len(self.doubts)].mean(axis=1))
-            if judge and (self.doubts or out[0].any())
-            else []
-        )
-        count, blocks, arrays = out.shape[1], dict[Source, np.ndarray](), {}
-        for name, (source, rows) in self.places.items():
-            if source not in blocks:
-                block = out[self.rows[source]] if source in self.outputs else values[source][:, :count]  # type: ignore[index]
-                written_whole = source in self.outputs and _fits_integers(source)
-                blocks[source] = block.view(np.int64) if written_whole else block
-            array = blocks[source][rows].reshape(*self.nodes[name].shape, count)
-            arrays[name] = _as_integers(array) if name in self.whole else array
-        return Recovered(arrays, log_constant, problems)
+    def _given_table(self, values: Mapping[Unknown, np.ndarray], count: int) -> np.ndarray | None:
+        """The kernel's input. It takes several draws at a time, so copies of the first fill the last group."""
+        if not self.given:
+            return None
+        table = np.empty((sum(unknown.size for unknown in self.given), padded(count)))
+        np.concatenate([values[unknown] for unknown in self.given], out=table[:, :count])
+        table[:, count:] = table[:, :1]
+        return table
 
-    def _judge(self, trouble: np.ndarray, shortfalls: np.ndarray) -> list[str]:
-        if trouble.any():
-            culprit = self.exact[int(trouble[trouble > 0].min()) - 1]
-            raise Unfit(culprit, "some of its draws were not numbers, as when a parameter is out of range")
+    def collected(self, values: Mapping[Unknown, np.ndarray], table: np.ndarray, judge: bool = True) -> Recovered:
+        """The recovered draws, from the columns of output that the kernel has finished."""
+        shortfalls = table[FIRST_CHECK_ROW : FIRST_CHECK_ROW + len(self.checks)]
+        log_constant = float(table[CONSTANT_ROW, 0])
+        if not log_constant > -np.inf:
+            raise self._reason_for_no_mass(shortfalls[:, 0])
         problems = []
-        for (choice, doubt), share in zip(self.doubts, shortfalls):
-            if share <= doubt.tolerated:
+        if judge:
+            self._require_numbers(table[CULPRIT_ROW])
+            problems = self._problems(shortfalls)
+        return Recovered(self._arrays(values, table), log_constant, problems)
+
+    def _arrays(self, values: Mapping[Unknown, np.ndarray], table: np.ndarray) -> dict[str, np.ndarray]:
+        count = table.shape[1]
+        blocks: dict[Source, np.ndarray] = {unknown: block[:, :count] for unknown, block in values.items()}
+        for output, rows in self.output_rows.items():
+            blocks[output] = table[rows].view(np.int64) if _fits_integers(output) else table[rows]
+        arrays = {}
+        for name, (source, elements) in self.places.items():
+            node = self.nodes[name]
+            array = blocks[source][elements].reshape(*node.shape, count)
+            is_discrete = isinstance(node, Variable) and node.distribution.discrete
+            arrays[name] = _as_integers(array) if is_discrete else array
+        return arrays
+
+    def _reason_for_no_mass(self, shortfalls: np.ndarray) -> Exception:
+        """The model may have none. Or new data may have spoilt the digits of a choice, which its check then shows."""
+        for (check, owner), shortfall in zip(self.checks, shortfalls):
+            reads_data = any(isinstance(root, Input) for root in check.holds.roots)
+            if isinstance(owner, Choice) and shortfall != 0 and reads_data:
+                return Unfit(owner, check.complaint)
+        return no_mass(self.joint, self.constants)
+
+    def _require_numbers(self, culprits: np.ndarray) -> None:
+        if culprits.any():
+            earliest = int(culprits[culprits > 0].min())
+            reason = "some of its draws were not numbers, as when a parameter is out of range"
+            raise Unfit(self.exact[earliest - 1], reason)
+
+    def _problems(self, shortfalls: np.ndarray) -> list[str]:
+        """Act on each check whose mean shortfall is too great, and return the complaints that go into the result."""
+        if not self.checks:
+            return []
+        problems = []
+        for (check, owner), share in zip(self.checks, shortfalls.mean(axis=1)):
+            if share <= check.tolerated:
                 continue
-            if choice:
-                raise Unfit(choice, doubt.complaint)
-            if any(doubt.complaint == refusal.complaint for refusal in self.refusals):
+            if isinstance(owner, Choice):
+                raise Unfit(owner, check.complaint)
+            if owner is Consequence.ERROR:
                 raise Error(
-                    f"{doubt.complaint} cannot be predicted: a parameter is out of range at {share:.1%} of the draws. "
+                    f"{check.complaint} cannot be predicted: a parameter is out of range at {share:.1%} of the draws. "
                     "Check the new data, or write the parameter so that it stays in range, as with exp or sigmoid."
                 )
-            if any(doubt.complaint == words for _, words in self.rescaled):
-                caution(doubt.complaint)
+            if owner is Consequence.CAUTION:
+                caution(check.complaint)
             else:
-                problems.append(doubt.complaint)
+                problems.append(check.complaint)
         return problems
+
+
+def _places(joint: Joint, nodes: Mapping[str, Tensor]) -> dict[str, Place]:
+    """An unobserved variable is part of an unknown. All else is computed, end to end in one array."""
+    places = {}
+    expressions = {}
+    for name, node in nodes.items():
+        if isinstance(node, Variable) and node.observed is None:
+            unknown, index = joint.lowering.places[node]
+            places[name] = Place(unknown, slice(index[0], index[-1] + 1))
+        else:
+            expressions[name] = node
+    if expressions:
+        computed = joint.lowering.array(list(expressions.values()))
+        start = 0
+        for name, node in expressions.items():
+            places[name] = Place(computed, slice(start, start + node.size))
+            start += node.size
+    return places
+
+
+def _demand_checks(demands: Sequence[Factor]) -> Iterator[tuple[ErrorCheck, Consequence]]:
+    for demand in demands:
+        is_met = Stage.of(demand.plate.having(Equal(demand.plate.expr, 0)))
+        yield ErrorCheck(is_met, demand.names[0]), Consequence.ERROR
+
+
+def _distribution_checks(joint: Joint) -> list[tuple[ErrorCheck, Consequence]]:
+    laws = {name: node.distribution for name, node in joint.graph.nodes.items() if isinstance(node, Variable)}
+    conditions = []
+    for name, law in laws.items():
+        conditions += [(holds, f"{name}: {words}", Consequence.PROBLEM) for holds, words in law.doubts()]
+    for name, law in laws.items():
+        conditions += [(holds, f"{name}: {words}.", Consequence.CAUTION) for holds, words in law.rescalings()]
+    return [
+        (ErrorCheck(joint.lowering.array([as_tensor(holds)]), complaint), consequence)
+        for holds, complaint, consequence in conditions
+    ]
+
+
+def _needed_draws(exact: Sequence[Choice], targets: Sequence[Source]) -> tuple[list[Draw], set[Source]]:
+    """A draw for each choice, and all that they and the targets read.
+
+    A draw that nothing reads keeps only its checks, unless it might fail, which only drawing it would show.
+    """
+    needed = {root for target in targets for root in target.roots}
+    draws = []
+    for choice in reversed(exact):
+        draw = choice.bid.draw
+        assert draw
+        may_fail = any(may_fail_unseen(variable) for unknown in draw.values for variable, _ in unknown.members)
+        if needed.isdisjoint(draw.values) and not may_fail:
+            draw = replace(draw, values={})
+        draws.append(draw)
+        for source in _sources_of(draw):
+            needed.update(source.roots)
+    return draws[::-1], needed
+
+
+def _sources_of(draw: Draw) -> Iterator[Source]:
+    for value in draw.values.values():
+        yield from (value.first, value.step) if isinstance(value, Walk) else (value,)
+    for check in draw.doubts:
+        yield check.holds
 
 
 def _has_nan(code: Code, array: Array) -> Value:

@@ -9,45 +9,64 @@ import numpy as np
 
 from ppl.errors import Error
 
-MOST_BYTES = 8 * 2**30  # of stored draws
-MOST_CHAINS = 1024
+MOST_BYTES = 8 * 2**30  # of stored draws; a call that needs more is refused before the memory is taken
+MOST_CHAINS = 1024  # each has a workspace of its own
+BYTES_PER_NUMBER = 8
+DEFAULT_DRAWS = 1000  # for each chain; the default call makes at least so many
+LARGEST_ARGUMENT = 2**40  # far past any run that could finish, and far within the kernels' 64-bit counters
+MOST_NAMES_SHOWN = 30  # in an error
 
 
 class Settings(NamedTuple):
-    draws: int | None
-    tune: int | None
+    draws: int | None  # for each chain; None for as many as the diagnostics need
+    tune: int | None  # None for what the samplers ask
     thin: int
     chains: int
-    given: dict[Any, np.ndarray]
+    given: dict[Any, np.ndarray]  # starting values, by unknown
 
 
-def whole(name: str, value: Any, least: int = 1, most: int = 2**40) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
-        limit = f"from {least} to {most:,}" if most < 2**40 else f"that is at least {least}"
+def whole(name: str, value: Any, least: int = 1, most: int = LARGEST_ARGUMENT) -> int:
+    """An argument as a whole number within its limits, or an error that names it."""
+    if not _is_integer(value) or not least <= value <= most:
+        limit = f"from {least} to {most:,}" if most < LARGEST_ARGUMENT else f"that is at least {least}"
         raise Error(f"{name}={value!r} cannot be used. Give a whole number {limit}.")
     return int(value)
 
 
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
 def key_from(seed: Any) -> int:
     """The 63 bits from which every random number of a run follows."""
-    if not isinstance(seed, np.random.Generator):
-        if seed is not None and (isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0):
-            raise Error(f"seed={seed!r} cannot be used. Give a whole number that is at least 0, or a NumPy Generator.")
-        seed = np.random.default_rng(seed if seed is None else int(seed))
-    return int(seed.random() * 2**53) << 10 | int(seed.random() * 2**10)
+    if isinstance(seed, np.random.Generator):
+        rng = seed
+    elif seed is None:
+        rng = np.random.default_rng()
+    elif _is_integer(seed) and seed >= 0:
+        rng = np.random.default_rng(int(seed))
+    else:
+        raise Error(f"seed={seed!r} cannot be used. Give a whole number that is at least 0, or a NumPy Generator.")
+    high_bits = int(rng.random() * 2**53)  # all that one float holds
+    low_bits = int(rng.random() * 2**10)
+    return high_bits << 10 | low_bits
 
 
 def names_to_keep(keep: Iterable[str] | str | None, names: Sequence[str]) -> tuple[str, ...]:
+    """Those of the names that `keep` asks for, in the model's order."""
     if keep is None:
         return tuple(names)
     wanted = [keep] if isinstance(keep, str) else [getattr(name, "name", name) for name in keep]
     for name in wanted:
         if name not in names:
-            raise Error(f"keep names {name!r}, which has no draws. Choose among: {', '.join(names[:30])}.")
+            raise Error(
+                f"keep names {name!r}, which has no draws. Choose among: {', '.join(names[:MOST_NAMES_SHOWN])}."
+            )
     return tuple(name for name in names if name in wanted)
 
 
 def require_room(count: int, bytes_each: int, largest: str) -> None:
+    """Refuse to store more draws than fit. `largest` names the variable that takes most of the room."""
     if count * bytes_each > MOST_BYTES:
         raise Error(
             f"{count:,} draws would take {count * bytes_each / 2**30:,.0f} GiB, most of it for {largest}, "
