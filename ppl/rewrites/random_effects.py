@@ -6,6 +6,9 @@ the grid by a uniform fraction of its step, and choose a node by its density the
 
 The grid ends, so the tail beyond it is bounded at each draw: by its last slope if the integrand is log-concave, and
 otherwise by the prior's tail times the most that the likelihood can be.
+
+Each effect is written as `location + scale * z`, and the grid is in `z`. The elements that share an integral are a
+*class*. A *table* is a stage that holds the log integrand of each class at each node, a class after another.
 """
 
 from __future__ import annotations
@@ -14,6 +17,7 @@ import math
 from dataclasses import replace
 from functools import reduce
 from operator import mul
+from typing import NamedTuple
 
 import numpy as np
 from sympy import Add, Expr, S, exp, log
@@ -33,164 +37,276 @@ from ppl.rewrites.full_conditional import FullConditional
 from ppl.rewrites.standardise import read_inline, standardiser
 
 REACH = 6.5  # standard deviations of the prior on each side, which leave out 8e-11 of it
-STENCIL = np.arange(-2, 4)
-MOST_TERMS = 400_000
-MARGINAL_ERROR, DRAW_ERROR = 0.01, 0.002  # on average: in the whole log density; in total variation, for each element
+MOST_TABLE_TERMS = 400_000  # nodes times rows, which every evaluation of the density pays for
+
+# The step of the grid. A finer one costs more nodes, and fails its checks less often.
+WIDEST_STEP = 0.5
+STEP_IN_PEAK_WIDTHS = 1.1  # standard deviations of the sharpest peak; on a normal peak, the rule then errs by 2e-7
+PILOT_NODES = 27  # of the grid on which that peak is measured
+PILOT_STEP = 2 * REACH / (PILOT_NODES - 1)
+
+STENCIL = np.arange(-2, 4)  # the nodes that interpolate between node 0 and node 1
+
+# What the checks tolerate, on average over the draws.
+MARGINAL_ERROR = 0.01  # in the whole log density
+DRAW_ERROR = 0.002  # in total variation, for each element
+
+
+class Integrals(NamedTuple):
+    """The distinct integrals of an unknown, on a grid."""
+
+    class_of_element: np.ndarray
+    nodes: np.ndarray
+    step: float
+    table: Stage
+    midpoint_table: Stage  # half a step further on, for the checks
+    log_sums: Stage  # of each class, over the nodes; times the step, a sum is the integral
+
+    @property
+    def classes(self) -> int:
+        return self.log_sums.size
+
+    @property
+    def class_sizes(self) -> np.ndarray:
+        return np.bincount(self.class_of_element)
+
+    @property
+    def intervals(self) -> int:
+        """Between nodes, with room for the stencil. Draws come from these."""
+        return len(self.nodes) - len(STENCIL) + 1
+
+    def stencil_starts(self, classes: np.ndarray) -> np.ndarray:
+        """For each interval of each of these classes, the cell of a table where its stencil starts."""
+        return ranges(classes * len(self.nodes), np.full(len(classes), self.intervals))
 
 
 def integrated(block: Block, refinement: int = 1, reach: float = REACH) -> Draw:
+    """The factors that are left without the block, and a draw of it given the rest; or `Declined`."""
     unknown = block.only
     prior = standardiser(block, unknown) if all(law.is_normal for law in unknown.laws) else None
     if prior is None:
         raise Declined("needs a normal prior")
-    local = FullConditional(block)
-    if (
-        local.shared.parts
-        or not local.independent
-        or not all(p.reads[s].plain for p in local.direct for s in p.symbols_of([unknown]))
-    ):
+    location, scale = prior
+    conditional = FullConditional(block)
+    if not _has_independent_elements(conditional):
         raise Declined("its elements are not independent given the rest")
-    standard, each = Source("z", unknown.size), Scope(unknown.size)
 
-    def standardised(scope: Scope, s: Expr, slot: Slot) -> Expr | None:
-        if not (isinstance(slot, Read) and slot.source is unknown):
-            return None
-        location, scale = (read_inline(scope, source, slot.index[:, 0]) for source in prior)
-        return location + scale * scope.read(standard, [0])
+    z = Source("z", unknown.size)
+    each = Scope(unknown.size)
+    log_jacobian = each.plate(tidy(log(read_inline(each, scale))))
+    parts = [*_parts_in_z(conditional, location, scale, z), Part(log_jacobian, np.arange(unknown.size))]
+    integrals = _integrals(block, Stage.summing(unknown.size, parts), z, refinement, reach)
 
-    parts = [Part(plate.substituted(standardised), cells) for plate, cells in local.parts]
-    parts.append(Part(each.plate(tidy(log(read_inline(each, prior[1])))), np.arange(unknown.size)))
-    classes, of_element = identical_cells(Stage.summing(unknown.size, parts))
-    step = _step(block, classes, standard) / refinement
-    nodes = step * np.arange(-(half := math.ceil(reach / step)), half + 1)
-    if len(nodes) * sum(part.plate.rows for part in classes.parts) > MOST_TERMS:
-        raise Declined(f"{classes.size:,} distinct integrals of {len(nodes)} nodes would cost more than they save")
-    table, shifted = _table(classes, standard, nodes), _table(classes, standard, nodes + step / 2)
-    summed, scope = _summed(table, classes.size), Scope(classes.size)
-    counts = np.bincount(of_element)
-    marginal = scope.plate(scope.column(counts) * (scope.read(summed) + number(math.log(step))))
-    constants = [plate for plate in local.direct if not plate.symbols_of([unknown])]
-
-    offset = Stage.of(each.plate(noise.Uniform(0)))
-    node = _chosen(table, of_element, offset, len(nodes))
-    z = number(nodes[-STENCIL[0]]) + number(step) * (each.read(node) + each.read(offset))
-    drawn = Stage.of(each.plate(read_inline(each, prior[0]) + read_inline(each, prior[1]) * z), unknown.name)
+    drawn_z = _drawn_z(integrals, each)
+    drawn = Stage.of(each.plate(read_inline(each, location) + read_inline(each, scale) * drawn_z), unknown.name)
+    checks = _checks(block, conditional, integrals)
+    constants = [plate for plate in conditional.direct if not plate.symbols_of([unknown])]
+    marginal = marginal_factors([_log_integrals(integrals), *constants], block.factors)
+    distinct = f" ({integrals.classes:,} distinct)" if integrals.classes < unknown.size else ""
     words = (
-        f"each element of {unknown} is one integral, by the trapezoid rule on {len(nodes)} nodes"
-        + f" ({classes.size:,} distinct)" * (classes.size < unknown.size)
-        + f", checked to {MARGINAL_ERROR} in the log density"
+        f"each element of {unknown} is one integral, by the trapezoid rule on {len(integrals.nodes)} nodes{distinct}, "
+        f"checked to {MARGINAL_ERROR} in the log density"
     )
-    doubts = [
-        ErrorCheck(holds, f"{len(nodes)} nodes do not resolve the density of {unknown}", allowed)
-        for holds, allowed in zip(_checks(table, shifted, summed, counts), (MARGINAL_ERROR, DRAW_ERROR))
-    ]
-    try:
-        covered = _covered(block, local, table, summed, of_element, nodes)
-        doubts.append(
-            ErrorCheck(covered, f"some of {unknown} may lie over {nodes[-1]:.0f} standard deviations from its mean")
-        )
-    except Declined as reason:
-        if not block.asked:
-            raise
-        caution(f"The grid for {unknown} ends {nodes[-1]:.1f} standard deviations out, and {reason}.")
-    return Draw(
-        {unknown: drawn},
-        words,
-        marginal=[*local.free, *marginal_factors([marginal, *constants], block.factors)],
-        doubts=doubts,
-    )
+    return Draw({unknown: drawn}, words, marginal=[*conditional.free, *marginal], doubts=checks)
 
 
-def _covered(
-    block: Block, local: FullConditional, table: Stage, summed: Stage, of_element: np.ndarray, nodes: np.ndarray
-) -> Stage:
-    """Nonzero for each class of elements whose mass beyond the grid is proved negligible."""
-    each, n = Scope(summed.size), len(nodes)
-    try:
-        local.require_concave()
-    except Declined:
-        first = np.unique(of_element, return_index=True)[1]
-        log_tail = each.read(_most_likely(block), first) + LogNdtr(number(-nodes[-1]))
-        log_tails = [log_tail - number(math.log(nodes[1] - nodes[0]))] * 2
-    else:  # beyond each end, the nodes would fall at least as fast as a geometric series
-        ends = [[each.read(table, np.arange(each.rows) * n + k) for k in pair] for pair in ((0, 1), (n - 1, n - 2))]
-        log_tails = [
-            Where(Less(S.NegativeInfinity, last), last - Log1mExp(last - before), last) for last, before in ends
-        ]
-    allowed = math.log(min(DRAW_ERROR, MARGINAL_ERROR / len(of_element)))
-    return Stage.of(each.plate(Less(LogAddExp(*log_tails) - each.read(summed), number(allowed))))
+def _has_independent_elements(conditional: FullConditional) -> bool:
+    if conditional.shared.parts or not conditional.independent:
+        return False
+    return all(plate.reads[s].plain for plate in conditional.direct for s in plate.symbols_of([conditional.unknown]))
 
 
-def _most_likely(block: Block) -> Stage:
-    """For each element, a bound on its log likelihood over the whole line; or `Declined`."""
-    unknown = block.only
-    likelihood = FullConditional(
-        replace(block, factors=[factor for factor in block.factors if factor.prior_of is not unknown])
-    )
-    parts = [Part(p.having(supremum(p.expr, p.symbols_of([unknown]))), cells) for p, cells in likelihood.parts]
-    return Stage.summing(unknown.size, parts)
+def _parts_in_z(conditional: FullConditional, location: Source, scale: Source, z: Source) -> list[Part]:
+    """The rows of each element's conditional, with `location + scale * z` in place of the element."""
+
+    def in_z(scope: Scope, symbol: Expr, slot: Slot) -> Expr | None:
+        if not (isinstance(slot, Read) and slot.source is conditional.unknown):
+            return None
+        element = slot.index[:, 0]
+        return read_inline(scope, location, element) + read_inline(scope, scale, element) * scope.read(z, [0])
+
+    return [Part(plate.substituted(in_z), cells) for plate, cells in conditional.parts]
 
 
-def _step(block: Block, classes: Stage, standard: Source) -> float:
+# The integrals
+
+
+def _integrals(block: Block, log_integrands: Stage, z: Source, refinement: int, reach: float) -> Integrals:
+    classes, class_of_element = identical_cells(log_integrands)
+    step = _resolving_step(block, classes, z) / refinement
+    steps_each_way = math.ceil(reach / step)
+    nodes = step * np.arange(-steps_each_way, steps_each_way + 1)
+    if _is_too_costly(classes, nodes):
+        raise Declined(f"{classes.size:,} distinct integrals of {len(nodes)} nodes would cost more than they save")
+    table = _table(classes, z, nodes)
+    midpoint_table = _table(classes, z, nodes + step / 2)
+    return Integrals(class_of_element, nodes, step, table, midpoint_table, _log_sums(table, classes.size))
+
+
+def _is_too_costly(classes: Stage, nodes: np.ndarray) -> bool:
+    return len(nodes) * sum(part.plate.rows for part in classes.parts) > MOST_TABLE_TERMS
+
+
+def _resolving_step(block: Block, classes: Stage, z: Source) -> float:
     """A step that resolves the sharpest peak at a middling value of the other variables. The run checks it."""
-    nodes = np.linspace(-REACH, REACH, 27)
-    if len(nodes) * sum(part.plate.rows for part in classes.parts) > MOST_TERMS:
-        return 0.5
+    nodes = np.linspace(-REACH, REACH, PILOT_NODES)
+    if _is_too_costly(classes, nodes):
+        return WIDEST_STEP
     middle = scattered(block.joint.unknowns, 1, np.random.default_rng(0), spread=0.0)
-    table = middle[_table(classes, standard, nodes)].reshape(-1, len(nodes))
+    table = middle[_table(classes, z, nodes)].reshape(-1, len(nodes))
     if not np.isfinite(table).all():
         raise Declined("its density is zero in places, which the rule cannot resolve")
-    peak = table[:, 1:-1].argmax(axis=1)
-    curvature = -np.diff(table, 2)[np.arange(len(table)), peak].min() / 0.25
-    return min(0.5, 1.1 / math.sqrt(max(curvature, 1.0)))
+    peaks = table[:, 1:-1].argmax(axis=1)
+    second_differences = np.diff(table, 2)[np.arange(len(table)), peaks]
+    curvature = max(-second_differences.min() / PILOT_STEP**2, 1.0)  # the prior alone has 1
+    return min(WIDEST_STEP, STEP_IN_PEAK_WIDTHS / math.sqrt(curvature))
 
 
-def _table(classes: Stage, standard: Source, nodes: np.ndarray) -> Stage:
-    parts, n = [], len(nodes)
+def _table(classes: Stage, z: Source, nodes: np.ndarray) -> Stage:
+    """The log integrand of each class at each node."""
+    count = len(nodes)
+    parts = []
     for plate, cells in classes.parts:
-        row, k = np.divmod(np.arange(plate.rows * n), n)
-        tiled, grid = plate.take(row), Constants(nodes, "node")
-        slots = {s: Read.at(grid, k) for s in tiled.symbols_of([standard])}
-        parts.append(Part.of(folded(Plate(tiled.expr, {**tiled.slots, **slots}, tiled.rows)), cells[row] * n + k))
-    return replace(classes, size=classes.size * n, parts=tuple(parts))
+        row, node = np.divmod(np.arange(plate.rows * count), count)
+        repeated = plate.take(row)
+        grid = Constants(nodes, "node")
+        z_slots = {symbol: Read.at(grid, node) for symbol in repeated.symbols_of([z])}
+        at_nodes = Plate(repeated.expr, {**repeated.slots, **z_slots}, repeated.rows)
+        parts.append(Part.of(folded(at_nodes), cells[row] * count + node))
+    return replace(classes, size=classes.size * count, parts=tuple(parts))
 
 
-def _summed(table: Stage, classes: int) -> Stage:
+def _log_sums(table: Stage, classes: int) -> Stage:
     scope = Scope(table.size)
-    part = Part(scope.plate(scope.read(table)), np.arange(table.size) // (table.size // classes))
+    class_of_cell = np.arange(table.size) // (table.size // classes)
+    part = Part(scope.plate(scope.read(table)), class_of_cell)
     return Stage("a numerical integral", classes, parts=(part,), reduce="logsumexp")
 
 
-def _lagrange(u: Expr) -> list[Expr]:
-    return [reduce(mul, ((u - int(m)) / int(k - m) for m in STENCIL if m != k)) for k in STENCIL]
+def _log_integrals(integrals: Integrals) -> Plate:
+    """A row for each class, which counts once for each of its elements."""
+    scope = Scope(integrals.classes)
+    size = scope.column(integrals.class_sizes)
+    return scope.plate(size * (scope.read(integrals.log_sums) + number(math.log(integrals.step))))
 
 
-def _chosen(table: Stage, of_element: np.ndarray, offset: Stage, n: int) -> Stage:
-    size, inner = len(of_element), n - len(STENCIL) + 1
-    each, scope = Scope(size), Scope(size * inner)
-    weights = [Stage.of(each.plate(weight)) for weight in _lagrange(each.read(offset))]
-    element, first = np.repeat(np.arange(size), inner), ranges(of_element * n, np.full(size, inner))
-    body = Add(*(scope.read(weight, element) * scope.read(table, first + m) for m, weight in enumerate(weights)))
-    return Stage("node", size, parts=(Part(scope.plate(body), element),), reduce="choose")
+# The draws
 
 
-def _checks(table: Stage, shifted: Stage, summed: Stage, counts: np.ndarray) -> list[Stage]:
-    """One less the errors: half the difference from the shifted rule, and what interpolation misses of its table."""
-    classes, n = len(counts), table.size // len(counts)
-    each, one, inner = Scope(classes), Scope(1), n - len(STENCIL) + 1
-    gap = each.column(counts / 2) * abs(each.read(summed) - each.read(_summed(shifted, classes)))
-    total = Stage("error", 1, parts=(Part.of(each.plate(gap)),), finish=one.plate(1 - TOTAL))
-    scope, cell, first = (
-        Scope(classes * inner),
-        np.repeat(np.arange(classes), inner),
-        ranges(np.arange(classes) * n, np.full(classes, inner)),
-    )
-    guess = Add(*(number(w) * scope.read(table, first + m) for m, w in enumerate(_lagrange(number(0.5)))))
-    truth, whole = scope.read(shifted, first - STENCIL[0]), scope.read(summed, cell)
-    missed = abs(exp(guess - whole) - exp(truth - whole)) / 2 - exp(
-        truth - whole
-    )  # with 1 added, what the ends lose too
+def _drawn_z(integrals: Integrals, each: Scope) -> Expr:
+    """For each element, a uniform fraction of the way along an interval that is chosen by the density there."""
+    fraction = Stage.of(each.plate(noise.Uniform(0)))
+    interval = _drawn_interval(integrals, fraction)
+    start_of_first = integrals.nodes[-STENCIL[0]]
+    return number(start_of_first) + number(integrals.step) * (each.read(interval) + each.read(fraction))
+
+
+def _drawn_interval(integrals: Integrals, fraction: Stage) -> Stage:
+    size = len(integrals.class_of_element)
+    each = Scope(size)
+    weights = [Stage.of(each.plate(weight)) for weight in _lagrange_weights(each.read(fraction))]
+
+    scope = Scope(size * integrals.intervals)  # a row for each interval of each element
+    element = np.repeat(np.arange(size), integrals.intervals)
+    starts = integrals.stencil_starts(integrals.class_of_element)
+    terms = [scope.read(weight, element) * scope.read(integrals.table, starts + k) for k, weight in enumerate(weights)]
+    return Stage("node", size, parts=(Part(scope.plate(Add(*terms)), element),), reduce="choose")
+
+
+def _lagrange_weights(fraction: Expr) -> list[Expr]:
+    """Of each node of the stencil, in the polynomial through them all, at this point between nodes 0 and 1."""
     return [
-        total,
-        Stage("error", classes, parts=(Part(scope.plate(missed), cell),), finish=each.plate(-TOTAL)),
+        reduce(mul, ((fraction - int(other)) / int(node - other) for other in STENCIL if other != node))
+        for node in STENCIL
     ]
+
+
+# The checks, each of which is one less its error
+
+
+def _checks(block: Block, conditional: FullConditional, integrals: Integrals) -> list[ErrorCheck]:
+    unknown = block.only
+    too_coarse = f"{len(integrals.nodes)} nodes do not resolve the density of {unknown}"
+    checks = [
+        ErrorCheck(_marginal_accuracy(integrals), too_coarse, MARGINAL_ERROR),
+        ErrorCheck(_draw_accuracy(integrals), too_coarse, DRAW_ERROR),
+    ]
+    end = integrals.nodes[-1]
+    try:
+        covered = _tails_are_negligible(block, conditional, integrals)
+    except Declined as reason:
+        if not block.asked:
+            raise
+        caution(f"The grid for {unknown} ends {end:.1f} standard deviations out, and {reason}.")
+        return checks
+    too_short = f"some of {unknown} may lie over {end:.0f} standard deviations from its mean"
+    return [*checks, ErrorCheck(covered, too_short)]
+
+
+def _marginal_accuracy(integrals: Integrals) -> Stage:
+    """The rule on the midpoints errs the other way, so the error of each log integral is half their difference."""
+    each = Scope(integrals.classes)
+    by_midpoints = _log_sums(integrals.midpoint_table, integrals.classes)
+    error = each.column(integrals.class_sizes / 2) * abs(each.read(integrals.log_sums) - each.read(by_midpoints))
+    return Stage("error", 1, parts=(Part.of(each.plate(error)),), finish=Scope(1).plate(1 - TOTAL))
+
+
+def _draw_accuracy(integrals: Integrals) -> Stage:
+    """For each class: the share of its mass that the intervals hold, less what interpolation misses at midpoints."""
+    classes = np.arange(integrals.classes)
+    scope = Scope(integrals.classes * integrals.intervals)  # a row for each interval of each class
+    class_of_row = np.repeat(classes, integrals.intervals)
+    starts = integrals.stencil_starts(classes)
+
+    weights = _lagrange_weights(number(0.5))
+    interpolated = Add(*(number(weight) * scope.read(integrals.table, starts + k) for k, weight in enumerate(weights)))
+    exact = scope.read(integrals.midpoint_table, starts - STENCIL[0])
+    log_sum = scope.read(integrals.log_sums, class_of_row)
+    share = exp(exact - log_sum)
+    variation = abs(exp(interpolated - log_sum) - share) / 2
+    part = Part(scope.plate(variation - share), class_of_row)
+    return Stage("error", integrals.classes, parts=(part,), finish=Scope(integrals.classes).plate(-TOTAL))
+
+
+def _tails_are_negligible(block: Block, conditional: FullConditional, integrals: Integrals) -> Stage:
+    """Nonzero for each class whose mass beyond the grid is proved negligible."""
+    each = Scope(integrals.classes)
+    try:
+        conditional.require_concave()
+    except Declined:
+        left = right = _log_tail_by_prior(block, integrals, each)
+    else:
+        last = len(integrals.nodes) - 1
+        left = _log_tail_by_slope(integrals, each, end=0, neighbour=1)
+        right = _log_tail_by_slope(integrals, each, end=last, neighbour=last - 1)
+    log_share = LogAddExp(left, right) - each.read(integrals.log_sums)
+    allowed = min(DRAW_ERROR, MARGINAL_ERROR / len(integrals.class_of_element))
+    return Stage.of(each.plate(Less(log_share, number(math.log(allowed)))))
+
+
+def _log_tail_by_slope(integrals: Integrals, each: Scope, end: int, neighbour: int) -> Expr:
+    """Beyond an end, the nodes of a log-concave integrand would fall at least as fast as a geometric series."""
+    first_cells = np.arange(integrals.classes) * len(integrals.nodes)
+    at_end = each.read(integrals.table, first_cells + end)
+    before = each.read(integrals.table, first_cells + neighbour)
+    return Where(Less(S.NegativeInfinity, at_end), at_end - Log1mExp(at_end - before), at_end)
+
+
+def _log_tail_by_prior(block: Block, integrals: Integrals, each: Scope) -> Expr:
+    """The prior's mass beyond either end, times the most that the likelihood can be, on the scale of the sums."""
+    nodes = integrals.nodes
+    _, element_of_class = np.unique(integrals.class_of_element, return_index=True)
+    log_mass = each.read(_log_likelihood_bounds(block), element_of_class) + LogNdtr(number(-nodes[-1]))
+    return log_mass - number(math.log(nodes[1] - nodes[0]))
+
+
+def _log_likelihood_bounds(block: Block) -> Stage:
+    """For each element, a bound on its log likelihood over the whole line; or `Declined`."""
+    unknown = block.only
+    factors = [factor for factor in block.factors if factor.prior_of is not unknown]
+    likelihood = FullConditional(replace(block, factors=factors))
+    parts = [
+        Part(plate.having(supremum(plate.expr, plate.symbols_of([unknown]))), cells)
+        for plate, cells in likelihood.parts
+    ]
+    return Stage.summing(unknown.size, parts)

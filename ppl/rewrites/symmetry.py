@@ -1,4 +1,10 @@
-"""Prove labels exchangeable: permuting them maps the factors, with their data, onto themselves."""
+"""Prove that the labels of a mixture's components are exchangeable, so that its posterior has a copy for each order.
+
+A permutation of the labels acts on each unknown in one of a few ways: it reorders some axes, renames discrete values,
+swaps p with 1 - p, or does nothing. The search guesses an action for one unknown, and extends the guess through the
+factors that this touches. A guess stands only if the permutation maps those factors, with their data, onto themselves.
+That is proved from how they are written (see `normal_form`), for a swap and a cycle, which generate every permutation.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +12,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice, product
+from enum import Enum, auto
+from itertools import product
 
 import networkx as nx
 import numpy as np
@@ -23,10 +30,23 @@ from ppl.numerics.grouping import scrambled
 from ppl.rewrites.elimination import states
 from ppl.rewrites.normal_form import ONE, WORD, Fingerprints, atoms
 
-MOST_LABELS = 12
+MOST_LABELS = 12  # a higher limit would search among the states of variables that are seldom labels
 MOST_GUESSES = 200  # in all; each costs an evaluation of some of the factors
-MOST_CASES = 4_000_000  # rows of a plate, times the states of the labels that a row reads
-Action = tuple[int, ...] | str  # the axes that run over the labels; "flip", for p and 1 - p; or "values", for labels
+MOST_PROOF_ROWS = 4_000_000  # rows of a plate, times the states of the labels that a row reads
+LEAST_ROWS_CHARGED = 1000  # for each state, since a small plate still costs a pass through its formula
+TRIAL_TOLERANCE = 1e-6  # a guess that passes in error only costs a proof, so this is far looser than rounding
+
+
+class OnValues(Enum):
+    """What a permutation does to an unknown that has no axis over the labels."""
+
+    RENAME = auto()  # its values are labels
+    FLIP = auto()  # it is the probability of one of two labels, so a swap takes p to 1 - p
+
+
+Action = tuple[int, ...] | OnValues  # a tuple holds the axes that run over the labels
+Guess = dict[Unknown, Action | None]  # None for an unknown that is to stay as it is
+Group = list[Factor]
 
 
 @dataclass(frozen=True)
@@ -38,184 +58,243 @@ class Symmetry:
 
     @property
     def log_copies(self) -> float:
+        """The log of the number of labellings."""
         return math.lgamma(self.count + 1)
 
     def key(self, among: Sequence[Unknown]) -> tuple[Unknown, np.ndarray] | None:
         """An unknown to sort the components by, and its element for each: a location, or failing that a probability."""
-        axes = {u: a for u in among if isinstance(a := self.actions.get(u), tuple) and not u.discrete}
-        usable = [u for u in axes if u.geometry in ("interval", "simplex")]
-        if not usable:
+        label_axes = {}
+        for unknown in among:
+            action = self.actions.get(unknown)
+            if isinstance(action, tuple) and not unknown.discrete and unknown.geometry in ("interval", "simplex"):
+                label_axes[unknown] = action
+        if not label_axes:
             return None
-        unknown = min(usable, key=lambda u: (len(axes[u]), u.geometry == "simplex", u.interval.low > -np.inf))
-        diagonal = tuple(np.arange(self.count) * (axis in axes[unknown]) for axis in range(len(unknown.shape)))
-        return unknown, np.arange(unknown.size).reshape(unknown.shape)[diagonal]
+
+        def drawbacks(unknown: Unknown) -> tuple[int, bool, bool]:
+            return len(label_axes[unknown]), unknown.geometry == "simplex", unknown.interval.low > -np.inf
+
+        best = min(label_axes, key=drawbacks)
+        diagonal = tuple(np.arange(self.count) if axis in label_axes[best] else 0 for axis in range(len(best.shape)))
+        return best, np.arange(best.size).reshape(best.shape)[diagonal]
 
     def can_order(self, among: Sequence[Unknown]) -> bool:
         """Whether these unknowns show which labelling a draw is in."""
-        return self.key(among) is not None or any(self.actions.get(unknown) == "values" for unknown in among)
+        return self.key(among) is not None or bool(self.label_variables(among))
+
+    def label_variables(self, among: Sequence[Unknown]) -> list[Unknown]:
+        """Those whose values are labels."""
+        return [unknown for unknown in among if self.actions.get(unknown) is OnValues.RENAME]
 
     def generators(self) -> list[np.ndarray]:
-        """A swap and a cycle, from which every permutation follows."""
-        swap, cycle = [1, 0, *range(2, self.count)], np.roll(np.arange(self.count), 1)
-        return [np.array([order]) for order in ([swap, cycle] if self.count > 2 else [swap])]
+        """A swap and a cycle, from which every permutation follows. Each is shaped (1, count)."""
+        swap = np.array([[1, 0, *range(2, self.count)]])
+        cycle = np.array([np.roll(np.arange(self.count), 1)])
+        return [swap, cycle] if self.count > 2 else [swap]
 
     def relabelled(self, values: Mapping[Unknown, np.ndarray], order: np.ndarray) -> dict[Unknown, np.ndarray]:
         """Values shaped (n, size), with new component k as old component `order[n, k]`."""
-        return {u: _acted(u, self.actions[u], x, order) if u in self.actions else x for u, x in values.items()}
+        return {
+            unknown: _permuted_values(unknown, self.actions[unknown], x, order) if unknown in self.actions else x
+            for unknown, x in values.items()
+        }
 
     def ordered(self, values: Mapping[Unknown, np.ndarray]) -> dict[Unknown, np.ndarray]:
         """Values in one labelling: that which sorts the key, or else that in which the labels first appear."""
-        if key := self.key(list(values)):
-            return self.relabelled(values, np.argsort(values[key[0]][:, key[1]], axis=1))
-        labels = next((x for u, x in values.items() if self.actions.get(u) == "values"), None)
-        if labels is None:
+        key = self.key(list(values))
+        if key:
+            unknown, elements = key
+            return self.relabelled(values, np.argsort(values[unknown][:, elements], axis=1))
+        label_variables = self.label_variables(list(values))
+        if not label_variables:
             return dict(values)
-        found = labels[:, :, None] == np.arange(self.count)
-        first = np.where(found.any(axis=1), found.argmax(axis=1), labels.shape[1])
-        return self.relabelled(values, np.argsort(first, axis=1))
+        labels = values[label_variables[0]]
+        appears = labels[:, :, None] == np.arange(self.count)  # by draw, element and label
+        first_appearance = np.where(appears.any(axis=1), appears.argmax(axis=1), labels.shape[1])
+        return self.relabelled(values, np.argsort(first_appearance, axis=1))
 
 
 def in_order(symmetries: Sequence[Symmetry], values: Mapping[Unknown, np.ndarray]) -> dict[Unknown, np.ndarray]:
+    """Values shaped (n, size), in one labelling of each symmetry."""
     values = dict(values)
     for symmetry in symmetries:
         values = symmetry.ordered(values)
     return values
 
 
-def _acted(unknown: Unknown, action: Action, x: np.ndarray, order: np.ndarray) -> np.ndarray:
-    if action == "flip":
-        return np.where(order[:, :1] == 1, 1 - x, x)
-    if action == "values":
-        return np.take_along_axis(np.argsort(order, axis=1), x.astype(int), axis=1).astype(x.dtype)
+def _permuted_values(unknown: Unknown, action: Action, x: np.ndarray, order: np.ndarray) -> np.ndarray:
+    if action is OnValues.FLIP:
+        is_swap = order[:, :1] == 1
+        return np.where(is_swap, 1 - x, x)
+    if action is OnValues.RENAME:
+        new_label = np.argsort(order, axis=1)
+        return np.take_along_axis(new_label, x.astype(int), axis=1).astype(x.dtype)
     x = x.reshape(len(x), *unknown.shape)
-    for axis in map(int, action):
-        along = [-1 if a == axis else 1 for a in range(len(unknown.shape))]
-        x = np.take_along_axis(x, order.reshape(len(x), *along), axis=axis + 1)
+    for axis in action:
+        along_axis = [-1 if other == axis else 1 for other in range(len(unknown.shape))]
+        x = np.take_along_axis(x, order.reshape(len(x), *along_axis), axis=axis + 1)
     return x.reshape(len(x), -1)
 
 
 def possible_actions(unknown: Unknown, count: int) -> list[Action]:
     """What a permutation could do to an unknown, and keep its fixed bounds, which factors take for granted."""
-    ends = np.stack(unknown.fixed_bounds())
-    alike = bool((ends == ends[:, :1]).all())
+    bounds = np.stack(unknown.fixed_bounds())
+    same_bounds = bool((bounds == bounds[:, :1]).all())
     if unknown.discrete:
-        return ["values"] if alike and states(unknown) == count and unknown.interval.low == 0 else []
-    ends = ends.reshape(2, *unknown.shape)
-    axes = tuple(k for k, n in enumerate(unknown.shape) if n == count and (ends == ends.take([0], k + 1)).all())
-    options: list[Action] = [axes] if axes else []
-    options += [(axis,) for axis in axes if len(axes) > 1]
-    if count == 2 and alike and unknown.interval == UNIT and unknown.geometry == "interval":
-        options.append("flip")
-    return options
+        holds_labels = same_bounds and states(unknown) == count and unknown.interval.low == 0
+        return [OnValues.RENAME] if holds_labels else []
+
+    bounds = bounds.reshape(2, *unknown.shape)
+    axes = tuple(
+        axis
+        for axis, length in enumerate(unknown.shape)
+        if length == count and (bounds == bounds.take([0], axis + 1)).all()
+    )
+    actions: list[Action] = []
+    if axes:
+        actions.append(axes)  # all at once, as in a transition matrix
+    if len(axes) > 1:
+        actions += [(axis,) for axis in axes]
+    if count == 2 and same_bounds and unknown.interval == UNIT and unknown.geometry == "interval":
+        actions.append(OnValues.FLIP)
+    return actions
+
+
+def find_symmetries(joint: Joint, factors: Sequence[Factor], sampled: Sequence[Unknown]) -> tuple[list[Symmetry], bool]:
+    """Symmetries that move sampled unknowns, no two the same one; and whether new data could change the outcome."""
+    first_guesses = [
+        (count, unknown, action)
+        for count in _label_counts(joint)
+        for unknown in sampled
+        for action in possible_actions(unknown, count)
+    ]
+    if not first_guesses:
+        return [], False
+    search = Search(joint, factors)
+    found: list[Symmetry] = []
+    with suppress(Declined):  # the guesses ran out, and what was proved by then stands
+        for count, unknown, action in first_guesses:
+            taken: Guess = {moved: None for symmetry in found for moved in symmetry.actions}
+            if unknown in taken:
+                continue
+            for symmetry in search.extensions(count, taken | {unknown: action}, search.groups):
+                if symmetry.can_order(sampled):
+                    found.append(symmetry)
+                    break
+    return found, search.used_data
+
+
+def _label_counts(joint: Joint) -> list[int]:
+    """How many labels there might be: the states of a discrete unknown, or the components of a mixture."""
+    laws = [node.distribution for node in joint.graph.nodes.values() if isinstance(node, Variable)]
+    counts = {states(unknown) for unknown in joint.unknowns} | {getattr(law, "components", 0) for law in laws}
+    return sorted(int(count) for count in counts if 2 <= count <= MOST_LABELS)
 
 
 class Search:
     """For the fewest unknowns that must be relabelled along with a given one."""
 
     def __init__(self, joint: Joint, factors: Sequence[Factor]) -> None:
-        self.joint, self.groups = joint, _by_declaration(factors)
+        self.joint = joint
+        self.groups = _groups_by_declaration(factors)
         self.budget = Budget(MOST_GUESSES, "no symmetry was found in {} guesses")
         self.trial = trial_point(joint)
         self.used_data = False  # whether the outcome rests on the values of data that can change
 
-    def extended(
-        self, count: int, chosen: dict[Unknown, Action | None], groups: list[list[Factor]]
-    ) -> Iterator[Symmetry]:
+    def extensions(self, count: int, guess: Guess, groups: list[Group]) -> Iterator[Symmetry]:
         """Each way to choose actions for the other unknowns that leaves every one of these groups as it was."""
-        symmetry = Symmetry(count, {unknown: action for unknown, action in chosen.items() if action})
+        symmetry = _symmetry_of(count, guess)
         touched = [group for group in groups if not log_density(group).roots.isdisjoint(symmetry.actions)]
         if not touched:
             yield symmetry
             return
 
-        def undecided(group: list[Factor]) -> list[Unknown]:
+        def undecided_in(group: Group) -> list[Unknown]:
             roots = log_density(group).roots
-            return [unknown for unknown in self.joint.unknowns if unknown in roots and unknown not in chosen]
+            return [unknown for unknown in self.joint.unknowns if unknown in roots and unknown not in guess]
 
-        group = min(touched, key=lambda group: len(undecided(group)))
-        for actions in product(*([None, *possible_actions(unknown, count)] for unknown in undecided(group))):
-            wider = chosen | dict(zip(undecided(group), actions))
-            if self._keeps(Symmetry(count, {unknown: action for unknown, action in wider.items() if action}), group):
-                yield from self.extended(count, wider, [other for other in groups if other is not group])
+        group = min(touched, key=lambda group: len(undecided_in(group)))  # it leaves the fewest ways to try
+        other_groups = [other for other in groups if other is not group]
+        undecided = undecided_in(group)
+        options = [[None, *possible_actions(unknown, count)] for unknown in undecided]
+        for actions in product(*options):
+            wider = guess | dict(zip(undecided, actions))
+            if self._keeps(_symmetry_of(count, wider), group):
+                yield from self.extensions(count, wider, other_groups)
 
-    def _keeps(self, symmetry: Symmetry, group: list[Factor]) -> bool:
+    def _keeps(self, symmetry: Symmetry, group: Group) -> bool:
+        """Whether every permutation is proved to leave the sum of these factors as it was."""
         self.budget.spend()
         self.used_data |= any(not isinstance(root, Unknown) for root in log_density(group).roots)
         if self._is_refuted(symmetry, group):
             return False
+        identity = np.arange(symmetry.count)[None]
         try:
-            orders = [np.arange(symmetry.count)[None], *symmetry.generators()]
-            return len({self._fingerprint(symmetry, order, group) for order in orders}) == 1
+            fingerprints = {self._fingerprint(symmetry, order, group) for order in [identity, *symmetry.generators()]}
         except Declined:
             return False
+        return len(fingerprints) == 1
 
-    def _is_refuted(self, symmetry: Symmetry, group: list[Factor]) -> bool:
+    def _is_refuted(self, symmetry: Symmetry, group: Group) -> bool:
         """Trial points dismiss most guesses for far less than a proof costs."""
-        density, values = log_density(group), {unknown: self.trial[unknown] for unknown in self.joint.unknowns}
+        density = log_density(group)
+        values = {unknown: self.trial[unknown] for unknown in self.joint.unknowns}
         swap = np.tile(symmetry.generators()[0], (*self.trial.batch, 1))
-        moved = Point(symmetry.relabelled(values, swap), batch=self.trial.batch)
-        return not np.allclose(moved[density], self.trial[density], rtol=1e-6, atol=1e-6, equal_nan=True)
+        swapped = Point(symmetry.relabelled(values, swap), batch=self.trial.batch)
+        return not np.allclose(
+            swapped[density], self.trial[density], rtol=TRIAL_TOLERANCE, atol=TRIAL_TOLERANCE, equal_nan=True
+        )
 
-    def _fingerprint(self, symmetry: Symmetry, order: np.ndarray, group: list[Factor]) -> int:
-        labels, words = [], {}
+    def _fingerprint(self, symmetry: Symmetry, order: np.ndarray, group: Group) -> int:
+        """That of the sum of the factors, once the labels are put in this order. Each element is an opaque word."""
+        words = {}
         for k, unknown in enumerate(self.joint.unknowns):
-            action, word = symmetry.actions.get(unknown), atoms(f"unknown {k}", unknown.size)
-            labels += [unknown] * (action == "values")
-            if action == "flip":
-                word = ONE - word if order[0, 0] == 1 else word
+            action = symmetry.actions.get(unknown)
+            word = atoms(f"unknown {k}", unknown.size)
+            if action is OnValues.FLIP and order[0, 0] == 1:
+                word = ONE - word
             elif isinstance(action, tuple):
-                word = _acted(unknown, action, word[None], order)[0]
+                word = _permuted_values(unknown, action, word[None], order)[0]
             words[unknown] = word
         point = Fingerprints(words)
-        return sum(_over_states(point, factor.plate, labels, np.argsort(order[0])) for factor in group) % 2**64
+        labels = symmetry.label_variables(self.joint.unknowns)
+        new_label = np.argsort(order[0])
+        return sum(_plate_fingerprint(point, factor.plate, labels, new_label) for factor in group) % 2**64
 
 
-def _over_states(point: Fingerprints, plate: Plate, labels: list[Unknown], renamed: np.ndarray) -> int:
+def _symmetry_of(count: int, guess: Guess) -> Symmetry:
+    return Symmetry(count, {unknown: action for unknown, action in guess.items() if action is not None})
+
+
+def _plate_fingerprint(point: Fingerprints, plate: Plate, labels: list[Unknown], new_label: np.ndarray) -> int:
     """A plate as a sum, over the states of the labels that it reads, of an indicator times the row at that state."""
-    slots = [s for s, read in plate.reads.items() if read.source in labels]
-    if plate.stage_using(labels) or not all(plate.reads[s].plain for s in slots):
+    label_slots = [slot for slot, read in plate.reads.items() if read.source in labels]
+    if plate.stage_using(labels) or not all(plate.reads[slot].plain for slot in label_slots):
         raise Declined("a row reads many labels")
-    if len(renamed) ** len(slots) * max(plate.rows, 1000) > MOST_CASES:
+    count = len(new_label)
+    if count ** len(label_slots) * max(plate.rows, LEAST_ROWS_CHARGED) > MOST_PROOF_ROWS:
         raise Declined("a row has too many states")
+
     total = 0
-    for case in product(range(len(renamed)), repeat=len(slots)):
+    for case in product(range(count), repeat=len(label_slots)):
         indicator = np.zeros(1, WORD)
-        for s, state in zip(slots, case):
-            indicator = indicator + scrambled(point[plate.reads[s].source][plate.index(s)] + WORD(state))
-        rows = point.rows(plate, states={s: np.array([float(renamed[state])]) for s, state in zip(slots, case)})
-        total += int(((scrambled(indicator) | WORD(1)) * rows).sum())
+        renamed = {}
+        for slot, state in zip(label_slots, case):
+            label_words = point[plate.reads[slot].source][plate.index(slot)]
+            indicator = indicator + scrambled(label_words + WORD(state))
+            renamed[slot] = np.array([float(new_label[state])])
+        odd_indicator = scrambled(indicator) | WORD(1)  # a product with an odd word loses no bits
+        total += int((odd_indicator * point.rows(plate, states=renamed)).sum())
     return total
 
 
-def _by_declaration(factors: Sequence[Factor]) -> list[list[Factor]]:
+def _groups_by_declaration(factors: Sequence[Factor]) -> list[Group]:
     """The factors in groups, with those of any one variable or potential together."""
     graph = nx.Graph()
     for factor in factors:
         nx.add_star(graph, factor.names)
     part_of = {name: k for k, part in enumerate(nx.connected_components(graph)) for name in part}
-    groups: dict[int, list[Factor]] = {}
+    groups: dict[int, Group] = {}
     for factor in factors:
         groups.setdefault(part_of[factor.names[0]], []).append(factor)
     return list(groups.values())
-
-
-def find_symmetries(joint: Joint, factors: Sequence[Factor], sampled: Sequence[Unknown]) -> tuple[list[Symmetry], bool]:
-    """Symmetries that move sampled unknowns, no two the same one; and whether new data could change the outcome."""
-    laws = [node.distribution for node in joint.graph.nodes.values() if isinstance(node, Variable)]
-    counts = {*(states(unknown) for unknown in joint.unknowns), *(getattr(law, "components", 0) for law in laws)}
-    seeds = [
-        (int(count), unknown, action)
-        for count in sorted(count for count in counts if 2 <= count <= MOST_LABELS)
-        for unknown in sampled
-        for action in possible_actions(unknown, int(count))
-    ]
-    if not seeds:
-        return [], False
-    search, found = Search(joint, factors), list[Symmetry]()
-    with suppress(Declined):
-        for count, unknown, action in seeds:
-            taken: dict[Unknown, Action | None] = {u: None for symmetry in found for u in symmetry.actions}
-            if unknown not in taken:
-                candidates = search.extended(count, taken | {unknown: action}, search.groups)
-                found += islice(filter(lambda symmetry: symmetry.can_order(sampled), candidates), 1)
-    return found, search.used_data

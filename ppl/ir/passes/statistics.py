@@ -1,19 +1,56 @@
-"""Sufficient statistics: replace many rows of a sum by few, once, so that evaluation does not grow with the data."""
+"""Sufficient statistics: replace many rows of a sum by few, once, so that evaluation does not grow with the data.
+
+Rows that read the same elements of the unknowns, and add to the same cell, form a group. Each term of the formula is
+then shortened in the first of these ways that applies:
+
+- If it is linear in some functions of the data, as `y * log(rate)` is, one row holds their sums over the group.
+- If it is the square of such a thing, as `(y - X @ b) ** 2` is, a few rows hold a QR factor of the group's data.
+- Otherwise, rows that are the same in every way become one row, times their count.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from sympy import Add, Mul, S
+from sympy import Add, Expr, Mul, S
 
 from ppl.algebra.expansion import Misfit, expand
 from ppl.algebra.noise import Noise
 from ppl.ir.nodes import Column, Part, Plate, Read, Scope, Slot, Stage, compact, is_uniform
 from ppl.ir.reference import Point
 from ppl.numerics.grouping import Groups, grouped, ranges
+
+# What is worth doing. The new rows need a plate of their own, or a column of counts, so a small saving is none.
+LEAST_ROWS_TO_COMPRESS = 4
+LEAST_SAVING_BY_SUMS = 2  # old rows for each new one
+LEAST_SAVING_BY_SQUARES = 1.5
+MOST_DISTINCT_SHARE = 0.7  # of the rows, if they are to be counted
+
+
+class Statistic(NamedTuple):
+    """One summand of a linear form: `coefficient * data`, or `coefficient * data * read` for a weighted read."""
+
+    coefficient: Expr  # the same throughout a group
+    data: Expr  # a function of the data alone
+    read: Read | None  # as in `X @ b`, whose weights are data too
+
+    @property
+    def width(self) -> int:
+        """The columns of numbers that it takes."""
+        return 1 if self.read is None else self.read.index.shape[1]
+
+
+class LinearForm(NamedTuple):
+    """A term as `factor * weight * sum(statistics)`, where the sum may be squared."""
+
+    factor: Expr  # the same throughout a group
+    weight: Expr  # a function of the data alone
+    statistics: list[Statistic]
+    squared: bool
 
 
 def columns_of(slots: Iterable[Slot]) -> list[np.ndarray]:
@@ -23,103 +60,166 @@ def columns_of(slots: Iterable[Slot]) -> list[np.ndarray]:
 def compressed(part: Part) -> list[Part]:
     """Parts with the same sum in each cell, and as few rows as can be found."""
     plate, cells = part
-    if plate.rows < 4 or plate.expr.has(Noise):
+    if plate.rows < LEAST_ROWS_TO_COMPRESS or plate.expr.has(Noise):
         return [part]
-    found, rest = [], []
+    parts = []
+    other_terms = []
     for term in Add.make_args(plate.expr):
-        reduced = _reduced(plate.having(term), cells)
-        found += [reduced] if reduced else []
-        rest += [] if reduced else [term]
-    if rest:
-        plate = plate.having(Add(*rest))
-        if same := grouped([cells, *columns_of(plate.slots.values())], plate.rows, plate.rows * 0.7):
-            scope = Scope(len(same.first))
-            plate = scope.plate(scope.column(np.bincount(same.of_row)) * scope.adopt(plate.take(same.first)))
-            cells = cells[same.first]
-        found.append(Part(plate, cells))
-    return found
+        summary = _sufficient_rows(plate.having(term), cells)
+        if summary is None:
+            other_terms.append(term)
+        else:
+            parts.append(summary)
+    if other_terms:
+        parts.append(_distinct_rows(plate.having(Add(*other_terms)), cells))
+    return parts
 
 
-def _reduced(plate: Plate, cells: np.ndarray) -> Part | None:
-    """One term, if it is linear in its data, or the square of something that is, among rows that read alike."""
-    data = frozenset(
-        s
-        for s, slot in plate.slots.items()
-        if not is_uniform(slot) and (isinstance(slot, Column) or slot.weight is not None)
-    )
-    steady, varying = plate.expr.as_independent(*data, as_Add=False) if data else (plate.expr, S.One)
-    weight, mixed = varying.as_independent(*plate.reads, as_Add=False) if plate.reads else (varying, S.One)
-    squared = mixed.is_Pow and mixed.exp == 2
-    try:
-        form = expand(mixed.base if squared else mixed, data)
-    except Misfit:
+def _distinct_rows(plate: Plate, cells: np.ndarray) -> Part:
+    """Each distinct row times its count, or all the rows if few repeat."""
+    groups = grouped([cells, *columns_of(plate.slots.values())], plate.rows, most=plate.rows * MOST_DISTINCT_SHARE)
+    if groups is None:
+        return Part(plate, cells)
+    scope = Scope(len(groups.first))
+    count = scope.column(np.bincount(groups.of_row))
+    return Part(scope.plate(count * scope.adopt(plate.take(groups.first))), cells[groups.first])
+
+
+def _sufficient_rows(plate: Plate, cells: np.ndarray) -> Part | None:
+    """One term in a few rows of sufficient statistics, if it has any and they save enough."""
+    form = _linear_form(plate)
+    if form is None:
         return None
-    cancels = any(e.is_Pow and e.exp == 2 and e.base.is_Add for e in Mul.make_args(mixed))
-    if not squared and (cancels or mixed.has(S.NegativeInfinity)):
-        return None
-    pieces = []  # each statistic as a block of columns, and the wide read that they weigh, if any
-    for statistic in form:
-        own, read = statistic.as_independent(*plate.reads, as_Add=False) if plate.reads else (statistic, S.One)
-        if read != 1 and read not in data:
-            return None
-        pieces.append((own, plate.reads.get(read)))
-    width = sum(1 if read is None else read.index.shape[1] for _, read in pieces)
+    width = sum(statistic.width for statistic in form.statistics)
+    least_group_size = LEAST_SAVING_BY_SQUARES * width if form.squared else LEAST_SAVING_BY_SUMS
     indices = [column for read in plate.reads.values() for column in read.index.T]
-    groups = grouped([cells, *indices], plate.rows, plate.rows / (1.5 * width if squared else 2))
+    groups = grouped([cells, *indices], plate.rows, most=plate.rows / least_group_size)
     if groups is None:
         return None
+    matrix = _data_matrix(plate, form)
+    if matrix is None:
+        return None
+    summary, group_of_row = _qr_factors(matrix, groups) if form.squared else _column_sums(matrix, groups)
+    old_rows = groups.first[group_of_row]
+    return Part.of(_summary_plate(plate, form, summary, old_rows), cells[old_rows])
+
+
+def _linear_form(plate: Plate) -> LinearForm | None:
+    """The plate's one term as a linear form in its data, or the square of one, if it is either."""
+    data = frozenset(symbol for symbol, slot in plate.slots.items() if _holds_varying_data(slot))
+    factor, varying = _split_product(plate.expr, data)
+    weight, core = _split_product(varying, plate.reads)
+    squared = _is_square(core)
+    try:
+        expansion = expand(core.base if squared else core, data)
+    except Misfit:
+        return None
+    # Multiplied out, the square of a sum would lose its digits to cancellation.
+    would_cancel = any(_is_square(part) and part.base.is_Add for part in Mul.make_args(core))
+    if not squared and (would_cancel or core.has(S.NegativeInfinity)):
+        return None
+
+    statistics = []
+    for product, coefficient in expansion.items():
+        of_data, of_reads = _split_product(product, plate.reads)
+        if of_reads != 1 and of_reads not in data:  # it is not linear in a weighted read
+            return None
+        statistics.append(Statistic(coefficient, of_data, plate.reads.get(of_reads)))
+    return LinearForm(factor, weight, statistics, squared)
+
+
+def _holds_varying_data(slot: Slot) -> bool:
+    return not is_uniform(slot) and (isinstance(slot, Column) or slot.weight is not None)
+
+
+def _is_square(expr: Expr) -> bool:
+    return bool(expr.is_Pow and expr.exp == 2)
+
+
+def _split_product(product: Expr, symbols: Iterable[Expr]) -> tuple[Expr, Expr]:
+    """The factors that are free of these symbols, and the others."""
+    symbols = tuple(symbols)
+    return product.as_independent(*symbols, as_Add=False) if symbols else (product, S.One)
+
+
+def _data_matrix(plate: Plate, form: LinearForm) -> np.ndarray | None:
+    """The columns of all the statistics side by side, with the weight taken in; None unless they are finite."""
     point = Point()
-    scale = point.rows(plate.having(weight))
-    if squared and not (scale >= 0).all():
+    weight = point.rows(plate.having(form.weight))
+    if form.squared and not (weight >= 0).all():
         return None
-    blocks = [point.rows(plate.having(own))[:, None] * (1 if read is None else read.weight) for own, read in pieces]
+    blocks = []
+    for statistic in form.statistics:
+        column = point.rows(plate.having(statistic.data))[:, None]
+        blocks.append(column if statistic.read is None else column * statistic.read.weight)
     with np.errstate(all="ignore"):
-        matrix = np.hstack(blocks) * (np.sqrt(scale) if squared else scale)[:, None]
-    if not np.isfinite(matrix).all():
-        return None
-    matrix, group = _triangles(matrix, groups) if squared else _sums(matrix, groups)
-    rows, scope, start, total = groups.first[group], Scope(len(group)), 0, S.Zero
-    for coefficient, (_, read), block in zip(form.values(), pieces, blocks):
-        values = matrix[:, start : (start := start + block.shape[1])]
-        slot = (
-            Column(compact(values[:, 0].copy())) if read is None else Read(read.source, read.take(rows).index, values)
-        )
-        total += scope.adopt(plate.having(coefficient).take(rows)) * scope.bind(slot)
-    return Part.of(
-        scope.plate(scope.adopt(plate.having(steady).take(rows)) * (total**2 if squared else total)), cells[rows]
-    )
+        multiplier = np.sqrt(weight) if form.squared else weight
+        matrix = np.hstack(blocks) * multiplier[:, None]
+    return matrix if np.isfinite(matrix).all() else None
 
 
-def _sums(matrix: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
-    return np.stack([np.bincount(groups.of_row, column) for column in matrix.T], axis=1), np.arange(len(groups.first))
+def _column_sums(matrix: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """A row of sums for each group, and the group of each such row."""
+    sums = np.stack([np.bincount(groups.of_row, column) for column in matrix.T], axis=1)
+    return sums, np.arange(len(groups.first))
 
 
-def _triangles(matrix: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
-    """The R of each group's QR factorisation, which has the same sums of squares, with none of the cancellation."""
-    triangles, owners = [], []
-    for members, which in groups.by_size():
-        r = np.asarray(np.linalg.qr(matrix[members], mode="r"))
-        triangles.append(r.reshape(-1, matrix.shape[1]))
-        owners.append(np.repeat(which, r.shape[1]))
-    return np.concatenate(triangles), np.concatenate(owners)
+def _qr_factors(matrix: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of each group's R, and the group of each. R has the same sums of squares, with no cancellation."""
+    rows = []
+    group_of_row = []
+    for members, numbers in groups.by_size():
+        factors = np.asarray(np.linalg.qr(matrix[members], mode="r"))
+        rows.append(factors.reshape(-1, matrix.shape[1]))
+        group_of_row.append(np.repeat(numbers, factors.shape[1]))
+    return np.concatenate(rows), np.concatenate(group_of_row)
 
 
-def _contents(part: Part, size: int) -> np.ndarray:
-    """A number for each cell, equal where two cells have the same rows in any order."""
-    plate, cells = part
-    kinds = grouped(columns_of(plate.slots.values()), plate.rows, plate.rows).of_row  # type: ignore[union-attr]
-    kinds, starts, known = kinds[np.lexsort((kinds, cells))], part.starts(size).tolist(), dict[bytes, int]()
-    return np.array([known.setdefault(kinds[a:b].tobytes(), len(known)) for a, b in pairwise(starts)])
+def _summary_plate(plate: Plate, form: LinearForm, summary: np.ndarray, old_rows: np.ndarray) -> Plate:
+    """The term with `summary` for its data. Each new row reads what one of the old rows of its group read."""
+    scope = Scope(len(old_rows))
+
+    def adopted(expr: Expr) -> Expr:
+        return scope.adopt(plate.having(expr).take(old_rows))
+
+    total = S.Zero
+    start = 0
+    for statistic in form.statistics:
+        values = summary[:, start : start + statistic.width]
+        start += statistic.width
+        slot: Slot
+        if statistic.read is None:
+            slot = Column(compact(values[:, 0].copy()))
+        else:
+            slot = Read(statistic.read.source, statistic.read.take(old_rows).index, values)
+        total += adopted(statistic.coefficient) * scope.bind(slot)
+    return scope.plate(adopted(form.factor) * (total**2 if form.squared else total))
 
 
 def identical_cells(stage: Stage) -> tuple[Stage, np.ndarray]:
     """A stage with one of each set of cells that have the same rows, and the place there of each old cell."""
-    marks = [_contents(part, stage.size) for part in stage.parts]
-    first, of_cell = grouped(marks, stage.size, stage.size)  # type: ignore[misc]
+    kept, place_of_cell = _all_groups([_cell_kinds(part, stage.size) for part in stage.parts], stage.size)
     parts = []
     for part in stage.parts:
         starts = part.starts(stage.size)
-        counts = starts[first + 1] - starts[first]
+        counts = starts[kept + 1] - starts[kept]
         if counts.any():
-            parts.append(Part(part.plate.take(ranges(starts[first], counts)), np.repeat(np.arange(len(first)), counts)))
-    return replace(stage, size=len(first), parts=tuple(parts)), of_cell
+            rows = ranges(starts[kept], counts)
+            parts.append(Part(part.plate.take(rows), np.repeat(np.arange(len(kept)), counts)))
+    return replace(stage, size=len(kept), parts=tuple(parts)), place_of_cell
+
+
+def _cell_kinds(part: Part, size: int) -> np.ndarray:
+    """A number for each cell, equal where two cells have the same rows in any order."""
+    plate, cells = part
+    row_kinds = _all_groups(columns_of(plate.slots.values()), plate.rows).of_row
+    row_kinds = row_kinds[np.lexsort((row_kinds, cells))]  # sorted within each cell
+    contents = [row_kinds[start:stop].tobytes() for start, stop in pairwise(part.starts(size).tolist())]
+    numbers = {content: number for number, content in enumerate(dict.fromkeys(contents))}
+    return np.array([numbers[content] for content in contents])
+
+
+def _all_groups(columns: list[np.ndarray], rows: int) -> Groups:
+    groups = grouped(columns, rows, most=rows)
+    assert groups is not None
+    return groups
