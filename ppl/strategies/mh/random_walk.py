@@ -19,7 +19,7 @@ from ppl.native.special import exp
 from ppl.native.variates import normal, uniform
 
 DENSE_UP_TO = 50  # dimensions; beyond this, a walk takes too long to show a whole covariance
-MOST_PROPOSALS = 256  # in one transition; more would make the draws less correlated, and each one dearer
+MOST_MOVES_PER_DRAW = 256  # more would make the draws less correlated, and each one dearer
 LEAP = 10.0  # a gain in log density that a chain at equilibrium almost never makes
 LEAST_INTEGER_WIDTH = 0.6  # one move in ten is then longer than 1, which crosses a gap in the support
 MOST_INTEGER_WIDTH = 1e15  # floats hold every whole number only up to 9e15
@@ -90,7 +90,7 @@ class RandomWalk:
         self.size = position.size
         self.discrete = np.asarray(discrete, bool)
         self.dense = self.size <= DENSE_UP_TO
-        self.proposals = min(self.size + 1, MOST_PROPOSALS)
+        self.proposals = min(self.size + 1, MOST_MOVES_PER_DRAW)
         self.default_tune = 1000 + 80 * min(self.size, DENSE_UP_TO)  # a larger covariance takes longer to learn
         self.state = WalkState(code, self.size, self.dense)
 
