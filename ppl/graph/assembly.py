@@ -27,7 +27,7 @@ def interleaved(terms: Sequence[Term], rows: Sequence[np.ndarray]) -> Term:
     """One term that is each of these in its own rows."""
     groups, size = _merged(terms, rows), sum(map(len, rows))
     if len(groups) > MOST_BRANCHES:
-        return Read.at(_stage(groups, size, "stage"), np.arange(size))
+        return Read.at(_stage(groups, size, "an array"), np.arange(size))
     result = None
     for term, at in groups:
         place, here = np.zeros(size, np.int64), np.zeros(size)

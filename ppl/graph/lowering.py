@@ -109,7 +109,7 @@ class Lowering:
             self._whole[node, None] = Read.at(stage, np.arange(end - node.size, end))
 
     def array(
-        self, tensors: Sequence[Tensor], indices: Sequence[np.ndarray] | None = None, name: str = "stage"
+        self, tensors: Sequence[Tensor], indices: Sequence[np.ndarray] | None = None, name: str = "an array"
     ) -> Source:
         """The elements of some expressions, end to end, as one source."""
         self.prepare(tensors)

@@ -49,9 +49,9 @@ def program_of(model: Model, method: Any, lessons: Lessons | None = None) -> Com
     if key not in programs:
         with np.errstate(all="ignore"):
             program = programs[key] = CompiledProgram(joint, method, lessons)
-        if (text := str(program.plan)) not in model._logged:
+        if (text := program.plan.to_text(80)) not in model._logged:  # whatever the width of the terminal is now
             model._logged.add(text)
-            say(text)
+            say(str(program.plan))
     return programs[key]
 
 

@@ -9,7 +9,7 @@
 | data with no name               | `data`       | `data_1`, `data_2`                      |
 | a weighted sum                  | `(data @ b)` | `(data_1 @ b)`, `(data_2 @ b)`          |
 | a plain sum or maximum          | its formula  |                                         |
-| any other stage                 | `f(a, b)`    | `f_1(a, b)`, `f_2(a, b)`                |
+| any other stage, or a routine   | `f(a, b)`    | `f_1(a, b)`, `f_2(a, b)`                |
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.str import StrPrinter
 
 from ppl.algebra.functions import Comparison, Less, LessEqual, Where, number
-from ppl.ir.nodes import Column, Constants, Part, Plate, Read, Slot, Stage, is_uniform
+from ppl.ir.nodes import Column, Constants, Node, Part, Plate, Read, Slot, Stage, is_uniform
 from ppl.ir.reference import Point
 
 LONGEST_FORMULA = 120  # characters: the conditional of a normal mean fits, and takes two or three lines of a plan
@@ -108,10 +108,12 @@ class _Naming:
             return self._placeholder(slot, slot.label or "data")
         source = slot.source
         if slot.weight is not None:
-            vector = f"f({_roots_listed(source)})" if isinstance(source, Stage) else source.name
+            vector = f"f({_roots_listed(source)})" if isinstance(source, Node) else source.name
             return self._placeholder(slot, "data", before="(", after=f" @ {vector})")
         if isinstance(source, Stage):
             return self._stage(slot, source, depth)
+        if isinstance(source, Node):
+            return self._placeholder(slot, "f", after=f"({_roots_listed(source)})")
         if isinstance(source, Constants):
             return self._placeholder(slot, source.name)
         name = f"{source.name}[{slot.index.item()}]" if _is_one_of_many(slot) else source.name
@@ -221,7 +223,7 @@ def _numbered(stem: str, count: int, taken: set[str]) -> list[str]:
     return list(itertools.islice((name for name in candidates if name not in taken), count))
 
 
-def _roots_listed(stage: Stage) -> str:
+def _roots_listed(stage: Node) -> str:
     return _listed(root.name for root in stage.roots)
 
 

@@ -321,13 +321,13 @@ class Stage(Node):
         self.recursive = SELF in self.inputs
 
     @classmethod
-    def of(cls, plate: Plate, name: str = "stage") -> Stage:
+    def of(cls, plate: Plate, name: str = "an array") -> Stage:
         """One cell for each row."""
         part = Part(plate, np.arange(plate.rows))
         return cls(name, plate.rows, interval(plate.expr), may_be_infinite(plate.expr), (part,))
 
     @classmethod
-    def summing(cls, size: int, parts: Iterable[Part], name: str = "stage") -> Stage:
+    def summing(cls, size: int, parts: Iterable[Part], name: str = "an array") -> Stage:
         parts = tuple(parts)
         ranges = [interval(part.plate.expr) for part in parts]
         within = Interval(

@@ -4,7 +4,8 @@ from ppl.results.archive import read, write_atomically
 from ppl.results.diagnostics import Diagnostics, diagnose, failures
 from ppl.results.plan import Plan, Step
 from ppl.results.record import Envelope, Weighted
-from ppl.results.result import Result, load
+from ppl.results.result import Result
+from ppl.results.storage import load
 from ppl.results.summary import Summary
 
 __all__ = [

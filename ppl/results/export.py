@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Error
+from ppl.results.packing import coordinate
 from ppl.results.record import Arrays, Record
-from ppl.results.storage import coordinate
 
 _SAMPLE_DIMS = ("chain", "draw")
 

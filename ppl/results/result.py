@@ -3,13 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ppl.errors import Error
-from ppl.results import export, plots, report, storage
-from ppl.results.archive import FilePath, read, write_atomically
+from ppl.results import export, packing, plots, report
+from ppl.results.archive import FilePath, write_atomically
 from ppl.results.record import Arrays, Evidence, Record
 from ppl.results.text import abbreviate, markup, printable
 
-__all__ = ["Evidence", "Result", "load"]
+__all__ = ["Evidence", "Result", "restored"]
 
 
 class Result(Record):
@@ -33,10 +32,10 @@ class Result(Record):
 
     def save(self, path: FilePath) -> None:
         """Write an .npz that `ppl.load` reads. The pointwise log likelihood is left out if it would pass 256 MB."""
-        write_atomically(path, *storage.pack(self))
+        write_atomically(path, *packing.pack(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, storage.pack(self)  # the deferred parts are closures over native code, and cannot be pickled
+        return restored, packing.pack(self)  # the deferred parts are closures over native code, and cannot be pickled
 
     def __repr__(self) -> str:
         return f"<Result of {printable(abbreviate(self))}: {self._headline()}>"
@@ -46,14 +45,5 @@ class Result(Record):
         return f"<p>{self._headline()}</p>{problems}{self.plan._repr_html_()}{self.summary()._repr_html_()}"
 
 
-def load(path: FilePath) -> Result:
-    """Read what `result.save` wrote. No code is run; a damaged or newer file is refused, with the cause."""
-    arrays, meta = read(path, "result")
-    try:
-        return _restored(arrays, meta)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise Error(f"{path} is damaged ({type(error).__name__}: {error}). Restore it, or run again.") from None
-
-
-def _restored(arrays: Arrays, meta: Mapping[str, Any]) -> Result:
-    return Result(**storage.record_arguments(arrays, meta))
+def restored(arrays: Arrays, meta: Mapping[str, Any]) -> Result:
+    return Result(**packing.record_arguments(arrays, meta))

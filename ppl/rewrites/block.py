@@ -148,7 +148,7 @@ def require_direct(factor: Factor, unknowns: Sequence[Unknown]) -> None:
 
 def indirect(factor: Factor, node: Source) -> Declined:
     """The refusal of algebra that cannot see inside a node."""
-    through = "what was integrated out" if factor.derived else node.name.replace("stage", "an array")
+    through = "what was integrated out" if factor.derived else node.name
     return Declined(f"enters {factor.names[0]} through {through}")
 
 
@@ -169,7 +169,7 @@ def unpicked(plate: Plate, unknowns: Sequence[Source]) -> Plate:
         if pick.args[1] == key and read.index.shape[1] == width:
             names[pick] = scope.bind(Read(read.source, compact(read.index[row % len(read.index), k][:, None])))
     return unpicked(
-        scope.plate(Where(Equal(key.xreplace(names), scope.column(k)), plate.expr.xreplace(names), 0)), unknowns
+        scope.plate(Where(Equal(key.xreplace(names), scope.column(k, "k")), plate.expr.xreplace(names), 0)), unknowns
     )
 
 

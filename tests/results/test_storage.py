@@ -1,6 +1,7 @@
 import datetime
 import json
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from handmade import awkward_result, full_result
 
 from ppl.errors import ConvergenceWarning, Error
-from ppl.results import load, read, storage, write_atomically
+from ppl.results import load, packing, read, write_atomically
 
 
 @pytest.fixture
@@ -60,8 +61,8 @@ def test_a_version_1_file_still_loads():
 
 def test_a_huge_log_likelihood_is_left_out_uncomputed_and_the_log_says_so(path, monkeypatch):
     said = []
-    monkeypatch.setattr(storage, "MOST_LOG_LIKELIHOOD_BYTES", 100)
-    monkeypatch.setattr(storage._log, "warning", lambda message, *_: said.append(message))
+    monkeypatch.setattr(packing, "MOST_LOG_LIKELIHOOD_BYTES", 100)
+    monkeypatch.setattr(packing._log, "warning", lambda message, *_: said.append(message))
     full_result(log_likelihood=pytest.fail).save(path)
     assert load(path)._log_likelihood is None and "not saved" in said[0]
 
@@ -92,11 +93,11 @@ def test_a_file_cut_short_is_refused(path):
 
 
 def test_a_changed_byte_is_refused_or_harmless(path):
-    whole, expected = path.read_bytes(), storage.pack(load(path))
+    whole, expected = path.read_bytes(), packing.pack(load(path))
     for position in range(0, len(whole), 97):
         path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x11]) + whole[position + 1 :])
         try:
-            np.testing.assert_equal(storage.pack(load(path)), expected)
+            np.testing.assert_equal(packing.pack(load(path)), expected)
         except Error as error:
             assert path.name in str(error)
 
@@ -129,3 +130,8 @@ def test_a_checkpoint_keeps_its_arrays_and_a_generators_state(path):
     np.testing.assert_equal(read(path, "checkpoint"), ({"x": np.arange(3)}, meta))
     with pytest.raises(Error, match="Python objects"):
         write_atomically(path, {"x": [None]}, {})
+
+
+def test_a_pickle_from_the_first_release_opens():
+    result = pickle.loads((Path(__file__).parent / "version-1.pickle").read_bytes())
+    assert result["rate"].shape == (2, 10) and result.plan[0].method == "conjugate"

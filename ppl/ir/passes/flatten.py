@@ -70,7 +70,7 @@ def formula_of(source: Source) -> Plate | None:
 
 
 def _constant(stage: Stage) -> Source:
-    return stage if stage.roots or stage.random or stage.recursive else Constants(Point()[stage], stage.name)
+    return stage if stage.roots or stage.random or stage.recursive else Constants(Point()[stage])
 
 
 def folded(plate: Plate) -> Plate:
