@@ -26,6 +26,8 @@ class Family:
     log_normaliser: Expr  # NaN or infinite where the density is improper
     variate: Expr
     positive: tuple[Expr, ...] = ()  # where these are not, the formulas fail, though a truncation may still have mass
+    whole_needs: tuple[Expr, ...] = ()  # of a truncation: these are positive if it is proper without its bounds too
+    is_normal: bool = False  # truncated or not; its first parameters are then the mean and the deviation
 
     @property
     def formula(self) -> Expr:
@@ -64,11 +66,17 @@ def _normal(mean: Expr, precision: Expr, lower: Expr, upper: Expr) -> Family:
     sd = 1 / sqrt(precision)
     log_normaliser = precision * mean**2 / 2 - log(precision) / 2 + fn.LOG_2PI / 2
     if (lower, upper) == (-oo, oo):
-        return Family("Normal", (mean, sd), log_normaliser, mean + sd * noise.Normal(0))
+        return Family("Normal", (mean, sd), log_normaliser, mean + sd * noise.Normal(0), is_normal=True)
     a, b = (end if end in (-oo, oo) else (end - mean) / sd for end in (lower, upper))
     variate = _clip(mean + sd * truncated_normal_quantile(U, a, b), lower, upper)
     return Family(
-        "TruncatedNormal", (mean, sd, lower, upper), log_normaliser + log_normal_mass(a, b), variate, (precision,)
+        "TruncatedNormal",
+        (mean, sd, lower, upper),
+        log_normaliser + log_normal_mass(a, b),
+        variate,
+        (precision,),
+        whole_needs=(precision,),
+        is_normal=True,
     )
 
 
@@ -140,7 +148,9 @@ def _power_of_gamma(shape: Expr, rate: Expr, k: Expr, lower: Expr, upper: Expr) 
     )
     variate = _clip((variate / rate) ** (1 / k), Maximum(lower, SMALLEST), upper)
     positive = (shape,) * (ends[0] != 0) + (rate,) * (ends[1] != oo)
-    return Family(f"Truncated{name}", (*parameters, lower, upper), log_normaliser + mass, variate, positive)
+    return Family(
+        f"Truncated{name}", (*parameters, lower, upper), log_normaliser + mass, variate, positive, (shape, rate)
+    )
 
 
 def beta_variate(a: Expr, b: Expr) -> Expr:
@@ -158,7 +168,7 @@ def _beta(a: Expr, b: Expr, lower: Expr, upper: Expr) -> Family:
     )
     log_normaliser = fn.log_beta(a, b) + mass + Require(Less(lower, upper))
     positive = (a,) * (lower != 0) + (b,) * (upper != 1)
-    return Family("TruncatedBeta", (a, b, lower, upper), log_normaliser, _clip(variate, lower, upper), positive)
+    return Family("TruncatedBeta", (a, b, lower, upper), log_normaliser, _clip(variate, lower, upper), positive, (a, b))
 
 
 def _clip(x: Expr, lower: Expr, upper: Expr) -> Expr:

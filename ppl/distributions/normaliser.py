@@ -20,9 +20,12 @@ from ppl.algebra.functions import LOG_2PI
 from ppl.algebra.intervals import interval
 from ppl.errors import Declined, Error
 from ppl.language.tensor import WHERE, Reduce, Shape, Tensor, as_tensor, value_of
+from ppl.numerics.line.change_of_variable import onto_interval
 
-NODES = 257
+NODES = 257  # odd, so that the rule of every other node has the same ends
 REACH = 60  # of the nodes, in the logarithm of their distance from a bound
+REACH_ON_LINE = 4  # with no bound; sinh(sinh(4)) is 4e11 spreads
+ERROR_OF_ONE, ERROR_OF_ALL = 1e-3, 0.1  # allowed in the log density: of one value, and of all of a variable's together
 
 
 def family_of(kernel: Expr, x: Expr, lower: Expr, upper: Expr) -> Family | None:
@@ -32,12 +35,10 @@ def family_of(kernel: Expr, x: Expr, lower: Expr, upper: Expr) -> Family | None:
         family = recognise(x, terms, lower, upper)
     except Declined:
         return None
-    if family.name.startswith("Truncated") and family.name != "TruncatedExponential":
-        # Bounds can make a density proper whose whole family is not, such as exp(x**2) on (0, 1).
-        needed = [-terms[x**2]] if family.name == "TruncatedNormal" else family.parameters[:2]
-        if not all(interval(parameter).positive for parameter in needed):
-            return None
-    if not family.name.endswith("Normal"):
+    # Bounds can make a density proper whose whole family is not, such as exp(x**2) on (0, 1).
+    if not all(interval(parameter).positive for parameter in family.whole_needs):
+        return None
+    if not family.is_normal:
         return replace(family, log_normaliser=family.log_normaliser + terms.get(S.One, 0))
     # Taken from the peak, since the expanded square cancels when the mean is far from zero.
     mean, sd = family.parameters[:2]
@@ -59,12 +60,13 @@ class Rule(NamedTuple):
 
     centre: float = 0.0
     spread: float = 1.0
-    tolerance: float = 1e-3
+    tolerance: float = ERROR_OF_ONE
 
     @classmethod
     def about(cls, observed: Tensor | None, lower: Tensor, upper: Tensor, shape: Shape | None) -> Rule:
         """The rule for a variable's values. Each repeats the error, so more of them need a finer tolerance."""
-        rule = cls(tolerance=min(1e-3, 0.1 / np.prod(observed.shape if observed is not None else shape or 1)))
+        count = np.prod(observed.shape if observed is not None else shape or 1)
+        rule = cls(tolerance=min(ERROR_OF_ONE, ERROR_OF_ALL / count))
         if observed is None or observed.unknown:
             return rule
         data, ends = value_of(observed), [(end, sign) for end, sign in ((lower, 1), (upper, -1)) if not is_absent(end)]
@@ -82,19 +84,24 @@ class Rule(NamedTuple):
     def nodes(self, lower: Tensor, upper: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
         """The nodes and the logarithms of their weights, along a new first axis."""
         unbounded = is_absent(lower) and is_absent(upper)
-        t = np.linspace(-1, 1, NODES) * (4 if unbounded else np.arcsinh((REACH + abs(self.centre)) / self.spread))
-        t = t.reshape(-1, *[1] * ndim)
-        y, log_weight = np.sinh(t), np.log(np.cosh(t) * self.spread * (t[1] - t[0]))
+        reach = REACH_ON_LINE if unbounded else np.arcsinh((REACH + abs(self.centre)) / self.spread)
+        t = reach * np.linspace(-1, 1, NODES).reshape(-1, *[1] * ndim)
+        log_weight = np.log(np.cosh(t) * self.spread * (t[1] - t[0]))
         if unbounded:
-            return as_tensor(self.centre + self.spread * np.sinh(y)), as_tensor(log_weight + np.log(np.cosh(y)))
-        y = self.centre + self.spread * y
+            standard, log_slope = onto_interval(np.sinh(t), -np.inf, np.inf, stretch=True)
+            return as_tensor(self.centre + self.spread * standard), as_tensor(log_weight + log_slope)
+        # The bounds may be random, so the nodes are laid on a standard interval, which is then moved and scaled.
+        y = self.centre + self.spread * np.sinh(t)
         if is_absent(upper):
-            x, log_slope = lower + np.exp(y), y
+            standard, log_slope = onto_interval(y, 0, np.inf)
+            x = lower + standard
         elif is_absent(lower):
-            x, log_slope = upper - np.exp(-y), -y
+            standard, log_slope = onto_interval(y, -np.inf, 0)
+            x = upper + standard
         else:
-            x = lower + (upper - lower) * math.sigmoid(y)
-            log_slope = math.log(upper - lower) - math.softplus(y) - math.softplus(-y)
+            standard, log_slope = onto_interval(y, 0, 1)
+            x = lower + (upper - lower) * standard
+            log_slope = math.log(upper - lower) + log_slope
         return x, WHERE((lower < x) & (x < upper), log_weight + log_slope, -np.inf)
 
     def integrate(

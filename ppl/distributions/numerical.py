@@ -15,6 +15,7 @@ from ppl.errors import Declined, Error, caution
 from ppl.language.arrays import first_fault
 from ppl.language.model import plain
 from ppl.language.tensor import Constant, Placeholder, Template, Tensor, as_tensor, value_of
+from ppl.numerics.line.quantiles import quantile_by_bisection
 from ppl.numerics.line.tabulation import tabulate, tabulate_discrete
 
 
@@ -61,6 +62,7 @@ def _element_by_element(law: Any, values: np.ndarray, read: Callable[[Any, np.nd
     shape = law.shape
     values, owner = np.broadcast_arrays(values, np.arange(int(np.prod(shape))).reshape(shape))
     result, limits = np.empty(values.shape), [np.broadcast_to(value_of(end), shape).ravel() for end in law.limits()]
+    table_of = tabulate_discrete if law.discrete else tabulate
     for k, (lower, upper) in enumerate(zip(*limits)):
 
         def log_density(x: np.ndarray, k: int = k) -> np.ndarray:
@@ -68,9 +70,7 @@ def _element_by_element(law: Any, values: np.ndarray, read: Callable[[Any, np.nd
             return np.reshape(value_of(as_tensor(law.logp(points))), (len(x), -1))[:, k]
 
         try:
-            table = (tabulate_discrete if law.discrete else tabulate)(
-                log_density, lower, upper, getattr(law, "hints", ())
-            )
+            table = table_of(log_density, lower, upper, getattr(law, "hints", ()))
         except Declined as reason:
             raise Error(f"{law} cannot be integrated: {reason}. Give it bounds, or a density that decays.") from None
         result[owner == k] = read(table, values[owner == k])
@@ -104,7 +104,7 @@ def icdf(law: Any, value: Any) -> Any:
     levels = value_of(level)
     x = Placeholder(np.broadcast_shapes(levels.shape, law.shape))
     if not law.event_ndim and (below := law.log_below(x)) is not None:
-        return _bisect(law, x, below, levels)
+        return _quantile_of_cdf(law, x, below, levels)
 
     def read(table: Any, u: np.ndarray) -> np.ndarray:
         if not law.discrete:
@@ -114,20 +114,9 @@ def icdf(law: Any, value: Any) -> Any:
     return _element_by_element(law, levels, read)
 
 
-def _bisect(law: Any, x: Tensor, below: Tensor, levels: np.ndarray) -> np.ndarray:
-    """Bisect on the floats in their order as integers, which ends in 64 steps at any scale."""
+def _quantile_of_cdf(law: Any, x: Tensor, log_below: Tensor, levels: np.ndarray) -> np.ndarray:
+    def at(tail: Tensor) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda points: value_of(tail, {x: points})
 
-    def flip(bits: np.ndarray) -> np.ndarray:
-        return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
-
-    above, (lower, upper) = law.log_above(x), (np.broadcast_to(value_of(end), x.shape) + 0.0 for end in law.limits())
-    low, high = flip(np.asarray(lower).view(np.int64)) - 1, flip(np.asarray(upper).view(np.int64))
-    slack = 1e-12 * law.discrete  # a level that is exactly a step of the CDF belongs to that step
-    with np.errstate(divide="ignore", over="ignore"):
-        log_below, log_above = np.log(levels) - slack, np.log1p(-levels) + slack
-        for _ in range(64):
-            middle = np.minimum((low >> 1) + (high >> 1) + ((low | high) & 1), high)
-            given = {x: flip(middle).view(float)}
-            reached = np.where(levels < 0.5, value_of(below, given) >= log_below, value_of(above, given) <= log_above)
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.where(levels == 1, upper, flip(high).view(float) + 0.0)[()]
+    lower, upper = (np.broadcast_to(value_of(end), x.shape) for end in law.limits())
+    return quantile_by_bisection(levels, lower, upper, law.discrete, at(log_below), at(law.log_above(x)))[()]

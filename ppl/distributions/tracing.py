@@ -16,8 +16,10 @@ from ppl.algebra.intervals import REAL, Interval, symbol
 from ppl.errors import Error
 from ppl.language.tensor import Apply, Constant, Placeholder, Reduce, Shape, Tensor, ancestry, reach
 from ppl.language.variable import Variable
+from ppl.numerics.line.change_of_variable import onto_interval
 
-MOST_UNROLLED = 64
+MOST_UNROLLED = 64  # elements of an array that are written out as formulas; sympy is slow on more
+MOST_TRIED = 100_000  # floats in one trial call of a black box, which is far past any that could be used
 MOST_ARGUMENTS = 30  # of a black box; NumPy cannot vectorise a function of many more
 
 
@@ -111,7 +113,9 @@ class BlackBox:
 
     def __call__(self, *floats: float) -> float:
         value = self.signed(*floats)
-        return value if self.is_log and not math.isnan(value) else math.log(value) if value > 0 else -math.inf
+        if self.is_log:
+            return -math.inf if math.isnan(value) else value
+        return math.log(value) if value > 0 else -math.inf
 
     def formula(self, *args: Expr) -> Expr:
         return Opaque(Callback(self, getattr(self.function, "__name__", "function")), *args)
@@ -121,18 +125,9 @@ def trials(ranges: Sequence[Interval], count: int) -> np.ndarray:
     """Rows of values to try a function at, one column for each range, the mildest first."""
     rng = np.random.default_rng(0)
     y = rng.normal(size=(count, len(ranges))) * np.geomspace(0.3, 6, count)[:, None]
-    for column, (low, high, _) in zip(y.T, ranges):
-        if math.isfinite(high - low):
-            column[:] = low + (high - low) / (1 + np.exp(-column))
-        else:
-            column[:] = (
-                low + np.exp(column)
-                if low > -math.inf
-                else high - np.exp(column)
-                if high < math.inf
-                else np.sinh(column)
-            )
-    return y
+    lower = np.array([each.low for each in ranges], float)
+    upper = np.array([each.high for each in ranges], float)
+    return onto_interval(y, lower, upper, stretch=True)[0]
 
 
 def boxed(f: Callable[..., Any], is_log: bool, x: Placeholder, params: list[Tensor]) -> tuple[BlackBox, list[Tensor]]:
@@ -141,9 +136,12 @@ def boxed(f: Callable[..., Any], is_log: bool, x: Placeholder, params: list[Tens
     Returns it with the expression for each float that follows those of x.
     """
     failure: Exception | None = None
-    for shape, whole in [(x.shape, True)] * (x.size > 1) + [((), True), ((), False)]:
+    conventions: list[tuple[Shape, bool]] = [((), True), ((), False)]  # the shape of x, and if the rest come whole
+    if x.size > 1:
+        conventions.insert(0, (x.shape, True))
+    for shape, whole in conventions:
         free = [p for p in params if not (isinstance(p, Constant) and (whole or not p.ndim))]
-        if math.prod(shape) + sum(p.size if whole else 1 for p in free) > 100_000:
+        if math.prod(shape) + sum(p.size if whole else 1 for p in free) > MOST_TRIED:
             continue
         layout = [(p.shape if whole else ()) if any(p is q for q in free) else p.compute() for p in params]
         box = BlackBox(f, is_log, (shape, *layout))

@@ -10,7 +10,7 @@ import sympy
 from ppl.algebra.enclosure import Bounds
 from ppl.algebra.functions import number
 from ppl.algebra.quantile import derivation
-from ppl.errors import Declined
+from ppl.errors import Declined, Unbounded
 from ppl.graph.faults import hints, improper, no_mass
 from ppl.graph.joint import log_density
 from ppl.graph.prior import Prior
@@ -28,7 +28,7 @@ from ppl.native import variates
 from ppl.native.batch import Batch, Lanes, Output
 from ppl.native.table import NativeTable
 from ppl.numerics.line.peaks import SCAN, peaks
-from ppl.numerics.line.tabulation import Improper, NoMass, QuantileTable, tabulate, tabulate_discrete
+from ppl.numerics.line.tabulation import NoMass, QuantileTable, tabulate, tabulate_discrete
 from ppl.numerics.weights import draw_states
 from ppl.rewrites.block import Block, Draw
 from ppl.rewrites.full_conditional import FullConditional
@@ -176,7 +176,7 @@ class Tables:
             arguments = partial(self._log_density, k), *ends, self.hints + seen
             try:
                 found = tabulate_discrete(*arguments) if unknown.discrete else tabulate(*arguments)
-            except Improper as reason:
+            except Unbounded as reason:
                 raise improper(self.block.joint, unknown, str(reason)) from None
             except NoMass:
                 raise no_mass(self.block.joint, self.block.factors) from None

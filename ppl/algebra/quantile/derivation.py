@@ -24,15 +24,19 @@ from ppl.algebra.quantile.signs import Span, snapped
 from ppl.algebra.quantile.spellings import accurate, readable, tidied
 from ppl.errors import Declined
 from ppl.numerics.budget import Budget
+from ppl.numerics.line.change_of_variable import onto_interval
 from ppl.numerics.line.integral import Integral
 
 __all__ = ["Quantile", "U", "derive_quantile"]
 
 U = Symbol("u")
-LARGEST = 300  # parts of a formula
-WORK = 1000  # parts of all the integrands that one derivation looks at
-OWN_SAMPLES = 4
-FAR = 40.0
+MOST_PARTS = 300  # of a density; longer formulas are slow to rewrite, and seldom have an integral
+MOST_PARTS_SEEN = 1000  # of all the integrands that one derivation looks at
+OWN_SAMPLES, MOST_TRIES = 4, 500  # sets of parameters at which a formula is verified, and draws to find valid ones
+FAR_LOCATION = 40.0  # a normal's tail probability underflows at this distance
+# By the number of finite bounds, the unconstrained values that give a parameter no extreme shape: -3 to 3 on the line,
+# 0.4 to 3.3 from a lower bound, and all but the outer tenths of an interval.
+MODERATE = ((-3.0, 3.0), (-0.9, 1.2), (-2.2, 2.2))
 Sample = tuple[tuple[Symbol, float], ...]
 _TAIL = np.array([2.0**-53, 1e-12, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.01])
 _LEVELS = np.concatenate([_TAIL, np.linspace(0.02, 0.98, 49), 1 - _TAIL[::-1]])
@@ -60,7 +64,7 @@ def derive_quantile(
     of the bounds, or from a strict `Require`. It is then checked at `samples`, completed at random where need be.
     """
     log_density, lower, upper = (sympy.sympify(e, strict=True) for e in (log_density, lower, upper))
-    if len(list(islice(sympy.preorder_traversal(log_density), LARGEST + 1))) > LARGEST:
+    if len(list(islice(sympy.preorder_traversal(log_density), MOST_PARTS + 1))) > MOST_PARTS:
         raise Declined("the density is too long a formula to integrate")
     derived = _derive(log_density, x, lower, upper)
     if isinstance(derived, str):
@@ -72,7 +76,9 @@ def derive_quantile(
         _verify(derived, log_density, x, lower, upper, tuple((p, float(values[p])) for p in parameters))
     if not (lower.is_infinite and upper.is_infinite):
         # A location can carry a bound far into a tail, where a formula that is right may still cancel to nothing.
-        for location, far in product((p for p in parameters if interval(p)[:2] == REAL[:2]), (-FAR, FAR)):
+        for location, far in product(
+            (p for p in parameters if interval(p)[:2] == REAL[:2]), (-FAR_LOCATION, FAR_LOCATION)
+        ):
             sample = tuple((p, far if p == location else float(whole[0][p])) for p in parameters)
             if all(evaluate(fact, dict(sample)) > 0 for fact in facts):
                 _verify(derived, log_density, x, lower, upper, sample, extreme=True)
@@ -100,7 +106,7 @@ def _derive(log_density: Expr, x: Expr, lower: Expr, upper: Expr) -> _Derived | 
         return "the density is not a real number"
     try:
         integrand = Integrand(S.Zero, {}, snapped(elementary(snapped(settled(log_density)), x)))
-        pieces = Integrator(Budget(WORK, "no formula was found in {} steps")).pieces(integrand, span)
+        pieces = Integrator(Budget(MOST_PARTS_SEEN, "no formula was found in {} steps")).pieces(integrand, span)
         log_mass, quantile = _joined(pieces)
         quantile = tidied(snapped(quantile))
         expr = accurate(quantile, U)
@@ -146,12 +152,10 @@ def _completed(
     rng = random.Random(0)
 
     def draw(low: float, high: float) -> float:
-        if math.isfinite(high - low):
-            return low + (high - low) * rng.uniform(0.1, 0.9)
-        size = math.exp(rng.uniform(-0.9, 1.2))
-        return low + size if math.isfinite(low) else high - size if math.isfinite(high) else rng.uniform(-3, 3)
+        y = rng.uniform(*MODERATE[math.isfinite(low) + math.isfinite(high)])
+        return float(onto_interval(y, low, high)[0])
 
-    tries = ({**sample, **{p: draw(*interval(p)[:2]) for p in missing}} for _ in range(500))
+    tries = ({**sample, **{p: draw(*interval(p)[:2]) for p in missing}} for _ in range(MOST_TRIES))
     valid = list(islice((values for values in tries if all(evaluate(f, values) > 0 for f in facts)), OWN_SAMPLES))
     if not valid:
         raise Declined("no valid parameters were found at which to verify the formula")

@@ -13,7 +13,7 @@ from ppl.numerics.budget import Budget
 from ppl.numerics.line.survey import NEGLIGIBLE, TINY, LogDensity, NoMass, Pole, Survey
 
 EVALUATIONS = 400_000
-TOLERANCE = 4e-11  # of the whole mass, shared among the panels
+QUADRATURE_ERROR = 4e-11  # of the whole mass, shared among the panels
 WORST_ERROR = 1e-4  # in u: the most that noise or overflow may cost
 WORST_GRAIN = 0.1  # the most probability that may fall between two neighbouring doubles
 DEGREE = 16
@@ -124,7 +124,7 @@ class Integral:
             self._integrate()
             # A pole too faint for the scan shows as a panel that is still rough when it cannot be split.
             left, right = self.panels[:2]
-            if (stuck := (self.errors > TOLERANCE) & (right - left < 64 * np.spacing(np.abs(left)))).any():
+            if (stuck := (self.errors > QUADRATURE_ERROR) & (right - left < 64 * np.spacing(np.abs(left)))).any():
                 survey.add(np.outer(left[stuck], 1 + np.outer([-1, 1], 2.0 ** -np.arange(1, 54)).ravel()).ravel())
                 survey.polish()
                 self._integrate()
@@ -186,7 +186,7 @@ class Integral:
     def _refine(self, panels: Panels) -> Panels:
         for turn in range(200):
             weight, _ = panels.weigh()
-            share = TOLERANCE / max(weight.size, 20)
+            share = QUADRATURE_ERROR / max(weight.size, 20)
             rough = (weight * panels.roughness > 2 * share) & ~panels.final
             if turn and (faint := np.flatnonzero(rough & (panels.roughness < 0.01))).size:
                 panels.final[faint] = self._only_noise(panels.take(faint))

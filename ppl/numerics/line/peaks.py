@@ -15,7 +15,7 @@ from ppl.numerics.line.survey import LogDensity
 Enclosure = Callable[[np.ndarray, np.ndarray], np.ndarray]  # lower and upper bounds on the log density in some cells
 
 BRANCHES = 8
-NEGLIGIBLE = 25.0  # in log mass, below a proven part of the whole: a million such cells hold 1e-5 of it
+PRUNED = 25.0  # in log mass, below a proven part of the whole: a million such cells hold 1e-5 of it
 SEEN = 3.0  # in log density; a peak that rises no more than this matters only if it is wide enough to be seen
 NARROWEST = 1e-13  # of the interval; a pole's bound never falls
 SCAN = 2**16  # even points, for what is left if the bounds are too loose for the budget
@@ -42,7 +42,7 @@ def peaks(
         left = np.append(left[waiting], start[unsettled])
         width = np.append(width[waiting], step[unsettled])
         promise = np.append(promise[waiting], np.fmin(high + np.log(step), np.inf)[unsettled])
-        matters = promise > proven - NEGLIGIBLE
+        matters = promise > proven - PRUNED
         left, width, promise = left[matters], width[matters], promise[matters]
         most_cells -= len(start)
     if left.size:
@@ -64,5 +64,5 @@ def _around_summits(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     y = np.concatenate([[-np.inf], y[first], [-np.inf]])
     summits = np.flatnonzero((y[1:-1] >= y[:-2]) & (y[1:-1] > y[2:]))
     summits = summits[np.argsort(-y[summits + 1])][: MOST_POINTS // 3]
-    summits = summits[y[summits + 1] > y.max() - 4 * NEGLIGIBLE]
+    summits = summits[y[summits + 1] > y.max() - 4 * PRUNED]
     return x[(summits[:, None] + [-1, 0, 1]).clip(0, len(x) - 1).ravel()]

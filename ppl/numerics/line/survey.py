@@ -11,17 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl.errors import Declined
+from ppl.errors import Declined, Unbounded
 from ppl.numerics.budget import Budget
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 TINY = 1e-140  # nothing nearer to zero is evaluated, since its square would underflow
 FLAT = 0.1  # a change in log density below this is no sign of a hidden peak
 NEGLIGIBLE = 36.0  # how far the log mass of a cell must lie below the greatest for the cell to be left out
-
-
-class Improper(Declined):
-    """The density has no finite integral."""
 
 
 class NoMass(Declined):
@@ -157,7 +153,7 @@ class Survey:
         raise Declined("the density has more peaks than can be resolved")
 
     def beyond(self) -> float:
-        """The log of the mass that lies further out than the scan could go. Raises `Improper` if it is infinite."""
+        """The log of the mass that lies further out than the scan could go. Raises `Unbounded` if it is infinite."""
         total = -math.inf
         for side, bound, end in ((1, self.upper, "upper"), (-1, self.lower, "lower")):
             distance, y = self._half(side)
@@ -172,7 +168,7 @@ class Survey:
             earlier = seen[max(distance[seen].searchsorted(distance[last] / 1e3) - 1, 0)]
             decay = (y[earlier] - y[last]) / math.log(distance[last] / distance[earlier]) - 1
             if decay < 1e-6:
-                raise Improper(f"the density does not decay fast enough at its {end} end to have a finite integral")
+                raise Unbounded(f"the density does not decay fast enough at its {end} end to have a finite integral")
             total = np.logaddexp(total, y[last] + math.log(distance[last] / decay))
         return total
 
@@ -208,7 +204,7 @@ class Survey:
             return None
         if powers[k] < 1e-6 + 2 * doubt[k]:
             end = {self.lower: "its lower end, ", self.upper: "its upper end, "}.get(origin, "")
-            raise Improper(f"the density grows too fast at {end}{origin:g} to have a finite integral")
+            raise Unbounded(f"the density grows too fast at {end}{origin:g} to have a finite integral")
         log_mass = y[k] + math.log(distance[k] / powers[k])
         self.add(origin + side * distance[k] * 4.0 ** np.arange(20))
         return Pole(origin, side, distance[k], powers[k], log_mass, doubt[k] / powers[k])

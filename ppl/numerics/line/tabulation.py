@@ -14,11 +14,11 @@ import numpy as np
 from ppl.errors import Declined
 from ppl.numerics.budget import Budget
 from ppl.numerics.line.integral import EVALUATIONS, Integral, halved, horner
-from ppl.numerics.line.survey import Improper, LogDensity, NoMass, Survey
+from ppl.numerics.line.survey import LogDensity, NoMass, Survey
 
-__all__ = ["Improper", "NoMass", "QuantileTable", "tabulate", "tabulate_discrete"]
+__all__ = ["NoMass", "QuantileTable", "tabulate", "tabulate_discrete"]
 
-TOLERANCE = 4e-11  # in u; the quadrature takes as much again
+INTERPOLATION_ERROR = 4e-11  # in u; the quadrature takes as much again
 DEGREE = 7
 PIECES = 8192  # the most that a table may have
 GUIDES = 2048
@@ -54,7 +54,7 @@ class QuantileTable:
 def tabulate(log_density: LogDensity, lower: float, upper: float, hints: Iterable[float] = ()) -> QuantileTable:
     """Invert a density known up to a constant. `hints` are values of x, of either sign, that are worth a look.
 
-    The error in u is 1e-10 unless the density's own rounding is worse. Raises `Improper`, `NoMass` or `Declined`.
+    The error in u is 1e-10 unless the density's own rounding is worse. Raises `Unbounded`, `NoMass` or `Declined`.
     """
     lower, upper = float(lower), float(upper)
     return QuantileTable(Integral(log_density, lower, upper, hints), lower, upper)
@@ -64,7 +64,7 @@ def _pieces(integral: Integral) -> tuple[np.ndarray, np.ndarray, float]:
     """Split the panels until each piece inverts well. Returns their first u, their polynomials and the worst error."""
     panel = np.flatnonzero(integral.masses > 1e-17)
     low, high = np.full(panel.size, -1.0), np.ones(panel.size)
-    parts = ((integral.masses[panel] / TOLERANCE) ** 0.08).astype(int).clip(1)
+    parts = ((integral.masses[panel] / INTERPOLATION_ERROR) ** 0.08).astype(int).clip(1)
     done, count, worst = [], 0, 0.0
     while panel.size:
         low, high, parent = halved(low, high, parts)
@@ -72,7 +72,7 @@ def _pieces(integral: Integral) -> tuple[np.ndarray, np.ndarray, float]:
         if count + panel.size > PIECES:
             raise Declined(f"the quantile is too intricate for a table of {PIECES:,} pieces")
         start, coefficients, error = _interpolate(integral.partial[:, None, panel], low, high)
-        allowed = np.maximum(TOLERANCE, integral.errors[panel])
+        allowed = np.maximum(INTERPOLATION_ERROR, integral.errors[panel])
         good = error <= allowed
         done.append(np.vstack([panel, start, coefficients])[:, good])
         count, worst = count + good.sum(), max(worst, error[good].max(initial=0))
@@ -126,7 +126,7 @@ def tabulate_discrete(
     log_mass: LogDensity, lower: float, upper: float, hints: Iterable[float] = ()
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The integers within inclusive bounds that hold all but 1e-12 of the mass, as rising floats; their log
-    probabilities; and the log of the whole mass. Raises `Improper`, `NoMass` or `Declined`.
+    probabilities; and the log of the whole mass. Raises `Unbounded`, `NoMass` or `Declined`.
     """
     lower, upper = float(np.ceil(lower)), float(np.floor(upper))
     with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from ppl.errors import Declined
+from ppl.errors import Declined, Unbounded
 from ppl.lazy import cached_property
 from ppl.numerics.t_mixture import lower_factor, transform
 
@@ -98,7 +98,7 @@ def climb(log_density: LogDensity, points: np.ndarray, heights: np.ndarray) -> l
         gains[active] = np.maximum(gained, 0.7 * gains[active])
         escaped = ~(np.abs(points).max(axis=1) + np.abs(frames).max(axis=(1, 2)) < FAR)
         if escaped[np.where(alive, heights, -np.inf).argmax()]:
-            raise Declined(UNBOUNDED)
+            raise Unbounded(UNBOUNDED)
         alive &= ~escaped
         if alive.sum() > 1:
             alive[alive] = ~_follows(points[alive], heights[alive], frames[alive], capped[alive])

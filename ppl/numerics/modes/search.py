@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppl.errors import Declined
+from ppl.errors import Declined, Unbounded
 from ppl.numerics.modes.newton import (
     FAR,
     HOPELESS,
@@ -235,7 +235,7 @@ def _measure(log_density: LogDensity, summit: Summit) -> tuple[Summit, float]:
         moments = 0.9 * scatter(weighted, cloud) + 0.1 * np.eye(d)
         centre, frame = centre + frame @ weighted.sum(axis=1), frame @ np.linalg.cholesky(moments)
         if not np.abs(frame).max() < FAR:
-            raise Declined(UNBOUNDED)
+            raise Unbounded(UNBOUNDED)
         steady = power == 1 and log_mass < before + 0.1 and np.abs(np.log(np.linalg.eigvalsh(moments))).max() < 0.5
         settled = settled + 1 if steady else 0
         if settled == 3:
@@ -257,7 +257,7 @@ def _mode(log_density: LogDensity, summit: Summit, log_mass: float) -> Mode:
     heights = heights_at(log_density, summit.point + RADII[:, None] * rays[:, None])
     shares = np.exp(np.minimum(heights - summit.height, 100)) * RADII / math.sqrt(2 * math.pi)  # of the mode's mass
     if shares[:, -1].max() > 1:
-        raise Declined(UNBOUNDED)
+        raise Unbounded(UNBOUNDED)
     level = np.abs(np.diff(heights, prepend=np.inf)) < 0.8
     beyond = np.logical_or.accumulate(level, axis=1)
     tails = []

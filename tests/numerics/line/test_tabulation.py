@@ -5,8 +5,8 @@ import pytest
 from numpy import abs, exp, inf, log, logaddexp, pi, where
 from scipy import special, stats
 
-from ppl.errors import Declined
-from ppl.numerics.line.tabulation import Improper, NoMass, tabulate, tabulate_discrete
+from ppl.errors import Declined, Unbounded
+from ppl.numerics.line.tabulation import NoMass, tabulate, tabulate_discrete
 
 TAILS = np.geomspace(1e-13, 0.1, 300)
 LEVELS = np.sort(np.concatenate([TAILS, np.linspace(0, 1, 20_001), 1 - TAILS]))
@@ -128,7 +128,7 @@ def test_a_pole_blurred_by_rounding_is_tabulated_as_far_as_doubles_allow():
     ],
 )
 def test_an_improper_density_is_refused_with_the_place(log_density, lower, upper, where_):
-    with pytest.raises(Improper, match=where_):
+    with pytest.raises(Unbounded, match=where_):
         tabulate(log_density, lower, upper)
 
 
@@ -182,5 +182,5 @@ def test_a_discrete_table_holds_all_the_mass(log_mass, lower, upper):
 def test_a_discrete_mass_that_is_too_wide_or_improper_is_declined():
     with pytest.raises(Declined, match="4,000,000 states"):
         tabulate_discrete(lambda k: -2 * log(k), 1, inf)
-    with pytest.raises(Improper, match="upper"):
+    with pytest.raises(Unbounded, match="upper"):
         tabulate_discrete(lambda k: -log(k), 1, inf)
