@@ -14,13 +14,13 @@ import numpy as np
 
 from ppl.errors import Declined
 from ppl.graph.joint import Unknown, log_density
-from ppl.graph.prior import Prior
 from ppl.ir.cost import price
 from ppl.ir.reference import summed_rows
 from ppl.planning.auction import Choice
 from ppl.planning.program import Program
 from ppl.rewrites.symmetry import in_order
 from ppl.strategies.protocol import Request, Sighting
+from ppl.strategies.targets.prior_check import PriorCheck
 from ppl.strategies.targets.reflections import reflections
 
 Draws = Mapping[Unknown, np.ndarray]  # each shaped (size, draws)
@@ -28,10 +28,10 @@ Draws = Mapping[Unknown, np.ndarray]  # each shaped (size, draws)
 MARGIN = 0.5  # of the draws' range; mass that lies nearer to them than this is only their own tail
 EXPECTED = 10  # draws that the mass should have had, before their absence counts; chance gives none once in 20,000
 LEAST_MODE = 0.01  # the share of a mode that matters, where its mass is known only roughly
-PRIOR_DRAWS, PRIOR_WORK, PRIOR_SIZE = 4000, 1000, 50  # with more data or dimensions, the prior misses the posterior
-LEAST_BY_PRIOR = 0.1  # weights from the prior are rougher still
 REFLECTED, REFLECTION_WORK = 8, 1e8  # draws that are reflected, and the most work for all reflections together
 SCOUTING_WORK = 2e8  # for the differences of one Newton step: some 10 ms, of which a search takes about a hundred
+MEASURED = 1000  # draws, that give the mass of the region that the chains visited
+MOST_LOG_RATIO = 5.0  # a reflection that is higher still holds all of the mass anyway
 
 
 class Missed(NamedTuple):
@@ -56,7 +56,8 @@ def first_missed(program: Program, draws: Draws, sightings: Iterable[Sighting]) 
                 margin = MARGIN * (high - low) + 1e-9 * np.abs(high)
                 far = ((x < low - margin) | (x > high + margin)) * sighting.shares[:, None]
             share = far.sum(axis=0)
-            if (share - far.max(axis=0)).max() > max(sighting.least, EXPECTED / len(drawn[unknown])):  # not one weight
+            without_heaviest = share - far.max(axis=0)  # one weight alone proves nothing
+            if without_heaviest.max() > max(sighting.least, EXPECTED / len(drawn[unknown])):
                 return Missed(unknown, float(share.max()), sighting)
     return None
 
@@ -78,15 +79,13 @@ def _some(draws: Draws, count: int) -> dict[Unknown, np.ndarray]:
 def _by_reflection(program: Program, draws: Draws) -> Iterator[Sighting]:
     """The mean of the density's ratio is the mass of the reflected region, over that of the visited one."""
     factors, here = program.planner.rest.touching(draws), _some(draws, REFLECTED)
-    plates, most = (
-        [factor.plate for factor in factors],
-        REFLECTION_WORK / (REFLECTED * price([log_density(factors)]) + 1),
-    )
-    chosen = reflections([unknown for unknown in program.joint.unknowns if unknown in draws])[: int(most)]
+    plates = [factor.plate for factor in factors]
+    affordable = int(REFLECTION_WORK / (REFLECTED * price([log_density(factors)]) + 1))
+    chosen = reflections([unknown for unknown in program.joint.unknowns if unknown in draws])[:affordable]
     before = summed_rows(plates, here) if chosen else 0
     for reflect in chosen:
         there = reflect(here)
-        ratios = np.nan_to_num(np.exp(np.minimum(summed_rows(plates, there) - before, 5.0))) / REFLECTED
+        ratios = np.nan_to_num(np.exp(np.minimum(summed_rows(plates, there) - before, MOST_LOG_RATIO))) / REFLECTED
         if ratios.sum() > LEAST_MODE:
             source = "a change of signs or labels"
             yield Sighting({u: x.T for u, x in there.items()}, ratios / (1 + ratios.sum()), source, LEAST_MODE)
@@ -94,22 +93,17 @@ def _by_reflection(program: Program, draws: Draws) -> Iterator[Sighting]:
 
 def _by_prior(program: Program) -> Iterator[Sighting]:
     core = program.planner.core
-    likelihood = log_density(factor for factor in core.factors if factor.prior_of is None)
-    if sum(unknown.size for unknown in core.unknowns) > PRIOR_SIZE or price([likelihood]) > PRIOR_WORK:
-        return
-    if (prior := Prior(program.joint, core.unknowns)).is_exact:
-        drawn = prior.simulate(PRIOR_DRAWS, np.random.default_rng(0))
-        log_weights = np.where(prior.valid(drawn), np.fmax(drawn[likelihood][..., 0], -np.inf), -np.inf)
-        weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))
-        if weights.sum() > EXPECTED:  # else none of the draws has found the posterior, and the best is no witness
-            values = {unknown: drawn[unknown].T for unknown in core.unknowns}
-            yield Sighting(values, weights / weights.sum(), "draws from the prior", LEAST_BY_PRIOR)
+    check = PriorCheck(program.joint, core.unknowns, core.factors)
+    if check.applies and (sighting := check.sighting()):
+        yield sighting
 
 
 def _by_scouting(program: Program, choice: Choice, draws: Draws, request: Request) -> Iterator[Sighting]:
     block = choice.block
     if block.role != "posterior" or block.dimension**2 * price([log_density(block.factors)]) > SCOUTING_WORK:
         return
-    some = _some({unknown: draws[unknown] for unknown in block.unknowns}, min(draws[block.unknowns[0]].shape[1], 1000))
+    some = _some(
+        {unknown: draws[unknown] for unknown in block.unknowns}, min(draws[block.unknowns[0]].shape[1], MEASURED)
+    )
     if sighting := program.target(choice).beyond(some, request):
         yield sighting._replace(least=LEAST_MODE)

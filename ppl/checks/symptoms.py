@@ -14,27 +14,35 @@ from ppl.planning.program import Program
 
 Arrays = Mapping[str, np.ndarray]
 MAGNIFIED = 300  # the logarithm of the smallest draw is about -690, and any negative power of it is vast
+FEW_UNDERFLOWS = 0.001  # of the draws; so few move no quantile that is reported
+LEAST_DRAWS = 20  # in a chain; fewer might all be copies that resampling made
 
 
 def symptoms(program: Program, arrays: Arrays) -> list[str]:
     named = program.joint.model.named_vars
     deterministics = [node for name in arrays if isinstance(node := named.get(name), Deterministic)]
-    return [*_undefined(deterministics, arrays), *_cut_off(deterministics, arrays), *_points(program, arrays)]
+    return [
+        *_undefined_draws(deterministics, arrays),
+        *_underflows(deterministics, arrays),
+        *_constant_draws(program, arrays),
+    ]
 
 
-def _undefined(deterministics: list[Deterministic], arrays: Arrays) -> Iterator[str]:
+def _undefined_draws(deterministics: list[Deterministic], arrays: Arrays) -> Iterator[str]:
     for node in deterministics:
         if np.isnan(arrays[node.name]).any():
             yield f"Some draws of {node} are NaN: look for a division by zero, or a log or root of a negative number."
 
 
-def _cut_off(deterministics: list[Deterministic], arrays: Arrays) -> Iterator[str]:
+def _underflows(deterministics: list[Deterministic], arrays: Arrays) -> Iterator[str]:
     for parent in ancestry(deterministics):
         if not (isinstance(parent, Variable) and parent.name in arrays) or parent.distribution.discrete:
             continue
         draws = arrays[parent.name]
         floored = (draws == float(SMALLEST)).reshape(*draws.shape[:2], -1).any(axis=2)
-        for node in deterministics if floored.mean() > 0.001 else ():
+        if floored.mean() <= FEW_UNDERFLOWS:
+            continue
+        for node in deterministics:
             if (np.abs(arrays[node.name][floored]) > MAGNIFIED).any() and parent in set(ancestry([node])):
                 yield (
                     f"Draws of {parent} underflow, so {node}, which magnifies them, is cut off: "
@@ -42,13 +50,11 @@ def _cut_off(deterministics: list[Deterministic], arrays: Arrays) -> Iterator[st
                 )
 
 
-def _points(program: Program, arrays: Arrays) -> Iterator[str]:
+def _constant_draws(program: Program, arrays: Arrays) -> Iterator[str]:
     for unknown in (unknown for choice in program.independent for unknown in choice.block.unknowns):
-        x, plain = (
-            arrays.get(unknown.name),
-            not (unknown.discrete or unknown.imputed) and unknown.geometry == "interval",
-        )
-        if plain and x is not None and x.shape[1] > 20 and (x == x[0, 0]).all(axis=(0, 1)).any():
+        x = arrays.get(unknown.name)
+        plain = not (unknown.discrete or unknown.imputed) and unknown.geometry == "interval"
+        if plain and x is not None and x.shape[1] > LEAST_DRAWS and (x == x[0, 0]).all(axis=(0, 1)).any():
             yield (
                 f"Every draw of {unknown} is the same number, so the posterior may be improper: look for data that "
                 "can be fitted with no error at all, and keep their scale away from zero."

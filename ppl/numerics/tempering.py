@@ -1,8 +1,8 @@
 """Sequential Monte Carlo along the path reference^(1 - t) target^t, from t = 0 to 1.
 
-The sampler is that of Del Moral, Doucet and Jasra (2006), "Sequential Monte Carlo samplers". Each step in t is as
-long as the effective sample size allows. The particles then move by Metropolis-Hastings, with draws from a mixture
-fitted to them, which carry mass between modes, and with random walks in the shapes of its components.
+Each step in t is as long as the effective sample size allows. The particles then move by Metropolis-Hastings, with
+draws from a mixture fitted to them, which carry mass between modes, and with random walks in the shapes of its
+components. A particle's `score` is the log density of the target.
 
 A pilot run chooses the steps and fits the mixtures, and a second run uses them. Particles that are moved by a mixture
 fitted to themselves overstate the evidence, in a dozen dimensions by as much as its standard error.
@@ -11,20 +11,25 @@ fitted to themselves overstate the evidence, in a dozen dimensions by as much as
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ppl.errors import Declined
+from ppl.errors import Declined, Unbounded
 from ppl.numerics.mixture_fit import defensive_mixture, improve
-from ppl.numerics.modes.newton import LogDensity
+from ppl.numerics.modes.newton import UNBOUNDED, LogDensity
+from ppl.numerics.population import Population, carried_along, step_correction
 from ppl.numerics.t_mixture import TMixture
-from ppl.numerics.weights import flattening_power, normalise, resample
+from ppl.numerics.weights import flattening_power, normalise
 
-MOST_STAGES = 400
-MOST_PILOTS = 3000
+MOST_STAGES = 400  # each gains about a nat, so a path that needs more is running away
+MOST_PILOTS = 3000  # particles in the pilot run; more would hardly improve its mixtures
 KEPT = 0.6  # the share of the effective sample size that a stage keeps
+MOST_STARTS = 200  # draws from the reference for each particle, in the search for points of positive density
+WALK_ACCEPTANCE = 0.25  # near the best rate for a random walk in many dimensions
+STALE, STALE_AT_END = 0.1, 0.01  # the share of particles that may be left where they were; later stages move them again
+DRIFT_ERRORS, LEAST_DRIFT = 6, 0.1  # a drift of the mean log density is real past so many standard errors, plus this
 
 
 class Reference(Protocol):
@@ -35,30 +40,9 @@ class Reference(Protocol):
     def log_density(self, points: np.ndarray) -> np.ndarray: ...
 
 
-@dataclass
-class _Swarm:
-    points: np.ndarray
-    log_reference: np.ndarray
-    log_target: np.ndarray
-
-    @classmethod
-    def at(cls, points: np.ndarray, log_density: LogDensity, reference: Reference) -> _Swarm:
-        log_reference = np.array(reference.log_density(points))
-        valid = np.isfinite(log_reference) & np.isfinite(points).all(axis=0)
-        return cls(points, np.where(valid, log_reference, 0), np.where(valid, log_density(points), -np.inf))
-
-    def tempered(self, power: float) -> np.ndarray:
-        return (1 - power) * self.log_reference + power * self.log_target
-
-    def take(self, indices: np.ndarray) -> _Swarm:
-        return _Swarm(self.points.take(indices, axis=1), self.log_reference[indices], self.log_target[indices])
-
-    def accept(self, other: _Swarm, log_ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        accepted = -rng.standard_exponential(log_ratio.size) < log_ratio
-        self.points = np.where(accepted, other.points, self.points)
-        self.log_reference = np.where(accepted, other.log_reference, self.log_reference)
-        self.log_target = np.where(accepted, other.log_target, self.log_target)
-        return accepted
+class Temperature(NamedTuple):
+    power: float
+    mixture: TMixture  # fitted to the density at that power
 
 
 def temper(
@@ -66,54 +50,113 @@ def temper(
 ) -> tuple[np.ndarray, float]:
     """Equally weighted points, with any copies adjacent and otherwise in random order, and the log evidence."""
     with np.errstate(over="ignore", invalid="ignore"):  # far points overflow, and are then rejected
-        stages = _pilot(log_density, reference, min(particles, MOST_PILOTS), rng)
-        swarm, log_evidence = _start(log_density, reference, particles, rng)
-        reached = 0.0
-        for power, mixture in stages:
-            weights, log_mean = normalise((power - reached) * (swarm.log_target - swarm.log_reference))
-            swarm, log_evidence, reached = swarm.take(resample(weights, particles, rng)), log_evidence + log_mean, power
-            before = swarm.tempered(power), swarm.log_reference
-            _move(swarm, power, mixture, log_density, reference, rng)
-            _check_balance(before[0], swarm.tempered(power), power)
-            _check_balance(before[1], swarm.log_reference, power)  # sees a spread over level ground
-        return _shuffled(swarm.points, rng), log_evidence
+        pilot, pilots = _PilotPath(log_density, reference), min(particles, MOST_PILOTS)
+        carried_along(pilot, pilot.start(pilots, rng)[0], pilots, rng)
+        path = _FixedPath(log_density, reference, pilot.stages)
+        population, log_share = path.start(particles, rng)
+        population, log_mass = carried_along(path, population, particles, rng)
+        return _shuffled(population.points, rng), log_share + log_mass
 
 
-def _pilot(
-    log_density: LogDensity, reference: Reference, particles: int, rng: np.random.Generator
-) -> list[tuple[float, TMixture]]:
-    """The powers to pass through, each with a mixture fitted to the density there."""
-    swarm, _ = _start(log_density, reference, particles, rng)
-    power, mixture, stages = 0.0, None, []
-    for _ in range(MOST_STAGES):
-        log_ratios = swarm.log_target - swarm.log_reference
-        step = flattening_power(log_ratios, KEPT * log_ratios.size, 1 - power)
-        power = 1.0 if step == 1 - power else power + step
+class _TemperedPath:
+    """The start and the moves, which both runs share. `stages` are those reached so far."""
+
+    def __init__(self, log_density: LogDensity, reference: Reference) -> None:
+        self.log_density, self.reference = log_density, reference
+        self.stages: list[Temperature] = []
+
+    @property
+    def power(self) -> float:
+        return self.stages[-1].power if self.stages else 0.0
+
+    def at(self, points: np.ndarray) -> Population:
+        log_reference = np.array(self.reference.log_density(points))
+        valid = np.isfinite(log_reference) & np.isfinite(points).all(axis=0)
+        return Population(points, np.where(valid, log_reference, 0), np.where(valid, self.log_density(points), -np.inf))
+
+    def tempered(self, population: Population, power: float | None = None) -> np.ndarray:
+        power = self.power if power is None else power
+        return (1 - power) * population.log_reference + power * population.score
+
+    def start(self, particles: int, rng: np.random.Generator) -> tuple[Population, float]:
+        """Draws from the reference that have positive density, and the log of their share of all that were drawn."""
+        found, count, drawn = [], 0, 0
+        while count < particles / 2 and drawn < MOST_STARTS * particles:
+            population = self.at(self.reference.draw(particles, rng))
+            found.append(population.points[:, population.score > -np.inf])
+            count += found[-1].shape[1]
+            drawn += particles
+        if count < 4 * (len(population.points) + 1):  # too few to give a covariance
+            raise Declined(f"only {count} of {drawn:,} starting points have positive density")
+        if count < drawn:
+            population = self.at(np.concatenate(found, axis=1))
+        return population, math.log(count / drawn)
+
+    def move(self, population: Population, rng: np.random.Generator) -> None:
+        """Move until nearly every particle has been drawn afresh, or has walked as far as a fresh draw would be."""
+        power, mixture = self.stages[-1]
+        d, n = population.points.shape
+        steps = replace(mixture, means=np.zeros_like(mixture.means))  # symmetric, and the same wherever a particle is
+        scale = 2 / math.sqrt(d)
+        travelled = np.zeros(n)  # in fresh draws
+        stale, sweeps = (STALE_AT_END, 60 + 10 * d) if power == 1 else (STALE, 15 + 3 * d)
+        log_proposal = mixture.log_density(population.points)
+        for _ in range(sweeps):
+            fresh = self.at(mixture.draw(n, rng))
+            log_fresh = mixture.log_density(fresh.points)
+            log_ratio = self.tempered(fresh) - self.tempered(population) + log_proposal - log_fresh
+            jumped = population.accept(fresh, log_ratio, rng)
+            log_proposal = np.where(jumped, log_fresh, log_proposal)
+            travelled += jumped
+            if jumped.mean() < 0.5:  # the mixture fits poorly, so the particles walk as well
+                near = self.at(population.points + scale * steps.draw(n, rng))
+                walked = population.accept(near, self.tempered(near) - self.tempered(population), rng)
+                log_proposal = mixture.log_density(population.points)
+                travelled += walked * min(scale**2 / 4, 0.25)
+                scale *= step_correction(walked, WALK_ACCEPTANCE)
+            if (travelled < 1).mean() <= stale:
+                return
+        if power == 1 and (travelled < 1).mean() > 0.5:
+            raise Declined(f"most particles had hardly moved after {sweeps} Metropolis sweeps")
+
+
+class _PilotPath(_TemperedPath):
+    """Chooses each power, and fits a mixture there. Its particles are not kept, so it ends without the last move."""
+
+    def advance(self, population: Population, rng: np.random.Generator) -> np.ndarray | None:
+        if len(self.stages) == MOST_STAGES:
+            raise Unbounded(UNBOUNDED)
+        log_ratios, remaining = population.score - population.log_reference, 1 - self.power
+        step = flattening_power(log_ratios, KEPT * len(population), remaining)
+        power = 1.0 if step == remaining else self.power + step
         weights, _ = normalise(step * log_ratios)
-        mixture = mixture or _first_mixture(reference, swarm.points[:, weights > 1e-3 / weights.size])
-        mixture = improve(mixture, swarm.points, weights, swarm.tempered(power), rng, additions=2)
-        stages.append((power, mixture))
-        if power == 1:
-            return stages
-        swarm = swarm.take(resample(weights, particles, rng))
-        _move(swarm, power, mixture, log_density, reference, rng)
-    raise Declined(f"tempering reached only the power {power:.3g} in {MOST_STAGES} stages: the density may be improper")
+        if self.stages:
+            mixture = self.stages[-1].mixture
+        else:
+            mixture = _first_mixture(self.reference, population.points[:, weights > 1e-3 / weights.size])
+        mixture = improve(mixture, population.points, weights, self.tempered(population, power), rng, additions=2)
+        self.stages.append(Temperature(power, mixture))
+        return None if power == 1 else step * log_ratios
 
 
-def _start(
-    log_density: LogDensity, reference: Reference, particles: int, rng: np.random.Generator
-) -> tuple[_Swarm, float]:
-    """Draws from the reference that have positive density, and the log of their share of all that were drawn."""
-    found, count, drawn = [], 0, 0
-    while count < particles / 2 and drawn < 200 * particles:
-        swarm = _Swarm.at(reference.draw(particles, rng), log_density, reference)
-        found.append(swarm.points[:, swarm.log_target > -np.inf])
-        count, drawn = count + found[-1].shape[1], drawn + particles
-    if count < 4 * (len(found[0]) + 1):
-        raise Declined(f"only {count} of {drawn:,} starting points have positive density")
-    if count < drawn:
-        swarm = _Swarm.at(np.concatenate(found, axis=1), log_density, reference)
-    return swarm, math.log(count / drawn)
+class _FixedPath(_TemperedPath):
+    """Follows the stages that a pilot chose, and checks that the particles keep up."""
+
+    def __init__(self, log_density: LogDensity, reference: Reference, planned: list[Temperature]) -> None:
+        super().__init__(log_density, reference)
+        self.planned = planned
+
+    def advance(self, population: Population, rng: np.random.Generator) -> np.ndarray | None:
+        if (reached := self.power) == 1:
+            return None
+        self.stages.append(self.planned[len(self.stages)])
+        return (self.power - reached) * (population.score - population.log_reference)
+
+    def move(self, population: Population, rng: np.random.Generator) -> None:
+        tempered, log_reference = self.tempered(population), population.log_reference
+        super().move(population, rng)
+        _check_balance(tempered, self.tempered(population), self.power)
+        _check_balance(log_reference, population.log_reference, self.power)  # sees a spread over level ground
 
 
 def _first_mixture(reference: Reference, points: np.ndarray) -> TMixture:
@@ -126,42 +169,10 @@ def _first_mixture(reference: Reference, points: np.ndarray) -> TMixture:
     return defensive_mixture(np.ones(1), middle[None], np.diag(high - low)[None] / 2, bodies=1)
 
 
-def _move(
-    swarm: _Swarm,
-    power: float,
-    mixture: TMixture,
-    log_density: LogDensity,
-    reference: Reference,
-    rng: np.random.Generator,
-) -> None:
-    """Move until nearly every particle has been drawn afresh, or has walked about as far as a fresh draw would be."""
-    d, n = swarm.points.shape
-    steps = replace(mixture, means=np.zeros_like(mixture.means))  # symmetric, and the same wherever a particle is
-    travelled, scale = np.zeros(n), 2 / math.sqrt(d)
-    stale, sweeps = (0.01, 60 + 10 * d) if power == 1 else (0.1, 15 + 3 * d)
-    log_proposal = mixture.log_density(swarm.points)
-    for _ in range(sweeps):
-        fresh = _Swarm.at(mixture.draw(n, rng), log_density, reference)
-        log_fresh = mixture.log_density(fresh.points)
-        jumped = swarm.accept(fresh, fresh.tempered(power) - swarm.tempered(power) + log_proposal - log_fresh, rng)
-        log_proposal = np.where(jumped, log_fresh, log_proposal)
-        travelled += jumped
-        if jumped.mean() < 0.5:
-            near = _Swarm.at(swarm.points + scale * steps.draw(n, rng), log_density, reference)
-            walked = swarm.accept(near, near.tempered(power) - swarm.tempered(power), rng)
-            log_proposal = mixture.log_density(swarm.points)
-            travelled += walked * min(scale**2 / 4, 0.25)
-            scale *= math.exp(2 * (walked.mean() - 0.25))
-        if (travelled < 1).mean() <= stale:
-            return
-    if power == 1 and (travelled < 1).mean() > 0.5:
-        raise Declined(f"most particles had hardly moved after {sweeps} Metropolis sweeps")
-
-
 def _check_balance(before: np.ndarray, after: np.ndarray, power: float) -> None:
     """Moves keep the mean log density of particles that are in balance. A drift shows mass that the weights missed."""
     drift = abs(after.mean() - before.mean())
-    if not drift < 0.1 + 6 * math.sqrt((before.var() + after.var()) / before.size):
+    if not drift < LEAST_DRIFT + DRIFT_ERRORS * math.sqrt((before.var() + after.var()) / before.size):
         raise Declined(
             f"the particles fell behind the tempered density at the power {power:.3g}: "
             f"moving them changed their mean log density by {drift:.3g}"

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ppl.errors import Declined
 
 FEWEST_EFFECTIVE = 50  # with fewer effective draws, neither the tail nor the error can be estimated
 SMALL_SHIFT = 0.2  # of a standard error
+HIGHEST_K = 0.7  # past this shape of the tail, no practical number of draws gives a reliable mean
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,40 @@ class Assessment:
     log_evidence_error: float
     problem: str | None
     bounded: bool  # no draw has enough weight to matter, so that a high `pareto_k` is harmless
+
+
+class Sums(NamedTuple):
+    """All that the mean of some independent terms and its error need, so that the terms need not be kept."""
+
+    draws: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+    largest: float = 0.0  # in magnitude
+
+    def plus(self, terms: np.ndarray, zeros: int = 0) -> Sums:
+        return Sums(
+            self.draws + terms.size + zeros,
+            self.total + float(terms.sum()),
+            self.squares + float(np.einsum("n,n", terms, terms)),
+            max(self.largest, float(terms.max(initial=0)), -float(terms.min(initial=0))),
+        )
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's effective sample size."""
+        return self.total * self.total / self.squares if self.squares else 0.0
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error of the mean, as a share of the mean."""
+        if self.draws < 2 or not self.effective_size > 0:
+            return math.inf
+        return math.sqrt(max(self.draws / self.effective_size - 1, 0) / (self.draws - 1))
+
+    @property
+    def largest_share(self) -> float:
+        """How much of the sum of squares one term makes."""
+        return self.largest * self.largest / self.squares if self.squares else 1.0
 
 
 def normalise(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -87,18 +123,18 @@ def assess(log_weights: np.ndarray) -> Assessment:
     """Judge the weights of independent draws. Raises `Declined` if none is positive."""
     n = log_weights.size
     weights, log_evidence = normalise(log_weights)
-    ess, k = effective_size(weights), pareto_k(log_weights)
+    sums = Sums().plus(weights)
+    ess, k = sums.effective_size, pareto_k(log_weights)
     # The shape ignores the scale, so it can be high when the largest weights barely exceed the rest. A tail that
     # matters dominates the sum of squares; this one does not if no draw shifts a mean by much of its standard error.
-    bounded = bool(weights.max() * math.sqrt(ess) <= SMALL_SHIFT)
-    limit = min(0.7, 1 - 1 / math.log10(max(n, 11)))
+    bounded = sums.largest * math.sqrt(ess) <= SMALL_SHIFT
+    limit = min(HIGHEST_K, 1 - 1 / math.log10(max(n, 11)))  # lower for a small sample
     problem = None
     if ess < min(FEWEST_EFFECTIVE, n / 2):
         problem = f"the weights leave {ess:.1f} effective draws of {n:,}"
     elif k > limit and not bounded:
         problem = f"the weights have a heavy tail (Pareto k is {k:.2f}, above {limit:.2f})"
-    error = math.sqrt(max(n / ess - 1, 0) / (n - 1)) if n > 1 else math.inf
-    return Assessment(weights, ess, k, log_evidence, error, problem, bounded)
+    return Assessment(weights, ess, k, log_evidence, sums.relative_error, problem, bounded)
 
 
 def resample(weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -21,9 +21,8 @@ from ppl.planning.registry import strategies
 from ppl.results import Plan, Step
 from ppl.results.text import abbreviate, printable
 from ppl.rewrites.symmetry import find_symmetries
-from ppl.strategies.importance import MOST_DIMENSIONS
 from ppl.strategies.protocol import Rank
-from ppl.strategies.targets.batched import Target
+from ppl.strategies.targets.batched import MOST_DIMENSIONS, Target
 
 
 class Program:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,69 +13,125 @@ from ppl.language import tensor as t
 from ppl.language.model import Deterministic
 from ppl.language.tensor import Template, Tensor, value_of
 
-MOST_REGIONS, DEEPEST = 32, 100
+MOST_REGIONS = 32  # each needs a population of its own; more are merged into one
+MOST_DEPTH = 100  # operations that are looked through, well within Python's limit on recursion
+TIE = 1e-300  # how far outside a strict inequality its two sides are when equal, as whole numbers can be
 MINIMUM = Template.of(Minimum, 2)
 Region = tuple[Tensor, ...]  # where all of these scalars are at least zero
 COMPARISONS = t.LESS, t.LESS_EQUAL, t.EQUAL
 EVERYWHERE: list[Region] = [()]
 
 
-def regions(node: Tensor, k: int = 0, nonzero: bool = True, depth: int = 0) -> list[Region]:
-    """Regions that cover every point where element k of an expression is nonzero, or else where it is zero."""
+class Element(NamedTuple):
+    """One element of an expression, so many operations below the one that was asked about."""
 
-    def below(arg: Tensor, nonzero: bool = nonzero) -> list[Region]:
-        return regions(arg, at(arg), nonzero, depth + 1)
+    node: Tensor
+    k: int
+    depth: int
 
-    def at(arg: Tensor) -> int:
-        return int(spread(arg.shape, node.shape, np.array([k]))[0])
+    @property
+    def scalar(self) -> Tensor:
+        return self.node.ravel()[self.k]
 
-    args, setting = node.args, node.setting
+    def operand(self, position: int) -> Element:
+        """The element of an argument that an elementwise operation reads."""
+        arg = self.node.args[position]
+        return self.below(arg, int(spread(arg.shape, self.node.shape, np.array([self.k]))[0]))
+
+    def below(self, node: Tensor, k: int) -> Element:
+        return Element(node, k, self.depth + 1)
+
+    def all_below(self, node: Tensor) -> list[Element]:
+        return [self.below(node, k) for k in range(node.size)]
+
+
+def regions(node: Tensor, k: int = 0) -> list[Region]:
+    """Regions that cover every point where element k of an expression is nonzero."""
+    return _cover(Element(node, k, 0), nonzero=True)
+
+
+def _cover(element: Element, nonzero: bool) -> list[Region]:
+    """Regions that cover every point where an element is nonzero, or else every point where it is zero."""
+    node, k, depth = element
+    operation = node.setting
     if not node.unknown:
         return EVERYWHERE if (value_of(node).flat[k] != 0) == nonzero else []
-    if depth > DEEPEST:
+    if depth > MOST_DEPTH:
         return EVERYWHERE
-    if isinstance(node, Deterministic) or setting is t.NEGATE or setting is t.DIVIDE:
-        return below(args[0])
-    if isinstance(node, t.Rearrange | t.Index) and len(args) == 1:
-        return regions(args[0], int(np.ravel(node.compute(numbering(args[0].shape)))[k]), nonzero, depth + 1)
-    if setting is t.WHERE:
-        return _either(_both(below(args[0], True), below(args[1])), _both(below(args[0], False), below(args[2])))
-    if setting is t.MULTIPLY:
-        return (_both if nonzero else _either)(*map(below, args))
-    if setting is t.ADD and (nonzero or _counts(node)):
-        return (_either if nonzero else _both)(*map(below, args))
-    if isinstance(node, t.Reduce) and setting[0] == "sum" and node.size == 1 and (nonzero or _counts(node)):
-        each = [regions(args[0], j, nonzero, depth + 1) for j in range(args[0].size)]
-        return _either(*each) if nonzero else reduce(_both, each)
-    if not any(setting is one for one in COMPARISONS):
-        return EVERYWHERE
-    a, b = (arg.ravel()[at(arg)] for arg in args)
-    if nonzero and (events := _all_of(setting, a, args[1]) or (setting is t.EQUAL and _all_of(setting, b, args[0]))):
-        return reduce(_both, (regions(events[0], j, True, depth + 1) for j in range(events[0].size)))
-    if setting is t.EQUAL:
-        if not b.unknown and value_of(b) == 0 and _counts(args[0]):
-            return below(args[0], not nonzero)
-        return [(-abs(a - b),)] if nonzero else [(abs(a - b) - 1e-300,)]
-    if not a.unknown and _counts(args[1]) and value_of(a) == (setting is t.LESS_EQUAL):  # at least one of some events
-        return below(args[1])
-    small, large = (a, b) if nonzero else (b, a)
-    strictly = 1e-300 * ((setting is t.LESS) == nonzero)  # whole numbers can tie
-    if (larger := args[nonzero]).setting is t.ABS:
-        inner = larger.args[0].ravel()[at(larger)]
-        return [(_beyond(side, small, strictly),) for side in (inner, -inner)]
-    return [(_beyond(large, small, strictly),)]
+    if isinstance(node, Deterministic) or operation is t.NEGATE or operation is t.DIVIDE:
+        return _cover(element.operand(0), nonzero)
+    if isinstance(node, t.Rearrange | t.Index) and len(node.args) == 1:
+        origins = np.ravel(node.compute(numbering(node.args[0].shape)))
+        return _cover(element.below(node.args[0], int(origins[k])), nonzero)
+    if operation is t.WHERE:
+        condition, if_true, if_false = map(element.operand, range(3))
+        by_first = _both(_cover(condition, True), _cover(if_true, nonzero))
+        by_second = _both(_cover(condition, False), _cover(if_false, nonzero))
+        return _either(by_first, by_second)
+    if operation is t.MULTIPLY:
+        factors = [_cover(element.operand(position), nonzero) for position in range(2)]
+        return _both(*factors) if nonzero else _either(*factors)
+    if operation is t.ADD:
+        return _cover_of_sum(node, [element.operand(0), element.operand(1)], nonzero)
+    if _is_total(node):
+        return _cover_of_sum(node, element.all_below(node.args[0]), nonzero)
+    if _is_comparison(node):
+        return _cover_of_comparison(element, nonzero)
+    return EVERYWHERE
 
 
-def _all_of(comparison: Template, bound: Tensor, count: Tensor) -> tuple[Tensor, ...]:
-    """The events that are counted, if the comparison says that every one of them happens."""
-    if bound.unknown or not isinstance(count, t.Reduce) or count.size > 1 or count.setting[0] != "sum":
-        return ()
-    is_event = any(count.args[0].setting is one for one in COMPARISONS)
-    return count.args if is_event and value_of(bound) + (comparison is t.LESS) == count.args[0].size else ()
+def _cover_of_sum(total: Tensor, terms: list[Element], nonzero: bool) -> list[Region]:
+    if nonzero:
+        return _either(*(_cover(term, True) for term in terms))
+    if _counts(total):  # no term can cancel another
+        return reduce(_both, (_cover(term, False) for term in terms))
+    return EVERYWHERE
 
 
-def _beyond(large: Tensor, small: Tensor, strictly: float) -> Tensor:
-    return t.WHERE(t.EQUAL(large, small), -strictly, large - small) if strictly else large - small
+def _cover_of_comparison(element: Element, holds: bool) -> list[Region]:
+    comparison, left, right = element.node.setting, element.operand(0), element.operand(1)
+    if holds and (events := _events_that_all_happen(comparison, left, right)) is not None:
+        return reduce(_both, (_cover(event, True) for event in element.all_below(events)))
+    if comparison is t.EQUAL:
+        if _is_number(right, 0) and _counts(left.node):  # none of some events
+            return _cover(left, not holds)
+        gap = abs(left.scalar - right.scalar)
+        return [(-gap,)] if holds else [(gap - TIE,)]
+    if _is_number(left, 0 if comparison is t.LESS else 1) and _counts(right.node):  # at least one of some events
+        return _cover(right, holds)
+    small, large = (left, right) if holds else (right, left)
+    strict = (comparison is t.LESS) == holds
+    if large.node.setting is t.ABS:  # a region for each sign
+        inner = large.operand(0).scalar
+        return [(_margin(side, small.scalar, strict),) for side in (inner, -inner)]
+    return [(_margin(large.scalar, small.scalar, strict),)]
+
+
+def _events_that_all_happen(comparison: Template, left: Element, right: Element) -> Tensor | None:
+    """The events that one side counts, if the comparison says that every one of them happens."""
+    readings = [(left, right), (right, left)] if comparison is t.EQUAL else [(left, right)]
+    for bound, count in readings:
+        if _is_total(count.node) and _is_comparison(events := count.node.args[0]):
+            needed = events.size - 1 if comparison is t.LESS else events.size
+            if _is_number(bound, needed):
+                return events
+    return None
+
+
+def _is_number(element: Element, number: float) -> bool:
+    return not element.node.unknown and bool(value_of(element.node).flat[element.k] == number)
+
+
+def _is_total(node: Tensor) -> bool:
+    return isinstance(node, t.Reduce) and node.setting[0] == "sum" and node.size == 1
+
+
+def _is_comparison(node: Tensor) -> bool:
+    return any(node.setting is one for one in COMPARISONS)
+
+
+def _margin(large: Tensor, small: Tensor, strict: bool) -> Tensor:
+    return t.WHERE(t.EQUAL(large, small), -TIE, large - small) if strict else large - small
 
 
 def _counts(node: Tensor) -> bool:
@@ -88,9 +145,9 @@ def _counts(node: Tensor) -> bool:
             pending += node.args
         elif node.setting is t.WHERE:
             pending += node.args[1:]
-        elif not any(node.setting is one for one in COMPARISONS) and (
-            node.unknown or not np.isin(value_of(node), (0, 1)).all()
-        ):
+        elif _is_comparison(node):
+            continue
+        elif node.unknown or not np.isin(value_of(node), (0, 1)).all():
             return False
     return True
 

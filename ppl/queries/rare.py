@@ -23,16 +23,22 @@ from ppl.language.tensor import Tensor, ancestry
 from ppl.language.variable import Variable
 from ppl.log import say
 from ppl.native.batch import evaluator
-from ppl.numerics.subset_simulation import mean_and_factor, proposal, raise_level
+from ppl.numerics.subset_simulation import clustered_proposal, draws_in_region, mean_and_factor
 from ppl.numerics.t_mixture import TMixture, transform
-from ppl.queries.events import regions
+from ppl.numerics.weights import Sums
+from ppl.queries.events import TIE, Region, regions
 from ppl.rewrites.block import Block
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 
 LARGEST_SHARE = 0.05  # of the variance, that one draw may make before the error is in doubt
 ROUGH = 0.05  # the relative error that will do for a rare event, if the cap comes before the precision
-MOST_DIMENSIONS, POPULATION = 300, 4000
-MOST_NUMBERS = 2**27  # draws, times dimensions, times components
+TRIFLING_SHARE = 0.01  # of the mean; one draw that makes no more than this casts no doubt on it
+POPULATION = 4000  # draws that subset simulation carries into a region
+MOST_EVENT_DIMENSIONS = 300  # past this, the population is too small to show the shape of a region
+FEW_REGIONS = 4  # of more, each gets a third of the population
+LEAST_DRAWS = 20_000  # before the error of importance sampling is believed
+NUMBERS_AT_ONCE, MOST_NUMBERS = 2**19, 2**27  # draws, times dimensions, times components: in a batch, and in all
+MOST_SHORTFALL = 2.5  # in log probability, below that of subset simulation, which is rough but not so rough
 LINEAR = 8  # spreads from the centre, beyond which a coordinate turns logarithmic, so that heavy tails become light
 
 
@@ -82,8 +88,8 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
     if not all(union):
         raise Declined("it has no comparison to aim at")
     block = _bearing_on(joint_of(node.model), node)
-    if block.dimension > MOST_DIMENSIONS:
-        raise Declined(f"it depends on more than {MOST_DIMENSIONS} dimensions")
+    if block.dimension > MOST_EVENT_DIMENSIONS:
+        raise Declined(f"it depends on more than {MOST_EVENT_DIMENSIONS} dimensions")
     space = UnconstrainedSpace(block)
     result = infer(node.model, method, draws=POPULATION // 4, seed=rng, keep=block.names, check=False)
     if result.interrupted:
@@ -91,37 +97,48 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
     with np.errstate(all="ignore"):
         draws = space.locate(Point({u: stacked(u, result).T for u in block.unknowns}, batch=(POPULATION,)))
         at = Coordinates(space, draws, [node.ravel()[k], *(margin for region in union for margin in region)], rng)
-        spreads = np.subtract(*np.nanquantile(at(at.draws), [0.9, 0.1], axis=1, keepdims=True))
-        spreads[~((spreads > 0) & (spreads < np.inf))] = 1
-
-        def nearness(rows: slice, points: np.ndarray) -> np.ndarray:
-            out = at(points)
-            margins = out[rows] / spreads[rows] - 1e-300 * (out[rows] < 0)  # a tie's tiny margin must not underflow
-            return np.stack([out[0], np.fmax(margins.min(axis=0), -np.inf)])
-
-        ends = np.cumsum([2, *map(len, union)])
-        start = at.draws[:, :: 1 if len(union) <= 4 else 3]
-        climbs = [raise_level(start, partial(nearness, slice(a, b)), rng) for a, b in pairwise(ends)]
-        if not (reached := [found for found in climbs if found]):
-            raise Unreached("the event was not reached")
-        known = _has_mass_one(block)
-        precision /= 1 if known else math.sqrt(2)
-        log_total, total_error, steady = 0.0, 0.0, True
-        if not known:
-            whole = _integral(proposal([(at.draws, 0.0)]), lambda z: (at(z)[0], 1.0), precision, rng)
-            log_total, total_error, steady = whole.log_scale + math.log(whole.mean), whole.relative_error, whole.steady
-        part = _integral(mixture := proposal(reached), lambda z: at(z)[:2], precision, rng)
+        reached = _populations_within(union, at, rng)
+        if _has_mass_one(block):
+            log_total, total_error, steady = 0.0, 0.0, True
+        else:
+            precision /= math.sqrt(2)  # shared between the two integrals of a ratio
+            whole = _integral(clustered_proposal([(at.draws, 0.0)]), lambda z: (at(z)[0], 1.0), precision, rng)
+            log_total = whole.log_scale + math.log(whole.mean)
+            total_error, steady = whole.sums.relative_error, whole.steady
+        mixture = clustered_proposal(reached)
+        part = _integral(mixture, lambda z: at(z)[:2], precision, rng)
     value = part.mean * math.exp(part.log_scale - log_total)
-    error = math.hypot(part.relative_error, total_error)
-    # The climbs are a second opinion, if a rough one, on whether the proposal covers the event.
+    error = math.hypot(part.sums.relative_error, total_error)
+    # Subset simulation is a second opinion, if a rough one, on whether the proposal covers the event.
     shortfall = max(log_probability for _, log_probability in reached) - (part.log_hits - log_total)
-    if not (sound := bool(steady and part.steady and shortfall < 2.5 and error <= ROUGH)):
+    sound = bool(steady and part.steady and shortfall < MOST_SHORTFALL and error <= ROUGH)
+    if not sound:
         error = max(error, abs(math.expm1(min(shortfall, 700))))
     say(
-        f"rare event: reached {len(reached)} region{'s' * (len(reached) > 1)} by raising a level, then weighed "
-        f"{part.count:,} draws from a {len(mixture.weights)}-component mixture of t's fitted there"
+        f"rare event: reached {len(reached)} {'region' if len(reached) == 1 else 'regions'} by subset simulation, then "
+        f"weighed {part.sums.draws:,} draws from a {len(mixture.weights)}-component mixture of t's fitted there"
     )
     return Rare(value, abs(value) * error, sound)
+
+
+def _populations_within(
+    union: list[Region], at: Coordinates, rng: np.random.Generator
+) -> list[tuple[np.ndarray, float]]:
+    """For each region that can be reached, draws within it and roughly its log probability."""
+    spreads = np.subtract(*np.nanquantile(at(at.draws), [0.9, 0.1], axis=1, keepdims=True))
+    spreads[~((spreads > 0) & (spreads < np.inf))] = 1
+
+    def density_and_least_margin(rows: slice, points: np.ndarray) -> np.ndarray:
+        out = at(points)
+        margins = out[rows] / spreads[rows] - TIE * (out[rows] < 0)  # a tie's tiny margin must not underflow
+        return np.stack([out[0], np.fmax(margins.min(axis=0), -np.inf)])
+
+    start = at.draws if len(union) <= FEW_REGIONS else at.draws[:, ::3]
+    ends = np.cumsum([2, *map(len, union)])  # the margins follow the log density and the expression
+    found = [draws_in_region(start, partial(density_and_least_margin, slice(*rows)), rng) for rows in pairwise(ends)]
+    if not any(found):
+        raise Unreached("the event was not reached")
+    return [population for population in found if population]
 
 
 def _has_mass_one(block: Block) -> bool:
@@ -154,36 +171,40 @@ def _bearing_on(joint: Joint, node: Tensor) -> Block:
 class WeightedIntegral(NamedTuple):
     """The integral is `mean * exp(log_scale)`. `log_hits` is the log of the mass where the integrand is not zero."""
 
-    mean: float
+    sums: Sums
     log_scale: float
-    relative_error: float
     log_hits: float
-    steady: bool
-    count: int  # type: ignore[assignment]
+
+    @property
+    def mean(self) -> float:
+        return self.sums.total / self.sums.draws
+
+    @property
+    def steady(self) -> bool:
+        """Whether the error can be believed, since no one draw makes much of it."""
+        return self.sums.largest_share <= LARGEST_SHARE or self.sums.largest <= TRIFLING_SHARE * abs(self.sums.total)
 
 
 def _integral(
     mixture: TMixture, integrand: Callable[[np.ndarray], Any], precision: float, rng: np.random.Generator
 ) -> WeightedIntegral:
-    width = mixture.means.size + 16
-    each, log_scale, count = max(2**19 // width, 256), -np.inf, 0
-    total = squares = largest = hits = 0.0
-    while count * width < MOST_NUMBERS:
-        points = mixture.draw(each, rng)
+    """Importance sampling, batch by batch. `integrand` gives a log density, and the values to multiply it by."""
+    width = mixture.means.size + 16  # the cost of a draw, with some for the density
+    batch = max(NUMBERS_AT_ONCE // width, 256)
+    sums, hits, log_scale = Sums(), 0.0, -np.inf
+    while sums.draws * width < MOST_NUMBERS:
+        points = mixture.draw(batch, rng)
         log_density, values = integrand(points)
         log_weights = np.where(values != 0, log_density - mixture.log_density(points), -np.inf)
-        count += each
-        if not (inside := log_weights > -np.inf).any():
-            continue
-        log_scale = log_weights[inside].max() if log_scale == -np.inf else log_scale
+        inside = log_weights > -np.inf
+        if log_scale == -np.inf:
+            log_scale = log_weights[inside].max(initial=-np.inf)
         weights = np.exp(log_weights[inside] - log_scale)
-        terms = weights * np.broadcast_to(values, each)[inside]
-        total, squares, hits = total + terms.sum(), squares + (terms**2).sum(), hits + weights.sum()
-        largest = max(largest, (terms**2).max())
-        error = math.sqrt(max(squares - total**2 / count, 0)) / abs(total)
-        if count > 20_000 and error <= precision and largest <= LARGEST_SHARE / 5 * squares:
+        hits += weights.sum()
+        sums = sums.plus(weights * np.broadcast_to(values, batch)[inside], zeros=batch - weights.size)
+        is_even = sums.largest_share <= LARGEST_SHARE / 5  # well within the limit, as the loop stops when it is lucky
+        if sums.draws > LEAST_DRAWS and sums.relative_error <= precision and is_even:
             break
-    if not 0 < abs(total) < np.inf:
+    if not 0 < abs(sums.total) < np.inf:
         raise Declined("the weights are all zero, or not all finite")
-    steady = largest <= LARGEST_SHARE * squares or largest <= (0.01 * total) ** 2
-    return WeightedIntegral(total / count, log_scale, error, math.log(hits / count) + log_scale, steady, count)
+    return WeightedIntegral(sums, log_scale, math.log(hits / sums.draws) + log_scale)

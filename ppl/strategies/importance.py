@@ -5,25 +5,36 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppl.graph.joint import Unknown
 from ppl.ir.cost import price
 from ppl.native.batch import Output
-from ppl.numerics.weights import assess, effective_size, normalise, resample
+from ppl.numerics.weights import Assessment, assess, effective_size, normalise, resample
 from ppl.rewrites.block import Block
 from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
-from ppl.strategies.targets.batched import Target
+from ppl.strategies.targets.batched import FEW_DIMENSIONS, MOST_DIMENSIONS, Target
+from ppl.strategies.targets.prior_check import WEAK_DATA
 from ppl.strategies.targets.proposals import Proposals, from_law, from_own_prior, prior_pilot
-from ppl.strategies.targets.witnesses import MOST_WORK, Witnesses
 
-FEW_DIMENSIONS, MOST_DIMENSIONS = 10, 60
+HEAVY_TAIL = 0.5  # past this Pareto k the weights have no variance; smoothing would allow 0.7, but none is done
 BORDERLINE = 0.35  # a Pareto k above this may truly be over 0.5, so a second pool must pass too
-LEAST_FROM_PRIOR = 0.03  # effective draws for each that is proposed
-PRIOR = object()  # the proposal that is tried when a fitted one fails
+LEAST_ESS = 400  # as is asked of chains
+LEAST_EFFICIENCY = 0.05  # effective draws for each that is proposed; a mixture that gives fewer has not fitted
+LEAST_FROM_PRIOR = 0.03  # the same for the prior, whose draws are cheaper and whose weights are bounded
 LEAST_POOL = 4000  # enough to judge the tail of the weights
+PRIOR = object()  # the proposal that is tried when a fitted one fails
+
+
+class Proposer(NamedTuple):
+    """A source of weighted draws, which are the columns of a batch."""
+
+    propose: Callable[..., np.ndarray]  # takes a count, and optionally an `output` to write to
+    log_weights: Callable[[np.ndarray], np.ndarray]
+    rows: dict[Unknown, slice]
+    efficiency: float  # the effective draws that are expected for each
 
 
 class Importance(Strategy):
@@ -34,104 +45,115 @@ class Importance(Strategy):
 
     def __init__(self, proposal: Any = None) -> None:
         self.proposal = proposal
-        self.best = Rank.FEW_DIMENSIONS - (proposal is PRIOR)
+        self.best = Rank.FEW_DIMENSIONS - 1 if proposal is PRIOR else Rank.FEW_DIMENSIONS
 
     def bid(self, block: Block) -> Bid | Refusal:
         if self.proposal is PRIOR:
-            return self._from_prior(block)
+            return self._bid_for_prior(block)
         if self.proposal is not None:
             proposals = from_law(block, self.proposal)
-            return Bid(self.best, f"weighs draws from {self.proposal}", sampler=lambda r: self._given(proposals, r))
+            return Bid(
+                self.best, f"weighs draws from {self.proposal}", sampler=partial(self._sample_by_given, proposals)
+            )
         limit = MOST_DIMENSIONS if block.asked else FEW_DIMENSIONS
+        # Constraints can halve the dimension, so a larger block is refused before its target is built.
         if block.dimension > 2 * limit or (target := Target(block)).dimension > limit:
             return Refusal(f"weights degenerate past {limit} dimensions, and there are {block.dimension:,}")
-        dimensions = f"{target.dimension} dimension{'s' * (target.dimension > 1)}"
+        dimensions = "1 dimension" if target.dimension == 1 else f"{target.dimension} dimensions"
         reason = f"{dimensions}: a t mixture fitted to the modes; its weights must pass Pareto k"
-        return Bid(self.best, reason, sampler=partial(self._fitted, target, Witnesses(target)))
+        return Bid(self.best, reason, sampler=partial(self._sample_by_mixture, target))
 
-    def _from_prior(self, block: Block) -> Bid | Refusal:
+    def _bid_for_prior(self, block: Block) -> Bid | Refusal:
         """Under weak data the prior has the funnels and tails of the posterior, which a fitted mixture may lack."""
         if block.dimension > FEW_DIMENSIONS or not all(map(block.intact, block.unknowns)):
             return Refusal(f"the prior is a proposal only when it is whole, in up to {FEW_DIMENSIONS} dimensions")
         proposals = from_own_prior(block)
-        if price([proposals.log_ratio]) > MOST_WORK:
+        if price([proposals.log_ratio]) > WEAK_DATA:
             return Refusal("under so many data, few draws from the prior would have any weight")
         weights, _ = normalise(prior_pilot(block, proposals))
         if (efficiency := effective_size(weights) / weights.size) < LEAST_FROM_PRIOR:
             return Refusal(f"less than {LEAST_FROM_PRIOR:.0%} of draws from the prior would be effective")
         reason = f"weighs draws from the prior, of which about {efficiency:.0%} are effective"
-        return Bid(self.best, reason, sampler=partial(self._given, proposals))
+        return Bid(self.best, reason, sampler=partial(self._sample_by_given, proposals))
 
-    def _fitted(self, target: Target, witnesses: Witnesses, request: Request) -> Sample:
+    def _sample_by_mixture(self, target: Target, request: Request) -> Sample:
         mixture, modes = target.fitted(request)
-        propose = partial(target.propose, mixture, request=request)
-        weigh = partial(target.in_one_labelling, request=request)
-        sample = self._sampled(propose, weigh, target.rows, mixture.efficiency, request)
-        if mixture.efficiency < 0.05 and not target.block.asked:
-            sample.problem = sample.problem or f"only {mixture.efficiency:.1%} of the proposals are effective"
-        judged = sample.pool[1]
-        if not sample.problem and not judged.bounded and judged.pareto_k > BORDERLINE:  # k is itself uncertain
-            second = self._sampled(propose, weigh, target.rows, mixture.efficiency, request)
-            sample = second if second.problem else sample
+        proposer = Proposer(
+            partial(target.propose, mixture, request=request),
+            partial(target.in_one_labelling, request=request),
+            target.rows,
+            mixture.efficiency,
+        )
+        sample = self._sample(proposer, request)
+        weights = sample.pool[1]
+        if not sample.problem and mixture.efficiency < LEAST_EFFICIENCY and not target.block.asked:
+            sample.problem = f"only {mixture.efficiency:.1%} of the proposals are effective"
+        if not sample.problem and not weights.bounded and weights.pareto_k > BORDERLINE:
+            second = self._sample(proposer, request)
+            if second.problem:
+                sample = second
         sample.separated = modes > 1
-        largest = judged.log_evidence + math.log(judged.weights.max() * judged.weights.size)
-        if missed := witnesses.complaint(mixture, judged.log_evidence, largest, request):
-            sample.problem, sample.separated = missed, False
+        largest_log_weight = weights.log_evidence + math.log(weights.weights.max() * weights.weights.size)
+        if complaint := target.missed_mass(mixture, weights.log_evidence, largest_log_weight, request):
+            sample.problem = complaint
+            sample.separated = False  # tempering would start from the same modes, and miss the same mass
         return sample
 
-    def _given(self, proposals: Proposals, request: Request) -> Sample:
+    def _sample_by_given(self, proposals: Proposals, request: Request) -> Sample:
         def propose(count: int, output: Output | None = None) -> np.ndarray:
             return proposals.batch(count, request.key(), workers=request.workers, output=output)
 
-        efficiency = effective_size(normalise(propose(LEAST_POOL)[0])[0]) / LEAST_POOL
-        return self._sampled(propose, lambda out: out[0], proposals.rows, efficiency, request)
+        pilot_weights, _ = normalise(propose(LEAST_POOL)[0])
+        efficiency = effective_size(pilot_weights) / LEAST_POOL
+        return self._sample(Proposer(propose, lambda out: out[0], proposals.rows, efficiency), request)
 
-    def _sampled(
-        self,
-        propose: Callable[..., np.ndarray],
-        weigh: Callable[[np.ndarray], np.ndarray],
-        rows: dict[Unknown, slice],
-        efficiency: float,
-        request: Request,
-    ) -> Sample:
+    def _sample(self, proposer: Proposer, request: Request) -> Sample:
+        """Propose a pool that should hold a surplus of effective draws, and resample it."""
         chains, output = request.chains, Output()
-        each = math.ceil(max(self.surplus * request.draws, LEAST_POOL / chains) / max(efficiency, 0.05))
+        wanted = max(self.surplus * request.draws, LEAST_POOL / chains)
+        per_chain = math.ceil(wanted / max(proposer.efficiency, LEAST_EFFICIENCY))
 
         def so_far() -> Sample | None:
-            if (done := output.count // chains) < LEAST_POOL // chains:
+            done = output.count // chains
+            if done < LEAST_POOL // chains:
                 return None
-            out, fewer = output.finished[:, : chains * done], max(request.draws * done // each, 1)
-            return self._resampled(out, weigh(out), rows, request._replace(draws=fewer))
+            draws = max(request.draws * done // per_chain, 1)
+            return _resampled(proposer, output.finished[:, : chains * done], request._replace(draws=draws))
 
         request.on_interrupt(so_far)
-        out = propose(chains * each, output=output)
-        return self._resampled(out, weigh(out), rows, request)
+        return _resampled(proposer, proposer.propose(chains * per_chain, output=output), request)
 
-    def _resampled(
-        self, out: np.ndarray, log_weights: np.ndarray, rows: dict[Unknown, slice], request: Request
-    ) -> Sample:
-        """Each chain resamples a pool of its own, so that the chains are independent and can check each other."""
-        chains, each, judged = request.chains, len(log_weights) // request.chains, assess(log_weights)
-        pools = judged.weights.reshape(chains, each)
-        if pools.any(axis=1).all():
-            kept = np.concatenate(
-                [k * each + resample(pool, request.draws, request.rng) for k, pool in enumerate(pools)]
-            )
-        else:
-            kept = resample(judged.weights, chains * request.draws, request.rng)
-        problem = judged.problem
-        if not problem and judged.pareto_k > 0.5 and not judged.bounded:  # stricter than PSIS, as nothing is smoothed
-            problem = f"the weights have a heavy tail (Pareto k is {judged.pareto_k:.2f}, above 0.5)"
-        if not problem and judged.ess < min(400, chains * request.draws / 2):
-            problem = f"the weights leave only {judged.ess:.0f} effective draws"
-        return Sample(
-            {unknown: out[at].take(kept, axis=1) for unknown, at in rows.items()},
-            {"pareto_k": judged.pareto_k, "weights_ess": judged.ess},
-            judged.log_evidence,
-            judged.log_evidence_error,
-            problem,
-            pool=({unknown: out[at] for unknown, at in rows.items()}, judged),
-        )
+
+def _resampled(proposer: Proposer, pool: np.ndarray, request: Request) -> Sample:
+    judged = assess(proposer.log_weights(pool))
+    kept = _kept_columns(judged.weights, request)
+    values = {unknown: pool[rows] for unknown, rows in proposer.rows.items()}
+    return Sample(
+        {unknown: x.take(kept, axis=1) for unknown, x in values.items()},
+        {"pareto_k": judged.pareto_k, "weights_ess": judged.ess},
+        judged.log_evidence,
+        judged.log_evidence_error,
+        _problem_with(judged, request.chains * request.draws),
+        pool=(values, judged),
+    )
+
+
+def _kept_columns(weights: np.ndarray, request: Request) -> np.ndarray:
+    """Each chain resamples a part of its own, so that the chains are independent and can check each other."""
+    parts = weights.reshape(request.chains, -1)
+    if not parts.any(axis=1).all():  # some chain would have nothing to choose from
+        return resample(weights, request.chains * request.draws, request.rng)
+    return np.concatenate([k * part.size + resample(part, request.draws, request.rng) for k, part in enumerate(parts)])
+
+
+def _problem_with(judged: Assessment, draws: int) -> str | None:
+    if judged.problem:
+        return judged.problem
+    if judged.pareto_k > HEAVY_TAIL and not judged.bounded:
+        return f"the weights have a heavy tail (Pareto k is {judged.pareto_k:.2f}, above {HEAVY_TAIL})"
+    if judged.ess < min(LEAST_ESS, draws / 2):
+        return f"the weights leave only {judged.ess:.0f} effective draws"
+    return None
 
 
 class Resampling(Importance):
@@ -143,8 +165,6 @@ class Resampling(Importance):
         if not block.asked:
             return Refusal("importance gives the same answer from a smaller pool")
         bid = super().bid(block)
-        return (
-            bid
-            if isinstance(bid, Refusal)
-            else Bid(bid.rank, f"{bid.reason}; one draw in {self.surplus} is kept", sampler=bid.sampler)
-        )
+        if isinstance(bid, Refusal):
+            return bid
+        return Bid(bid.rank, f"{bid.reason}; one draw in {self.surplus} is kept", sampler=bid.sampler)

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from ppl.graph.joint import Factor, Unknown
 from ppl.rewrites.block import Block
 from ppl.rewrites.random_effects import REACH, integrated
-from ppl.strategies.importance import FEW_DIMENSIONS
 from ppl.strategies.protocol import Bid, Rank, Refusal, Strategy
+from ppl.strategies.targets.batched import FEW_DIMENSIONS
 
 
 class Quadrature(Strategy):

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +18,11 @@ from ppl.numerics.t_mixture import TMixture
 from ppl.numerics.tempering import temper
 from ppl.numerics.weights import normalise
 from ppl.rewrites.block import Block
-from ppl.strategies.importance import MOST_DIMENSIONS
 from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
-from ppl.strategies.targets.batched import Target
-from ppl.strategies.targets.witnesses import Witnesses
+from ppl.strategies.targets.batched import MOST_DIMENSIONS, Target
 
-LEAST_PARTICLES = 1000
+LEAST_PARTICLES = 1000  # with fewer, the weights of the modes wander from stage to stage
+WIDENING = 2  # of the fitted mixture, so that the path starts from something that covers the target
 TAIL_PARTICLES = 12_000  # a tail that holds a hundredth of the mass then has enough of them to last through the stages
 MOST_INFORMATION = 16.0  # nats from the prior to the posterior; each costs about one stage
 LARGEST_ERROR = 0.3  # in the log evidence; past it, the runs have not seen the same mass
@@ -40,7 +40,12 @@ class Tempering(Strategy):
             )
         target = Target(block)
         reason = "particles are tempered from a wide mixture over the modes, in an independent run for each chain"
-        return Bid(Rank.SEPARATED_MODES, reason, sampler=partial(_tempered, target, Witnesses(target)))
+        return Bid(Rank.SEPARATED_MODES, reason, sampler=partial(_tempered_sample, target))
+
+
+class Run(NamedTuple):
+    points: np.ndarray
+    log_evidence: float
 
 
 class FromPrior:
@@ -58,58 +63,59 @@ class FromPrior:
         return Point({self.space.position: points.T}, batch=points.shape[1:])[self.density][..., 0]
 
 
-def _from_prior(target: Target, mixture: TMixture, request: Request) -> FromPrior | None:
+def _prior_to_start_from(target: Target, mixture: TMixture, request: Request) -> FromPrior | None:
+    """The prior, if the mixture has been seen to fall short of a tail, and the posterior is not too far from it."""
     if not any(sighting.heavy_tailed for sighting in request.sightings) or not target.has_own_prior:
         return None
     if any(not law.normalised for unknown in target.block.unknowns for law in unknown.laws):
         return None
-    reference, out = FromPrior(target), target.propose(mixture, LEAST_PARTICLES, request, here=True)
-    weights, log_evidence = normalise(log_weights := target.in_one_labelling(out, request))
-    points = out[target.position][:, weights > 0]
-    gains = log_weights[weights > 0] + mixture.log_density(points) - reference.log_density(points) - log_evidence
-    return reference if weights[weights > 0] @ gains < MOST_INFORMATION else None
+    prior = FromPrior(target)
+    out = target.propose(mixture, LEAST_PARTICLES, request, here=True)
+    log_weights = target.in_one_labelling(out, request)
+    weights, log_evidence = normalise(log_weights)
+    inside = weights > 0
+    points = out[target.position][:, inside]
+    log_posterior = log_weights[inside] + mixture.log_density(points) - log_evidence
+    information = weights[inside] @ (log_posterior - prior.log_density(points))
+    return prior if information < MOST_INFORMATION else None
 
 
-def _tempered(target: Target, witnesses: Witnesses, request: Request) -> Sample:
+def _tempered_sample(target: Target, request: Request) -> Sample:
     def log_density(points: np.ndarray) -> np.ndarray:
         return target.in_one_labelling(target.evaluate(points, request), request)
 
     mixture, _ = target.fitted(request)
-    wide, prior = replace(mixture, factors=2 * mixture.factors), _from_prior(target, mixture, request)
+    wide = replace(mixture, factors=WIDENING * mixture.factors)
+    prior = _prior_to_start_from(target, mixture, request)
     particles = max(request.draws, TAIL_PARTICLES if prior else LEAST_PARTICLES)
-    runs: list[tuple[np.ndarray, float]] = []
+    runs: list[Run] = []
 
     def so_far() -> Sample | None:
         """The finished runs are shared out among the chains."""
         draws = min(len(runs) * request.draws // request.chains, request.draws)
-        return _pooled(target, witnesses, wide, runs, draws, request) if draws else None
+        return _pooled_sample(target, wide, runs, draws, request) if draws else None
 
     request.on_interrupt(so_far)
-    for _ in range(max(request.chains, 2)):
-        runs.append(temper(log_density, prior or wide, particles, request.rng))
-    return _pooled(target, witnesses, wide, runs, request.draws, request)
+    for _ in range(max(request.chains, 2)):  # it takes two to give an error
+        runs.append(Run(*temper(log_density, prior or wide, particles, request.rng)))
+    return _pooled_sample(target, wide, runs, request.draws, request)
 
 
-def _pooled(
-    target: Target,
-    witnesses: Witnesses,
-    wide: TMixture,
-    runs: list[tuple[np.ndarray, float]],
-    draws: int,
-    request: Request,
-) -> Sample:
-    points, logs = zip(*runs)
-    kept = np.hstack([run[:, :: run.shape[1] // request.draws][:, : request.draws] for run in points])[
-        :, : request.chains * draws
-    ]
+def _pooled_sample(target: Target, wide: TMixture, runs: list[Run], draws: int, request: Request) -> Sample:
+    stride = runs[0].points.shape[1] // request.draws
+    thinned = [run.points[:, ::stride][:, : request.draws] for run in runs]
+    kept = np.hstack(thinned)[:, : request.chains * draws]
     out = target.evaluate(kept, request)
-    error = float(np.std(logs, ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf
+    logs = [run.log_evidence for run in runs]
     log_evidence = float(np.logaddexp.reduce(logs) - math.log(len(logs)))
-    problem = f"the runs disagree on the log evidence, by {np.ptp(logs):.2g}" if error > LARGEST_ERROR else None
-    largest = float((target.in_one_labelling(out, request) - wide.log_density(kept)).max())
-    problem = problem or witnesses.complaint(wide, log_evidence, largest, request)
+    error = float(np.std(logs, ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf
+    problem: str | None
+    if error > LARGEST_ERROR:
+        problem = f"the runs disagree on the log evidence, by {np.ptp(logs):.2g}"
+    else:
+        largest = float((target.in_one_labelling(out, request) - wide.log_density(kept)).max())
+        problem = target.missed_mass(wide, log_evidence, largest, request)
     if len(logs) > 1:  # a scatter of so few runs is itself uncertain: widen it, so that 1.96 errors cover 95%
         error *= float(scipy_special("stdtrit")(len(logs) - 1, 0.975)) / 1.96
-    return Sample(
-        {unknown: out[rows] for unknown, rows in target.rows.items()}, {}, log_evidence, error, problem, correlated=True
-    )
+    values = {unknown: out[rows] for unknown, rows in target.rows.items()}
+    return Sample(values, {}, log_evidence, error, problem, correlated=True)

@@ -4,6 +4,7 @@ from weighting_targets import TARGETS
 
 from ppl.errors import Declined
 from ppl.numerics import tempering
+from ppl.numerics.population import Population
 from ppl.numerics.t_mixture import TMixture
 
 RUNS, PARTICLES = 12, 1000
@@ -42,10 +43,10 @@ def test_a_bounded_prior_serves_as_the_reference():
 
 
 def test_a_dropped_hastings_term_is_caught(monkeypatch):
-    def accept(self, other, _, rng, right=tempering._Swarm.accept):
-        return right(self, other, other.log_target - self.log_target, rng)
+    def accept(self, other, _, rng, right=Population.accept):
+        return right(self, other, other.score - self.score, rng)
 
-    monkeypatch.setattr(tempering._Swarm, "accept", accept)
+    monkeypatch.setattr(Population, "accept", accept)
     with pytest.raises(Declined, match="fell behind"):
         is_right(TARGETS["banana"](), wide(2))
     monkeypatch.setattr(tempering, "_check_balance", lambda *_: None)

@@ -26,23 +26,36 @@ from ppl.rewrites.block import Block
 from ppl.rewrites.symmetry import Symmetry, in_order
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 from ppl.strategies.protocol import Request, Sighting
+from ppl.strategies.targets.prior_check import PriorCheck
+from ppl.strategies.targets.proposals import consecutive_rows
 from ppl.strategies.targets.scouting import scouted
 
-STARTS = 128
+FEW_DIMENSIONS = 10  # up to here, a fitted mixture gives effective draws sooner than chains do
+MOST_DIMENSIONS = 60  # past this, its weights degenerate however well it is fitted
+STARTS, CLIMBERS = 128, 8  # scattered points in a search for modes, and how many of them are optimised at first
+STARTS_IF_CONCAVE = 8  # there is one mode then, and any start of positive density leads to it
 WEIGHED = 4000  # points, that show how much mass the suggested modes have
 SIGHTED = 4  # points from each earlier attempt, that the search for modes is sure to climb from
 
 
 class Target:
+    """A batch's rows are the log density (less the proposal's, if it proposes), the `position`, and then `rows`."""
+
     def __init__(self, block: Block) -> None:
         if block.discrete:
             raise Declined(f"{next(u for u in block.unknowns if u.discrete)} is discrete")
         self.block, self.space = block, UnconstrainedSpace(block)
         self.dimension = self.space.position.size
+        self.position = slice(1, 1 + self.dimension)
+        self.rows = consecutive_rows(self.space.values, start=self.position.stop)
 
     @cached_property
     def prior(self) -> Prior:
-        return Prior(self.block.joint, self.block.unknowns)
+        return self._prior_check.prior
+
+    @cached_property
+    def _prior_check(self) -> PriorCheck:
+        return PriorCheck(self.block.joint, self.block.unknowns, self.block.factors)
 
     @cached_property
     def has_own_prior(self) -> bool:
@@ -60,11 +73,10 @@ class Target:
 
     @cached_property
     def concave(self) -> bool:
-        return _concave(self._optimised[0], self.space.position)
+        return _is_provably_concave(self._optimised[0], self.space.position)
 
     @cached_property
     def batch(self) -> Batch:
-        """Its rows are the log density (less the proposal's, if it proposes), the position, and the values."""
         density, *values = self._optimised
 
         def body(lanes: Lanes) -> None:
@@ -78,8 +90,8 @@ class Target:
             frame.compute([density, *values], done := set[Source]())
             log_weight = frame.log_density(density, done) - log_proposal.value
             lanes.write(code.where(abs(log_weight) < np.inf, log_weight, -np.inf))
-            self.position = lanes.write(position)
-            self.rows = {unknown: lanes.write(value) for unknown, value in zip(self.space.values, values)}
+            for source in (position, *values):
+                lanes.write(source)
 
         return Batch(body)
 
@@ -113,22 +125,22 @@ class Target:
             logs = np.where(rising, logs + symmetry.log_copies, -np.inf)
         return logs
 
-    def _scattered(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def _scattered_starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Starts: half near the middle of each support, and half from the prior, which knows the units."""
         with np.errstate(all="ignore"):
             drawn = self.space.locate(self.prior.simulate(count // 2, rng))
         return np.hstack([rng.uniform(-2, 2, drawn.shape), drawn])
 
-    def _suggested(self, request: Request) -> np.ndarray:
+    def _suggested_starts(self, request: Request) -> np.ndarray:
         """Summits where the structure suggests them. They depend on the data and not on the seed, so they are kept."""
 
         def scout() -> np.ndarray:
-            starts = self._scattered(STARTS // 4, np.random.default_rng(0))
+            starts = self._scattered_starts(STARTS // 4, np.random.default_rng(0))
             return scouted(self.space, lambda points: self.evaluate(points, request)[0], starts)
 
         return np.empty((self.dimension, 0)) if self.concave else self.block.joint.remembered(self, scout)
 
-    def _sighted(self, request: Request) -> list[np.ndarray]:
+    def _sighted_starts(self, request: Request) -> list[np.ndarray]:
         found = []
         for sighting in request.sightings:
             if all(unknown in sighting.values for unknown in self.block.unknowns):
@@ -147,13 +159,13 @@ class Target:
             return self._located(in_order(symmetries, {u: out[rows].T for u, rows in self.rows.items()}))
 
         relabel = canonical if symmetries else None
-        fresh = partial(self._scattered, STARTS, request.rng) if climbers > 1 else None
+        fresh = partial(self._scattered_starts, STARTS, request.rng) if climbers > 1 else None
         return find_modes(lambda points: self.evaluate(points, request)[0], starts, relabel, climbers, sure, fresh)
 
     def modes(self, request: Request) -> list[Mode]:
-        sure = np.hstack([self._suggested(request), *self._sighted(request)])
-        starts = self._scattered(8 if self.concave else STARTS, request.rng)
-        return self._modes(request, starts, sure, climbers=1 if self.concave else 8)
+        sure = np.hstack([self._suggested_starts(request), *self._sighted_starts(request)])
+        starts = self._scattered_starts(STARTS_IF_CONCAVE if self.concave else STARTS, request.rng)
+        return self._modes(request, starts, sure, climbers=1 if self.concave else CLIMBERS)
 
     def beyond(self, draws: Mapping[Unknown, np.ndarray], request: Request) -> Sighting | None:
         """Weighted points about the suggested modes, as shares of their mass and that of some draws' own region.
@@ -161,7 +173,7 @@ class Target:
         The draws' mass is their mean log density plus their entropy. No entropy exceeds that of a normal of the same
         covariance, so any error makes the shares too small.
         """
-        if not (suggested := self._suggested(request)).size:
+        if not (suggested := self._suggested_starts(request)).size:
             return None
         mixture = around(self._modes(request, suggested, suggested, climbers=1))
         out = self.propose(mixture, WEIGHED, request, here=True)
@@ -184,8 +196,20 @@ class Target:
         modes = self.modes(request)
         return fit_proposal(modes, sample, request.rng), len(modes)
 
+    def missed_mass(self, proposal: TMixture, log_evidence: float, largest: float, request: Request) -> str | None:
+        """What to say if the prior finds mass where the log weights of a proposal would exceed the largest seen."""
+        if self.concave or not self._prior_check.applies or not self.has_own_prior:
+            return None
 
-def _concave(density: Source, position: Source) -> bool:
+        def is_unvisited(drawn: Point) -> np.ndarray:
+            points = self.space.locate(drawn)
+            log_target = self.in_one_labelling(self.evaluate(points, request), request)
+            return log_target - proposal.log_density(points) > largest
+
+        return self._prior_check.complaint(is_unvisited, log_evidence, request.rng)
+
+
+def _is_provably_concave(density: Source, position: Source) -> bool:
     """Whether each row is provably concave in one linear function of the position, so that there is one mode."""
     if not isinstance(density, Stage):
         return False

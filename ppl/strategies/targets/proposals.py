@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -21,7 +21,16 @@ from ppl.native.draws import emit_draw
 from ppl.native.frame import Frame
 from ppl.rewrites.block import Block, Draw, optimised_draws
 
-PILOT = 1000
+PILOT = 1000  # draws from the prior; enough to tell a rate of a few percent from none
+
+
+def consecutive_rows(unknowns: Iterable[Unknown], start: int) -> dict[Unknown, slice]:
+    """Where the values of each unknown lie in a batch's output, if they are written in turn from this row."""
+    rows = {}
+    for unknown in unknowns:
+        rows[unknown] = slice(start, start + unknown.size)
+        start += unknown.size
+    return rows
 
 
 class Proposals:
@@ -29,6 +38,7 @@ class Proposals:
 
     def __init__(self, values: dict[Unknown, Source | Walk], log_ratio: Stage) -> None:
         self.values, self.log_ratio = values, log_ratio
+        self.rows = consecutive_rows(values, start=1)
 
     @cached_property
     def batch(self) -> Batch:
@@ -44,7 +54,8 @@ class Proposals:
             for unknown in self.values:
                 ratio = lanes.code.where(within_fixed_bounds(frame, unknown), ratio, -np.inf)
             lanes.write(ratio)
-            self.rows = {unknown: lanes.write(unknown) for unknown in self.values}
+            for unknown in self.values:
+                lanes.write(unknown)
 
         return Batch(body)
 

@@ -1,0 +1,73 @@
+"""Look for mass that a sampler missed, among draws from the prior that are weighted by the likelihood.
+
+Neither weights nor chains can tell of a region that they never visit. Under weak data, the prior does visit it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from ppl.graph.joint import Factor, Joint, Unknown, log_density
+from ppl.graph.prior import Prior
+from ppl.ir.cost import price
+from ppl.ir.reference import Point
+from ppl.lazy import cached_property
+from ppl.strategies.protocol import Sighting
+
+WEAK_DATA = 3000  # cycles for one likelihood; under more data than that, the prior would miss the posterior anyway
+MOST_PRIOR_DIMENSIONS = 60  # and so it would in more dimensions than this
+# The draws, and the least share of the mass that they can show to be missing. Without the evidence, the weights have
+# to be scaled by their own sum, which is far rougher.
+DRAWS, LEAST_SHARE = 1000, 0.01
+DRAWS_WITHOUT_EVIDENCE, LEAST_SHARE_WITHOUT_EVIDENCE = 4000, 0.1
+LEAST_WEIGHT = 10  # of all draws, over the heaviest; with less, none has found the posterior, and the sum means nothing
+
+
+class PriorCheck:
+    """The check for some unknowns, given all the factors that bear on them."""
+
+    def __init__(self, joint: Joint, unknowns: Sequence[Unknown], factors: Iterable[Factor]) -> None:
+        self.joint, self.unknowns = joint, unknowns
+        self.likelihood = log_density(factor for factor in factors if factor.prior_of not in unknowns)
+
+    @cached_property
+    def prior(self) -> Prior:
+        return Prior(self.joint, self.unknowns)
+
+    @cached_property
+    def applies(self) -> bool:
+        """Whether the prior can be drawn, and has any hope of finding the posterior."""
+        if sum(unknown.size for unknown in self.unknowns) > MOST_PRIOR_DIMENSIONS:
+            return False
+        return price([self.likelihood]) <= WEAK_DATA and self.prior.is_exact
+
+    def _log_weights(self, drawn: Point) -> np.ndarray:
+        log_likelihood = np.fmax(drawn[self.likelihood][..., 0], -np.inf)
+        return np.where(self.prior.valid(drawn), log_likelihood, -np.inf)
+
+    def sighting(self) -> Sighting | None:
+        """The weighted draws, to be compared with chains. They are the same for every seed."""
+        drawn = self.prior.simulate(DRAWS_WITHOUT_EVIDENCE, np.random.default_rng(0))
+        log_weights = self._log_weights(drawn)
+        weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))
+        if weights.sum() <= LEAST_WEIGHT:
+            return None
+        values = {unknown: drawn[unknown].T for unknown in self.unknowns}
+        return Sighting(values, weights / weights.sum(), "draws from the prior", LEAST_SHARE_WITHOUT_EVIDENCE)
+
+    def complaint(
+        self, is_unvisited: Callable[[Point], np.ndarray], log_evidence: float, rng: np.random.Generator
+    ) -> str | None:
+        """What to say if the region that a sampler left unvisited holds more than a little mass beside its evidence."""
+        drawn = self.prior.simulate(DRAWS, rng)
+        with np.errstate(all="ignore"):
+            rows = np.flatnonzero(is_unvisited(drawn))
+            if not rows.size:
+                return None
+            unvisited = Point({unknown: drawn[unknown][rows] for unknown in self.prior.draws}, batch=rows.shape)
+            share = np.exp(self._log_weights(unvisited) - log_evidence).sum() / DRAWS
+        if share > LEAST_SHARE:
+            return f"draws from the prior find {min(share, 1):.0%} more mass that it missed"
+        return None
