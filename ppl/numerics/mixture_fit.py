@@ -19,7 +19,8 @@ from ppl.numerics.modes.search import Mode
 from ppl.numerics.t_mixture import MOST_TAILS, TMixture, lower_factor, most_modes, scatter
 from ppl.numerics.weights import effective_size, flattening_power, normalise, resample
 
-MOST_ROUNDS = 12
+MOST_ROUNDS = 12  # most fits end in two or three; one that is still moving after these will not settle
+LEAST_GAIN = 1.04  # times the best efficiency so far; a round that gains less has stalled
 GOOD = 0.8  # an efficiency that is not worth another round
 LARGEST_WEIGHT = 6.0  # times the mean; a larger one shows a region that the proposal neglects
 DEFENSIVE = 0.04  # the weight of the wide last component, whose tails are heavier than almost any target's
@@ -33,8 +34,9 @@ def fit_proposal(
     """A proposal for the target with these modes. `sample(mixture, n)` gives n or more points and their log weights."""
     mixture = around(modes)
     d = mixture.dimension
-    size = min(max(768, 16 * d * (d + 3)), 16_384)
-    pool, stalls, patience = _Pool(d), 0, 2 if d <= 8 else 1
+    size = min(max(768, 16 * d * (d + 3)), 16_384)  # 32 points for each parameter of a component
+    pool, stalls = _Pool(d), 0
+    patience = 2 if d <= 8 else 1  # stalled rounds in a row, which are dearer in more dimensions
     if len(modes) > most_modes(d):  # fitting would shrink it onto the few that were hit, and hide the loss
         pool.add(mixture, *sample(mixture, size))
         return replace(mixture, efficiency=pool.own_efficiencies[0])
@@ -49,12 +51,13 @@ def fit_proposal(
             return replace(mixture, efficiency=float(efficiencies[-1]))
         inside = int((log_weights > -np.inf).sum())
         power = flattening_power(log_weights, min(size / 12, inside / 2))
-        stalls = stalls + 1 if power == 1 and efficiencies[-1] < 1.04 * efficiencies[:-1].max(initial=0) else 0
+        stalled = power == 1 and efficiencies[-1] < LEAST_GAIN * efficiencies[:-1].max(initial=0)
+        stalls = stalls + 1 if stalled else 0
         if stalls == patience or turn == MOST_ROUNDS - 1:
             break
         weights, _ = normalise(power * log_weights)
         log_flattened = pool.log_target + (power - 1) * np.where(weights > 0, log_weights, 0)
-        mixture = improve(mixture, pool.points, weights, log_flattened, rng, additions=2 * (power == 1))
+        mixture = improve(mixture, pool.points, weights, log_flattened, rng, additions=2 if power == 1 else 0)
     if not (pool.log_target > -np.inf).any():
         raise Declined("the density is zero at every point proposed near its modes")
     efficiencies, _ = pool.merits()
@@ -123,11 +126,11 @@ def around(modes: list[Mode]) -> TMixture:
     if len(modes) > most_modes(modes[0].point.size):
         modes = [_spanning(modes)]
     tails = sorted((tail for mode in modes for tail in mode.tails), key=lambda tail: -tail.log_mass)
-    lumps = [*modes, *tails[:MOST_TAILS]]
-    weights, _ = normalise(np.array([lump.log_mass for lump in lumps]))
-    factors = np.linalg.cholesky(np.array([lump.covariance for lump in lumps]))
+    components = [*modes, *tails[:MOST_TAILS]]
+    weights, _ = normalise(np.array([component.log_mass for component in components]))
+    factors = np.linalg.cholesky(np.array([component.covariance for component in components]))
     return defensive_mixture(
-        _floored(weights, FIRST_SHARE), np.array([lump.point for lump in lumps]), factors, len(modes)
+        _floored(weights, FIRST_SHARE), np.array([component.point for component in components]), factors, len(modes)
     )
 
 
@@ -146,7 +149,7 @@ def improve(
     rng: np.random.Generator,
     additions: int,
 ) -> TMixture:
-    """Refit a defended mixture to weighted points, adding components while it fits badly and the points suffice."""
+    """Refit a defensive mixture to weighted points, adding components while it fits badly and the points suffice."""
     d = mixture.dimension
     parameters, ess = (d + 1) * (d + 2) / 2, effective_size(weights)
     most = int(min(max(1024, 60 * parameters), 24_000))

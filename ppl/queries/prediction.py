@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -29,6 +30,16 @@ from ppl.rewrites.block import Block
 from ppl.strategies.direct import Direct
 
 Arrays = Mapping[str, np.ndarray]
+PRIOR_CHAINS, PRIOR_DRAWS = 4, 1000  # as `infer` gives by default
+SAME_PRIOR = 1e-8  # log priors that differ by less have only been rounded differently
+
+
+class Given(NamedTuple):
+    """What a prediction starts from: the draws of the `held` variables, which are not drawn again."""
+
+    result: Result
+    held: set[str]
+    size: tuple[int, ...]  # chains and draws
 
 
 def predict(
@@ -45,71 +56,109 @@ def predict(
     chains of `draws`; potentials count as part of the prior. `data` replaces the values of `ppl.Data`, at any length,
     for this call alone.
     """
-    graph, rng = Graph(require_model(model)), np.random.default_rng(key_from(seed))
-    observed = [v for v in graph.nodes.values() if isinstance(v, Variable) and v.observed is not None]
-    potentials = [name for name, node in graph.nodes.items() if isinstance(node, Potential)]
+    graph = Graph(require_model(model))
+    rng = np.random.default_rng(key_from(seed))
     with model._lock:
-        new = new_values(model, {} if data is None else data)
-        new = {node: to for node, to in new.items() if not np.array_equal(node.value, to.value, equal_nan=True)}
-        if result is not None:
-            held = graph.above([*potentials, *(v.name for v in observed)]) - {v.name for v in observed}
-            _require_fitting(graph, result, held, draws)
-            outdated = _outdated(joint_of(model), result, new)
-            for name in sorted(held & outdated.keys()):
-                raise Error(outdated[name])
-            afresh = {*outdated, *(v.name for v in observed)}
-            afresh.update(*(nx.descendants(graph.digraph, name) for name in outdated))
-            held |= (_truncated(joint_of(model)) & set(result)) - afresh
+        new = _changed_data(model, {} if data is None else data)
+        given = None if result is None else _given_by_fit(model, graph, result, new, draws)
         forward, _ = redeclared(model, new, forget=True, skip=[Potential])
-        constrained = redeclared(model, new, forget=True)[0] if result is None else forward
-        shown = {} if new else {v.name: value_of(v.observed) for v in observed}  # type: ignore[arg-type]
-    joint, notes, problems = joint_of(forward), [], []
-    if result is not None:
-        given, size = result, result._size()
-    else:
-        size = 4, 1000 if draws is None else whole("draws", draws)
-        stuck = [u for u in joint.unknowns if not invertible(u.law) and _generator(joint, u) is None]
-        held = graph.above(potentials) | graph.with_ancestors(n for u in stuck for n in u.names) | _truncated(joint)
-        held.update(*(u.names for u in joint.unknowns if held.intersection(u.names)))
-        given = infer(constrained, draws=size[1], seed=rng, keep=held, check=False) if held else Result({}, Plan(()))
-        if given.interrupted:
-            raise KeyboardInterrupt
-        notes, problems = [f"{name} counts as part of the prior" for name in potentials], given.warnings
-    names = [
-        name
-        for name, node in forward.named_vars.items()
-        if isinstance(node, Deterministic) or (isinstance(node, Variable) and (result is None or name not in held))
-    ]
-    for name in held.intersection(given):
-        if given[name].shape[2:] != forward[name].shape:
-            raise Error(
-                f"{name} was fitted with shape {given[name].shape[2:]}, but here it would have {forward[name].shape}. "
-                "Use the model that made the result; for new units, declare a new variable with no data below it."
-            )
+        with_potentials = redeclared(model, new, forget=True)[0] if given is None else forward
+        observed = {} if new else {v.name: value_of(v.observed) for v in _observed(graph)}  # type: ignore[arg-type]
+    notes, problems = [], []
+    if given is None:
+        given = _given_by_prior(joint_of(forward), with_potentials, graph, draws, rng)
+        notes = [f"{name} counts as part of the prior" for name in _potentials(graph)]
+        problems = given.result.warnings
+    names = _predicted_names(forward, without=set() if result is None else given.held)
+    _require_same_shapes(forward, given)
+    count = math.prod(given.size)
     sizes = {name: forward[name].size for name in names}
-    require_room(size[0] * size[1], 8 * sum(sizes.values()), max(sizes, key=sizes.__getitem__, default=""))
-    arrays, steps, doubts = _forwards(joint, given, held, names, size[0] * size[1], rng)
+    require_room(count, 8 * sum(sizes.values()), max(sizes, key=sizes.__getitem__, default=""))
+    simulation = Simulation(joint_of(forward), given.held, count, rng)
+    arrays, doubts = simulation.run(given.result, names)
     prediction = Result(
-        {name: np.moveaxis(arrays[name], -1, 0).reshape(*size, *forward[name].shape) for name in names},
-        Plan(tuple(steps), tuple(graph.digraph.edges), (), tuple(notes)),
+        {name: np.moveaxis(arrays[name], -1, 0).reshape(*given.size, *forward[name].shape) for name in names},
+        Plan(tuple(simulation.steps), tuple(graph.digraph.edges), (), tuple(notes)),
         problems=problems + doubts,
         dims={name: forward[name].dims for name in names if forward[name].dims},
         coords=forward.coords,
-        observed=shown,
+        observed=observed,
         predictive="prior" if result is None else "posterior",
     )
-    _ = prediction.converged
+    _ = prediction.converged  # reading it gives any warning
     return prediction
 
 
-def _truncated(joint: Joint) -> set[str]:
+def _observed(graph: Graph) -> list[Variable]:
+    return [node for node in graph.nodes.values() if isinstance(node, Variable) and node.observed is not None]
+
+
+def _potentials(graph: Graph) -> list[str]:
+    return [name for name, node in graph.nodes.items() if isinstance(node, Potential)]
+
+
+def _changed_data(model: Model, data: Mapping[str, Any]) -> dict[Data, Any]:
+    replacements = new_values(model, data)
+    return {old: new for old, new in replacements.items() if not np.array_equal(old.value, new.value, equal_nan=True)}
+
+
+def _predicted_names(model: Model, without: set[str]) -> list[str]:
+    return [
+        name
+        for name, node in model.named_vars.items()
+        if isinstance(node, Deterministic) or (isinstance(node, Variable) and name not in without)
+    ]
+
+
+def _given_by_fit(model: Model, graph: Graph, result: Result, new: Collection[Data], draws: int | None) -> Given:
+    """A fit holds the variables that have evidence below them, and those that only `infer` can draw."""
+    observed = {variable.name for variable in _observed(graph)}
+    held = graph.above([*_potentials(graph), *observed]) - observed
+    _require_fit_of_this_model(graph, result, held, draws)
+    joint = joint_of(model)
+    outdated = _outdated_variables(joint, result, new)
+    if lost := held & outdated.keys():
+        raise Error(outdated[min(lost)])
+    drawn_afresh = observed.union(outdated, *(nx.descendants(graph.digraph, name) for name in outdated))
+    held |= (_truncated_variables(joint) & set(result)) - drawn_afresh
+    return Given(result, held, result._size())
+
+
+def _given_by_prior(
+    joint: Joint, with_potentials: Model, graph: Graph, draws: int | None, rng: np.random.Generator
+) -> Given:
+    """Infer the part of the prior that cannot be simulated forwards, as under a potential."""
+    draws = PRIOR_DRAWS if draws is None else whole("draws", draws)
+    undrawable = [u for u in joint.unknowns if not invertible(u.law) and _generator(joint, u) is None]
+    held = graph.above(_potentials(graph)) | _truncated_variables(joint)
+    held |= graph.with_ancestors(name for unknown in undrawable for name in unknown.names)
+    for unknown in joint.unknowns:  # variables that were declared alike stay together
+        if held.intersection(unknown.names):
+            held.update(unknown.names)
+    result = infer(with_potentials, draws=draws, seed=rng, keep=held, check=False) if held else Result({}, Plan(()))
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return Given(result, held, (PRIOR_CHAINS, draws))
+
+
+def _require_same_shapes(model: Model, given: Given) -> None:
+    for name in given.held.intersection(given.result):
+        fitted = given.result[name].shape[2:]
+        if fitted != model[name].shape:
+            raise Error(
+                f"{name} was fitted with shape {fitted}, but here it would have {model[name].shape}. "
+                "Use the model that made the result; for new units, declare a new variable with no data below it."
+            )
+
+
+def _truncated_variables(joint: Joint) -> set[str]:
     """The variables whose prior a later parameter may cut off, by leaving its range. Only `infer` can draw those."""
     names = [name for demand in open_demands(joint) for name in demand.names]
     names += [name for name, v in joint.graph.nodes.items() if isinstance(v, Variable) and may_fail_unseen(v)]
     return joint.graph.above(names)
 
 
-def _require_fitting(graph: Graph, result: Result, held: set[str], draws: int | None) -> None:
+def _require_fit_of_this_model(graph: Graph, result: Result, held: set[str], draws: int | None) -> None:
     """The model may have grown since the fit, by variables with no data below them, but not otherwise."""
     if not isinstance(result, Result) or result.predictive or not len(result):
         raise Error(f"{result!r} is not a fit. Pass what ppl.infer or ppl.load returned, and new data as data=.")
@@ -118,19 +167,18 @@ def _require_fitting(graph: Graph, result: Result, held: set[str], draws: int | 
     fitted = nx.DiGraph(list(result.plan.edges))
     latent = {name for step in result.plan for name in step.variables}
     fitted.add_nodes_from([*result.plan.observed, *latent])
-    potentials = {
-        name for name, node in graph.nodes.items() if isinstance(node, Potential) and graph.digraph.pred[name]
-    }
-    observed = {name for name, node in graph.nodes.items() if getattr(node, "observed", None) is not None}
+    potentials = {name for name in _potentials(graph) if graph.digraph.pred[name]}
+    observed = {variable.name for variable in _observed(graph)}
     for name in sorted(held | observed | potentials | (set(fitted) - latent)):
         same = name in fitted and name in graph.nodes and set(fitted.pred[name]) == set(graph.digraph.pred[name])
         if not same or (name in observed) != (name in result.plan.observed):
             raise Error(f"The result is from another model: the two differ at {name}. Pass the model that was fitted.")
 
 
-def _outdated(joint: Joint, result: Result, new: Collection[Data]) -> dict[str, str]:
+def _outdated_variables(joint: Joint, result: Result, new: Collection[Data]) -> dict[str, str]:
     """Draws carry over only to the prior that they were fitted under. For each variable whose do not, the reason."""
-    then, now, found = result._log_priors(), log_priors(joint, result), {}
+    then, now = result._log_priors(), log_priors(joint, result)
+    found = {}
     for unknown in joint.unknowns:
         for variable, _ in () if unknown.imputed else unknown.members:
             written = ancestry(variable.inputs)
@@ -142,7 +190,9 @@ def _outdated(joint: Joint, result: Result, new: Collection[Data]) -> dict[str, 
                 )
             # A prior that was scaled by the number of rows keeps the scale of the fit.
             comparable = unknown.name in then.keys() & now and not any(isinstance(node, Measured) for node in written)
-            if comparable and not np.allclose(then[unknown.name], now[unknown.name], 1e-8, 1e-8, equal_nan=True):
+            if comparable and not np.allclose(
+                then[unknown.name], now[unknown.name], SAME_PRIOR, SAME_PRIOR, equal_nan=True
+            ):
                 found[variable.name] = (
                     f"{unknown} was fitted under another prior: a number or some data that it depends on has changed, "
                     "so its draws do not carry over. Fit this model; or, for new units, declare a new variable like it."
@@ -158,52 +208,80 @@ def _generator(joint: Joint, unknown: Unknown) -> Choice | None:
         return None
 
 
-def _forwards(
-    joint: Joint, given: Arrays, held: set[str], names: list[str], count: int, rng: np.random.Generator
-) -> tuple[Arrays, list[Step], list[str]]:
-    """Generators run together in native code, which pauses wherever a CDF has to be inverted."""
-    values, pending, steps = dict[Unknown, np.ndarray](), list[Choice](), []
-    needed = {v.name for v in ancestry([joint.model[name] for name in names]) if isinstance(v, Variable)}
-    needed.update(*(joint.graph.digraph.pred[name] for name in needed - held))
+class Simulation:
+    """Ancestral sampling. Generators run together in native code, which pauses wherever a CDF has to be inverted."""
 
-    def complete(names: list[str], judge: bool) -> Any:
-        drawn = {*values, *(unknown for choice in pending for unknown in choice.block.unknowns)}
+    def __init__(self, joint: Joint, held: set[str], count: int, rng: np.random.Generator) -> None:
+        self.joint, self.held, self.count, self.rng = joint, held, count, rng
+        self.values: dict[Unknown, np.ndarray] = {}  # each shaped (size, count)
+        self.pending: list[Choice] = []  # generators that have yet to run
+        self.steps: list[Step] = []
+
+    def run(self, given: Arrays, names: list[str]) -> tuple[Arrays, list[str]]:
+        """The draws of these names, and any warnings about them."""
+        needed = self._needed_for(names)
+        for unknown in self.joint.unknowns:
+            if self.held.issuperset(unknown.names):
+                if needed.intersection(unknown.names) or unknown.names[0] in given:
+                    self.values[unknown] = stacked(unknown, given)
+            elif self.held.intersection(unknown.names):
+                raise Error(
+                    f"{unknown} are declared alike, but only some have data below them. Declare them with shape=."
+                )
+            elif choice := _generator(self.joint, unknown):
+                self.pending.append(choice)
+                self._record(unknown, "direct", "drawn by its generator")
+            else:
+                self._run_pending()
+                self._invert(unknown)
+                self._record(unknown, "inverse_cdf", "its CDF is inverted numerically")
+        has_every_unknown = len(self.values) + len(self.pending) == len(self.joint.unknowns)
+        done = self._generated(names, judge=has_every_unknown)
+        return done.arrays, done.problems
+
+    def _needed_for(self, names: list[str]) -> set[str]:
+        """The variables in these expressions, and the parents of those among them that are drawn."""
+        nodes = ancestry([self.joint.model[name] for name in names])
+        used = {node.name for node in nodes if isinstance(node, Variable)}
+        return used.union(*(self.joint.graph.digraph.pred[name] for name in used - self.held))
+
+    def _generated(self, names: list[str], judge: bool) -> Any:
+        """Run the pending generators, and check each parameter that the draws so far decide."""
+        joint = self.joint
+        drawn = {*self.values, *(choice.block.only for choice in self.pending)}
         demands = [
             demand
             for demand in open_demands(joint)
-            if not held.issuperset(demand.names)
-            and all(r in drawn for r in demand.plate.roots if isinstance(r, Unknown))
+            if not self.held.issuperset(demand.names)
+            and all(root in drawn for root in demand.plate.roots if isinstance(root, Unknown))
         ]
-        completion = Recovery(joint, [u for u in joint.unknowns if u in values], pending, names, (), judge, demands)
+        known = [unknown for unknown in joint.unknowns if unknown in self.values]
+        recovery = Recovery(joint, known, self.pending, names, (), judge, demands)
         try:
-            return completion(values, count, int(rng.integers(2**63)), Workers(available_cores()))
+            return recovery(self.values, self.count, int(self.rng.integers(2**63)), Workers(available_cores()))
         except Unfit as unfit:
             raise Error(f"{unfit.choice.block} cannot be predicted: {unfit}. Check its priors and data.") from None
 
-    for unknown in joint.unknowns:
-        if held.issuperset(unknown.names):
-            if needed.intersection(unknown.names) or unknown.names[0] in given:
-                values[unknown] = stacked(unknown, given)
-            continue
-        if held.intersection(unknown.names):
-            raise Error(f"{unknown} are declared alike, but only some have data below them. Declare them with shape=.")
-        if choice := _generator(joint, unknown):
-            pending.append(choice)
-        else:
-            drawn = complete([name for c in pending for name in c.block.names], False).arrays
-            for u in (c.block.only for c in pending):
-                values[u] = np.concatenate([drawn[name].reshape(-1, count) for name in u.names], dtype=float)
-            pending.clear()
-            values[unknown] = np.zeros((unknown.size, count))
-            for variable, _ in unknown.members:
-                try:
-                    found = inverted(joint, variable.distribution, variable.shape, values, count, rng)
-                except Declined as reason:
-                    raise Error(f"{variable} cannot be predicted: {reason}. Give it another distribution.") from None
-                values[unknown][joint.lowering.places[variable][1]] = found
-        how = ("direct", "drawn by its generator") if choice else ("inverse_cdf", "its CDF is inverted numerically")
-        parents = joint.graph.digraph.pred[unknown.names[0]]
-        words = how[1] + f", given {abbreviate(list(parents))}" * bool(parents)
-        steps.append(Step(unknown.names, how[0], words, joint.graph.blanket(unknown.names), None, {}, unknown.label))
-    done = complete(names, len(values) + len(pending) == len(joint.unknowns))
-    return done.arrays, steps, done.problems
+    def _run_pending(self) -> None:
+        unknowns = [choice.block.only for choice in self.pending]
+        arrays = self._generated([name for unknown in unknowns for name in unknown.names], judge=False).arrays
+        for unknown in unknowns:
+            parts = [arrays[name].reshape(-1, self.count) for name in unknown.names]
+            self.values[unknown] = np.concatenate(parts, dtype=float)
+        self.pending.clear()
+
+    def _invert(self, unknown: Unknown) -> None:
+        joint, values = self.joint, self.values
+        values[unknown] = np.zeros((unknown.size, self.count))
+        for variable, _ in unknown.members:
+            try:
+                found = inverted(joint, variable.distribution, variable.shape, values, self.count, self.rng)
+            except Declined as reason:
+                raise Error(f"{variable} cannot be predicted: {reason}. Give it another distribution.") from None
+            values[unknown][joint.lowering.places[variable][1]] = found
+
+    def _record(self, unknown: Unknown, method: str, reason: str) -> None:
+        graph = self.joint.graph
+        if parents := list(graph.digraph.pred[unknown.names[0]]):
+            reason += f", given {abbreviate(parents)}"
+        self.steps.append(Step(unknown.names, method, reason, graph.blanket(unknown.names), None, {}, unknown.label))

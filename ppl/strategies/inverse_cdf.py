@@ -35,7 +35,7 @@ from ppl.rewrites.full_conditional import FullConditional
 from ppl.rewrites.standardise import substituted
 from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
 
-MOST_TABLES = 24
+MOST_TABLES = 24  # each takes some milliseconds, so that chains are sooner for more distinct elements
 MOST_CELLS, SEARCH_WORK = 20_000, 3e7  # in a search by interval bounds, which cost NumPy some ten evaluations each
 POINTS_FOR_A_CELL, LEAST_SCAN = 32, 2048  # under many data and with no wave, the scan has a budget too
 PRIOR_DRAWS, PRIOR_TAILS = 4000, (0.05, 0.0)  # the bulk is searched by itself, as a heavy tail would dwarf it
@@ -55,7 +55,9 @@ class InverseCDF(Strategy):
             reason = "one discrete dimension: its probabilities are summed, to a tail of 1e-12, and inverted"
         else:
             reason = "one dimension: its CDF has no formula, and is inverted numerically, to 1e-10 in u"
-        return Bid(Rank.ONE_DIMENSION, reason + " (each element alone)" * (block.dimension > 1), sampler=tables)
+        if block.dimension > 1:
+            reason += " (each element alone)"
+        return Bid(Rank.ONE_DIMENSION, reason, sampler=tables)
 
 
 def _by_formula(block: Block) -> Bid:
@@ -127,7 +129,8 @@ class Tables:
     def _peaks_between(self, k: int, lower: float, upper: float) -> list[float]:
         """Points that show every peak of a density between two bounds."""
         cells, discrete = self._optimised, self.unknown.discrete
-        if not FEW_STATES * discrete < upper - lower < np.inf or self._has_one_peak:
+        narrowest = FEW_STATES if discrete else 0
+        if not narrowest < upper - lower < np.inf or self._has_one_peak:
             return []
 
         def log_density(x: np.ndarray) -> np.ndarray:
@@ -150,11 +153,9 @@ class Tables:
 
         def body(lanes: Lanes) -> None:
             code, frame = lanes.code, lanes.frame
-            self.drawing, self.which, self.table = (
-                code.buffer(1, laned=False),
-                code.buffer(1, "int", laned=False),
-                NativeTable(code),
-            )
+            self.drawing = code.buffer(1, laned=False)
+            self.which = code.buffer(1, "int", laned=False)
+            self.table = NativeTable(code)
             with code.when(self.drawing[0].equals(0)):
                 lanes.read(self.x, 0)
                 frame.compute([cells])
@@ -166,34 +167,45 @@ class Tables:
         return Batch(body)
 
     def __call__(self, request: Request) -> Sample:
-        unknown, n, given = self.unknown, request.chains * request.draws, Point()
+        unknown, given = self.unknown, Point()
         lower, upper = (far if end is None else given[end] for end, far in zip(self.ends, unknown.fixed_bounds()))
-        drawn, log_evidence, error = [], float(given[self.constant][0]) if self.constant.parts else 0.0, 0.0
+        log_evidence = float(given[self.constant][0]) if self.constant.parts else 0.0
+        error = 0.0
+        drawn = []
         for k in range(self.cells.size):
             elements = np.flatnonzero(self.table_of == k)
-            ends = float(lower[elements[0]]), float(upper[elements[0]])
-            seen = self.block.joint.remembered((self, k), partial(self._peaks, k, *ends))
-            arguments = partial(self._log_density, k), *ends, self.hints + seen
-            try:
-                found = tabulate_discrete(*arguments) if unknown.discrete else tabulate(*arguments)
-            except Unbounded as reason:
-                raise improper(self.block.joint, unknown, str(reason)) from None
-            except NoMass:
-                raise no_mass(self.block.joint, self.block.factors) from None
-            if isinstance(found, QuantileTable):
-                log_mass, error, output = found.log_mass, max(error, found.error), Output()
-                if self.cells.size == 1:
-                    evidence = log_evidence + unknown.size * log_mass, error
-                    request.on_interrupt(partial(self._so_far, output, request.chains, *evidence))
-                values = self._draw(found, len(elements) * n, request, output)
+            count = len(elements) * request.chains * request.draws
+            table = self._table(k, float(lower[elements[0]]), float(upper[elements[0]]))
+            if isinstance(table, QuantileTable):
+                log_evidence += len(elements) * table.log_mass
+                error = max(error, table.error)
+                output = Output()
+                if self.cells.size == 1:  # of several tables, an interruption would leave some with no draws
+                    request.on_interrupt(partial(self._so_far, output, request.chains, log_evidence, error))
+                values = self._draw(table, count, request, output)
             else:
-                values, log_mass = found[0][draw_states(found[1], len(elements) * n, request.rng)], found[2]
+                states, log_probabilities, log_mass = table
+                log_evidence += len(elements) * log_mass
+                values = states[draw_states(log_probabilities, count, request.rng)]
             drawn.append(values.reshape(len(elements), -1))
-            log_evidence += len(elements) * log_mass
-        values = (
-            drawn[0] if len(drawn) == 1 else np.concatenate(drawn)[np.argsort(np.argsort(self.table_of, kind="stable"))]
-        )
-        return Sample({unknown: values}, log_evidence=log_evidence, log_evidence_error=error)
+        return Sample({unknown: self._by_element(drawn)}, log_evidence=log_evidence, log_evidence_error=error)
+
+    def _table(self, k: int, lower: float, upper: float) -> QuantileTable | tuple[np.ndarray, np.ndarray, float]:
+        joint = self.block.joint
+        peaks = joint.remembered((self, k), partial(self._peaks, k, lower, upper))
+        table_of = tabulate_discrete if self.unknown.discrete else tabulate
+        try:
+            return table_of(partial(self._log_density, k), lower, upper, self.hints + peaks)
+        except Unbounded as reason:
+            raise improper(joint, self.unknown, str(reason)) from None
+        except NoMass:
+            raise no_mass(joint, self.block.factors) from None
+
+    def _by_element(self, by_table: list[np.ndarray]) -> np.ndarray:
+        if len(by_table) == 1:
+            return by_table[0]
+        element_of_row = np.argsort(self.table_of, kind="stable")
+        return np.concatenate(by_table)[np.argsort(element_of_row)]
 
     def _log_density(self, k: int, x: np.ndarray) -> np.ndarray:
         def load(work: np.ndarray) -> None:

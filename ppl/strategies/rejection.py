@@ -14,12 +14,17 @@ from ppl.graph.joint import Factor, log_density
 from ppl.ir.cost import price
 from ppl.ir.reference import Point
 from ppl.language.variable import Variable
+from ppl.numerics.weights import Sums
 from ppl.rewrites.block import Block
 from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.targets.proposals import Proposals, curve, from_law, from_own_prior, prior_pilot
 
 OFTEN = 0.02  # the least acceptance rate at which `auto` prefers rejection
-MOST_PROPOSALS, MOST_WORK = 2e8, 1e11
+MOST_ROWS_OR_DIMENSIONS = 200  # past this, `auto` does not even try a pilot, as hardly anything would be accepted
+MOST_PROPOSALS, HOPELESS_CYCLES = 2e8, 1e11  # a run that would need more than either, about a minute, is given up
+LEAST_RATE = 0.01  # of acceptance; a run at this rate is finished whatever it costs
+FIRST_PROPOSALS = 4096  # at least; enough to estimate the rate
+NUMBERS_AT_ONCE = 4_000_000  # held in memory
 
 
 class Rejection(Strategy):
@@ -28,9 +33,8 @@ class Rejection(Strategy):
     name, roles, best = "rejection", ("posterior",), Rank.ENVELOPE
 
     def __init__(self, proposal: Any = None, bound: float | None = None) -> None:
-        if (proposal is None) != (bound is None) or not (
-            bound is None or (isinstance(bound, int | float | np.number) and 0 < bound < math.inf)
-        ):
+        is_positive = isinstance(bound, int | float | np.number) and 0 < bound < math.inf
+        if not (bound is None if proposal is None else is_positive):
             raise Error(
                 f"Rejection takes a proposal with a positive bound, not bound={bound!r}. Give both, or neither."
             )
@@ -51,7 +55,8 @@ class Rejection(Strategy):
         proposals = from_own_prior(block)
         reason = f"the prior is an envelope, since the likelihood is at most {math.exp(min(log_bound, 700)):.3g}"
         if not block.asked:
-            if sum(factor.plate.rows for factor in likelihood) > 200 or block.dimension > 200:
+            rows = sum(factor.plate.rows for factor in likelihood)
+            if max(rows, block.dimension) > MOST_ROWS_OR_DIMENSIONS:
                 return Refusal("the prior is an envelope, but under so many data it would seldom accept")
             if (rate := np.exp(prior_pilot(block, proposals) - log_bound).mean()) < OFTEN:
                 return Refusal(f"the prior is an envelope, but it accepts less than {OFTEN:.0%}")
@@ -75,56 +80,55 @@ def _log_bound(block: Block, likelihood: list[Factor]) -> float:
 
 
 class Round(NamedTuple):
-    """A batch of proposals: those that were kept, their number, and the sum of their chances and of its squares."""
+    """A batch of proposals: those that were kept, and the sums of the chances of acceptance, up to and with it."""
 
     kept: np.ndarray
-    proposed: int
-    chances: float
-    squares: float
+    chances: Sums
 
 
 class Accepted:
+    """The sampler. `own` says that the envelope is the user's."""
+
     def __init__(self, block: Block, proposals: Proposals, log_bound: float, own: bool = False) -> None:
         self.block, self.proposals, self.log_bound, self.own = block, proposals, log_bound, own
 
     def __call__(self, request: Request) -> Sample:
         wanted, batch = request.chains * request.draws, self.proposals.batch
-        most = max(
-            min(MOST_PROPOSALS, MOST_WORK / (price([self.proposals.log_ratio]) + 50 * self.block.dimension)),
-            100 * wanted,
-        )
+        cycles = price([self.proposals.log_ratio]) + 50 * self.block.dimension  # to weigh a proposal, and to draw it
+        affordable = max(min(MOST_PROPOSALS, HOPELESS_CYCLES / cycles), wanted / LEAST_RATE)
         rounds: list[Round] = []
         request.on_interrupt(lambda: self._pooled(rounds, request))
-        proposed, accepted, chances, count = 0, 0, 0.0, max(wanted, 4096)
+        accepted, chances, count = 0, Sums(), max(wanted, FIRST_PROPOSALS)
         while accepted < wanted:
-            out = batch(min(count, max(4_000_000 // batch.rows, 8)), request.key(), workers=request.workers)
+            out = batch(min(count, max(NUMBERS_AT_ONCE // batch.rows, 8)), request.key(), workers=request.workers)
             self._require_below(out)
             chance = np.exp(out[0] - self.log_bound)
             kept = out[:, request.rng.random(len(chance)) < chance]
-            rounds.append(Round(kept, len(chance), chance.sum(), np.einsum("n,n", chance, chance)))
-            proposed, accepted, chances = proposed + len(chance), accepted + kept.shape[1], chances + rounds[-1].chances
-            if accepted < wanted and (chances + 3) / proposed < wanted / most:
+            chances = chances.plus(chance)
+            rounds.append(Round(kept, chances))
+            accepted += kept.shape[1]
+            proposed = chances.draws
+            hopeful_rate = (chances.total + 3) / proposed  # the rule of three, for when none has been accepted
+            if accepted < wanted and hopeful_rate < wanted / affordable:
                 raise Declined(
                     f"the acceptance rate is hopeless: {accepted:,} of {proposed:,} proposals. Try importance or smc"
                 )
-            count = int(1.1 * (wanted - accepted) * proposed / (accepted + 1)) + 64
+            count = int(1.1 * (wanted - accepted) * proposed / (accepted + 1)) + 64  # a little over, to be the last
         return self._pooled(rounds, request)  # type: ignore[return-value]
 
     def _pooled(self, rounds: list[Round], request: Request) -> Sample | None:
         accepted = sum(each.kept.shape[1] for each in rounds)
         if not (draws := min(accepted // request.chains, request.draws)):
             return None
-        proposed, chances, squares = map(sum, list(zip(*rounds))[1:])
-        out, rate = (
-            np.concatenate([each.kept for each in rounds], axis=1)[:, : request.chains * draws],
-            chances / proposed,
-        )
+        out = np.concatenate([each.kept for each in rounds], axis=1)[:, : request.chains * draws]
+        chances = rounds[-1].chances
+        proposed = chances.draws
         sample = Sample(
             {u: out[rows] for u, rows in self.proposals.rows.items()}, {"acceptance_rate": accepted / proposed}
         )
         if not (self.own and hasattr(self.block.distribution, "as_written")):
-            sample.log_evidence = math.log(rate) + self.log_bound
-            sample.log_evidence_error = math.sqrt(max(squares / proposed - rate**2, 0) / proposed) / rate
+            sample.log_evidence = math.log(chances.total / proposed) + self.log_bound
+            sample.log_evidence_error = chances.relative_error
         sample.envelope = self._envelope(out[1]) if self.block.dimension == 1 and not self.block.discrete else None
         return sample
 

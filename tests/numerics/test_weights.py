@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ppl.errors import Declined
-from ppl.numerics.weights import assess, effective_size, flattening_power, pareto_k, resample
+from ppl.numerics.weights import Sums, assess, effective_size, flattening_power, pareto_k, resample
 
 
 def normal_weights(scale, n, seed=0):
@@ -76,3 +76,10 @@ def test_resampling_is_ordered_unbiased_and_within_one_copy(n):
     counts = np.array([np.bincount(sample, minlength=7) for sample in samples])
     assert (np.diff(samples) >= 0).all() and (np.abs(counts - n * weights) < 1).all()
     assert np.abs(counts.mean(axis=0) - n * weights).max() < 4 * 0.5 / 2000**0.5
+
+
+def test_sums_in_batches_give_the_standard_error_of_all_the_terms():
+    terms = np.random.default_rng(0).normal(-1, 2, 500)
+    sums, whole = Sums().plus(terms[:100]).plus(terms[:0], zeros=50).plus(terms[100:]), np.append(terms, np.zeros(50))
+    assert sums.relative_error == pytest.approx(whole.std(ddof=1) / np.sqrt(550) / abs(whole.mean()))
+    assert sums.largest == np.abs(terms).max()

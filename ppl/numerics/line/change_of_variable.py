@@ -18,8 +18,9 @@ def onto_interval(y: Numbers, lower: Numbers, upper: Numbers, stretch: bool = Fa
     x, log_jacobian = np.empty(shape), np.empty(shape)
 
     def fill(where: np.ndarray, value: Numbers, log_slope: Numbers) -> None:
-        np.copyto(x, value, where=where)
-        np.copyto(log_jacobian, log_slope, where=where)
+        mask = True if where.all() else where  # copying is faster without one
+        np.copyto(x, value, where=mask)
+        np.copyto(log_jacobian, log_slope, where=mask)
 
     with np.errstate(all="ignore"):  # each case is computed for every element, and kept where it applies
         if (between := has_lower & has_upper).any():

@@ -107,7 +107,9 @@ def quantile_by_grid(levels: np.ndarray, lower: np.ndarray, upper: np.ndarray, l
         step = 2 * GRID_REACH / cells
         t = step * (np.arange(cells) + 0.5) - GRID_REACH
         x, log_jacobian = onto_interval(centre + spread * np.sinh(t), lower, upper, stretch=True)
-        log_masses = log_density(x) + log_jacobian + np.log(spread) + np.log(np.cosh(t) * step)
+        log_masses = log_density(x) + log_jacobian
+        log_masses += np.log(np.cosh(t) * step)
+        log_masses += np.log(spread)
         log_masses[~(log_masses < np.inf)] = -np.inf
         heaviest = log_masses.max(axis=-1, keepdims=True)
         masses = np.exp(log_masses - heaviest)

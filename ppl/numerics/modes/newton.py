@@ -2,7 +2,7 @@
 
 Each climber carries a *frame*: a matrix whose columns are about one standard deviation long. Differences are taken
 along the frame, and the curvature that they show corrects it, so no scale or correlation need be known beforehand.
-Points are rows here.
+A *climber* is one run of the optimiser, and a *height* is a log density. Points are rows here.
 """
 
 from __future__ import annotations
@@ -20,18 +20,24 @@ from ppl.numerics.t_mixture import lower_factor, transform
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
-MOST_STEPS = 120
+MOST_STEPS = 120  # a smooth mode takes under ten; the rest are for funnels
 MOST_SETBACKS = 5  # walls met and steps that gained nothing, before a climber gives up on curvature
 HOPELESS = 40.0  # in log mass, below the best
-FAR = 1e40
+FAR = 1e40  # a climber or a frame that grows past this is running away
+QUICK_STEPS = 4  # a climber that needs more may be in a funnel, and tries detours too
+PATIENT_STEPS = 10  # after these, a climber's pace shows whether it could catch up
+CONVERGED = 0.05  # the square of a Newton step, in standard deviations, that is too short to matter
+DIP = 0.05  # in log density; a way that falls by more than this crosses a valley
 STRIDES = np.array([1 / 512, 1 / 64, 1 / 12, 0.3, 0.6, 1, 1.6, 3, 7, 20, 60])  # multiples of a Newton step
 SIDESTEPS = np.array([-20, -7, -2, 2, 7, 20])  # in standard deviations
-STATIONS = np.array([0.99, 0.93, 0.83, 0.7, 0.55, 0.38, 0.2, 0])  # on the way to a summit, as powers of the distance
+STATIONS = np.array([0.99, 0.93, 0.83, 0.7, 0.55, 0.38, 0.2, 0])  # on the way to an optimum, as powers of the distance
 UNBOUNDED = "the density keeps rising, or never falls, along some direction, so it may be improper"
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
+class Optimum:
+    """Where a climber ended."""
+
     point: np.ndarray
     height: float
     frame: np.ndarray
@@ -59,80 +65,105 @@ def normal_log_mass(heights: np.ndarray | float, frames: np.ndarray) -> np.ndarr
     return heights + np.linalg.slogdet(frames)[1] + frames.shape[-1] / 2 * math.log(2 * math.pi)
 
 
-def leads_to(log_density: LogDensity, points: np.ndarray, heights: np.ndarray, summit: Summit) -> np.ndarray:
-    """Whether the way from each point to the summit is uphill throughout, so that it shows no other mode.
+def leads_to(log_density: LogDensity, points: np.ndarray, heights: np.ndarray, optimum: Optimum) -> np.ndarray:
+    """Whether the way from each point to the optimum is uphill throughout, so that it shows no other mode.
 
     The way closes the widest gap first, in standard deviations. A straight line would cut through a funnel's side.
     """
-    factor = lower_factor(summit.frame)
+    factor = lower_factor(optimum.frame)
     scales = np.abs(factor).max(axis=1)
     if not (factor.diagonal() > 1e-14 * scales).all():
         return np.zeros(len(points), bool)
-    gaps = transform(np.linalg.inv(factor / scales[:, None]), ((points - summit.point) / scales).T).T[:, None]
+    gaps = transform(np.linalg.inv(factor / scales[:, None]), ((points - optimum.point) / scales).T).T[:, None]
     limits = np.maximum(np.abs(gaps).max(axis=2, keepdims=True), 1) ** STATIONS[:, None]
-    way = heights_at(log_density, summit.point + np.clip(gaps, -limits, limits) @ factor.T)
-    way = np.column_stack([heights, way, np.full(len(points), summit.height + 1)])
-    return (np.maximum.accumulate(way, axis=1) > way + 0.05).sum(axis=1) == 0
+    way = heights_at(log_density, optimum.point + np.clip(gaps, -limits, limits) @ factor.T)
+    way = np.column_stack([heights, way, np.full(len(points), optimum.height + 1)])
+    return (np.maximum.accumulate(way, axis=1) > way + DIP).sum(axis=1) == 0
 
 
-def climb(log_density: LogDensity, points: np.ndarray, heights: np.ndarray) -> list[Summit]:
-    """Where the climbers end up, one for each basin: first those that converged, and the higher before the lower."""
-    count, points, heights = len(points), points.copy(), heights.copy()
-    frames = _first_frames(points, heights)
-    setbacks, gains = np.zeros(count), np.zeros(count)
-    alive, smooth, capped = np.ones(count, bool), np.zeros(count, bool), np.zeros(count, bool)
+class _Climbers:
+    """The state of several runs of Newton's method, with a row for each."""
 
-    def summit(k: int) -> Summit:
-        return Summit(points[k], float(heights[k]), frames[k], bool(smooth[k]))
+    def __init__(self, points: np.ndarray, heights: np.ndarray) -> None:
+        count = len(points)
+        self.points, self.heights = points.copy(), heights.copy()
+        self.frames = _first_frames(points, heights)
+        self.alive = np.ones(count, bool)
+        self.converged = np.zeros(count, bool)
+        self.capped = np.zeros(count, bool)  # on a concave cap that the frame fits
+        self.setbacks = np.zeros(count)
+        self.pace = np.zeros(count)  # the recent gain in height for each step
 
-    for turn in range(MOST_STEPS):
-        (active,) = (alive & ~smooth & (setbacks < MOST_SETBACKS)).nonzero()
-        if not active.size:
-            break
-        before = heights[active]
-        points[active], heights[active], frames[active], capped[active], smooth[active] = _newton_step(
-            log_density, points[active], before, frames[active], slow=turn >= 4
-        )
-        gained = heights[active] - before
-        setbacks[active] = (setbacks[active] + (gained == 0)) * (gained < 1)
-        gains[active] = np.maximum(gained, 0.7 * gains[active])
-        escaped = ~(np.abs(points).max(axis=1) + np.abs(frames).max(axis=(1, 2)) < FAR)
-        if escaped[np.where(alive, heights, -np.inf).argmax()]:
-            raise Unbounded(UNBOUNDED)
-        alive &= ~escaped
+    def active(self) -> np.ndarray:
+        return np.flatnonzero(self.alive & ~self.converged & (self.setbacks < MOST_SETBACKS))
+
+    def escaped(self) -> np.ndarray:
+        return ~(np.abs(self.points).max(axis=1) + np.abs(self.frames).max(axis=(1, 2)) < FAR)
+
+    def optimum(self, k: int) -> Optimum:
+        return Optimum(self.points[k], float(self.heights[k]), self.frames[k], bool(self.converged[k]))
+
+    def step(self, log_density: LogDensity, rows: np.ndarray, turn: int) -> None:
+        before = self.heights[rows]
+        after = _newton_step(log_density, self.points[rows], before, self.frames[rows], slow=turn >= QUICK_STEPS)
+        self.points[rows], self.heights[rows], self.frames[rows], self.capped[rows], self.converged[rows] = after
+        gained = self.heights[rows] - before
+        self.setbacks[rows] = np.where(gained < 1, self.setbacks[rows] + (gained == 0), 0)  # a real gain clears them
+        self.pace[rows] = np.maximum(gained, 0.7 * self.pace[rows])
+
+    def drop_followers(self) -> None:
+        alive = self.alive
         if alive.sum() > 1:
-            alive[alive] = ~_follows(points[alive], heights[alive], frames[alive], capped[alive])
-        if turn >= 2 and (alive & smooth).any() and (late := alive & ~smooth).any():
-            masses = normal_log_mass(heights, frames)
-            best = int(np.where(alive & smooth, masses, -np.inf).argmax())
-            alive[late] = ~leads_to(log_density, points[late], heights[late], summit(best))
-            if turn >= 10:  # those that could not catch up at their present pace
-                promise = np.maximum(heights - heights[best], masses - masses[best]) + (MOST_STEPS - turn) * gains
-                alive &= promise > -HOPELESS
-    return [summit(k) for k in np.lexsort((-heights, ~smooth)) if alive[k]]
+            alive[alive] = ~_follows(self.points[alive], self.heights[alive], self.frames[alive], self.capped[alive])
+
+    def drop_stragglers(self, log_density: LogDensity, turn: int) -> None:
+        """Drop those that are only on their way to the best optimum, or could not catch up with it at their pace."""
+        done, late = self.alive & self.converged, self.alive & ~self.converged
+        if not (done.any() and late.any()):
+            return
+        log_masses = normal_log_mass(self.heights, self.frames)
+        best = int(np.where(done, log_masses, -np.inf).argmax())
+        self.alive[late] = ~leads_to(log_density, self.points[late], self.heights[late], self.optimum(best))
+        if turn >= PATIENT_STEPS:
+            lead = np.maximum(self.heights - self.heights[best], log_masses - log_masses[best])
+            self.alive &= lead + (MOST_STEPS - turn) * self.pace > -HOPELESS
+
+
+def climb(log_density: LogDensity, points: np.ndarray, heights: np.ndarray) -> list[Optimum]:
+    """Where the climbers end up, one for each basin: first those that converged, and the higher before the lower."""
+    climbers = _Climbers(points, heights)
+    for turn in range(MOST_STEPS):
+        if not (active := climbers.active()).size:
+            break
+        climbers.step(log_density, active, turn)
+        escaped = climbers.escaped()
+        highest = np.where(climbers.alive, climbers.heights, -np.inf).argmax()
+        if escaped[highest]:
+            raise Unbounded(UNBOUNDED)
+        climbers.alive &= ~escaped
+        climbers.drop_followers()
+        if turn >= 2:  # before this, the frames are still guesses
+            climbers.drop_stragglers(log_density, turn)
+    order = np.lexsort((-climbers.heights, ~climbers.converged))
+    return [climbers.optimum(k) for k in order if climbers.alive[k]]
 
 
 def climb_each(log_density: LogDensity, starts: np.ndarray, variants: np.ndarray) -> np.ndarray:
-    """A summit of each variant of a density, from the best of some starts. A variant is a row of further arguments."""
+    """An optimum of each variant of a density, from the best of some starts. A variant is a row of more arguments."""
 
-    def of(chosen: np.ndarray) -> LogDensity:
+    def density_of(chosen: np.ndarray) -> LogDensity:
         """For batches that hold as many points for each of these variants, in turn."""
         return lambda points: log_density(np.vstack([points, chosen.T.repeat(points.shape[1] // len(chosen), axis=1)]))
 
-    tried = heights_at(of(variants), np.tile(starts, (len(variants), 1, 1)))
-    points, heights = starts[tried.argmax(axis=1)], tried.max(axis=1)
-    frames, setbacks, alive = _first_frames(points, heights), np.zeros(len(points)), heights > -np.inf
+    tried = heights_at(density_of(variants), np.tile(starts, (len(variants), 1, 1)))
+    climbers = _Climbers(starts[tried.argmax(axis=1)], tried.max(axis=1))
+    climbers.alive &= climbers.heights > -np.inf
     for turn in range(MOST_STEPS):
-        if not (active := np.flatnonzero(alive & (setbacks < MOST_SETBACKS))).size:
+        if not (active := climbers.active()).size:
             break
-        before = heights[active]
-        points[active], heights[active], frames[active], _, converged = _newton_step(
-            of(variants[active]), points[active], before, frames[active], slow=turn >= 4
-        )
-        gained = heights[active] - before
-        setbacks[active] = np.where(converged, MOST_SETBACKS, (setbacks[active] + (gained == 0)) * (gained < 1))
-        alive &= np.abs(points).max(axis=1) + np.abs(frames).max(axis=(1, 2)) < FAR
-    return points[alive]
+        climbers.step(density_of(variants[active]), active, turn)
+        climbers.alive &= ~climbers.escaped()
+    return climbers.points[climbers.alive]
 
 
 def _first_frames(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -152,10 +183,10 @@ def _stencil(d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.concatenate([forward, -forward]).T.copy(), first, second
 
 
-def _newton_step(
-    log_density: LogDensity, points: np.ndarray, heights: np.ndarray, frames: np.ndarray, slow: bool
-) -> tuple[np.ndarray, ...]:
-    """New points, heights and frames; whether each climber is on a cap that its frame fits; and whether at its top."""
+def _differences(
+    log_density: LogDensity, points: np.ndarray, heights: np.ndarray, frames: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In each frame: the gradient; the lower triangle of minus the Hessian; and which offsets met a wall."""
     count, d = points.shape
     offsets, first, second = _stencil(d)
     reach = _reach(heights)[:, None]
@@ -166,41 +197,59 @@ def _newton_step(
     blocked = ~(np.abs(bends) < 1e150)
     walled = blocked.any(axis=1)
     bends[walled], slopes[walled] = 0, 0
-
-    # Each axis is rescaled first, as eigenvalues far below the largest would be lost.
-    scales = np.maximum(np.abs(bends[:, :d]), 2e-3) ** -0.5
     curvature = np.zeros((count, d, d))
     curvature[:, first, second] = (bends[:, d:] - bends[:, first] - bends[:, second]) / 2
     curvature.reshape(count, -1)[:, :: d + 1] = bends[:, :d]
+    return slopes, curvature, blocked
+
+
+def _best_trials(
+    log_density: LogDensity, points: np.ndarray, heights: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point and its height after its best move, if any gains. The first moves are the `STRIDES` along a line."""
+    trials = points[:, None] + moves
+    reached = heights_at(log_density, trials)
+    # The first top along the line is taken, not the highest, which may belong to another climber's mode.
+    along = reached[:, : STRIDES.size]
+    has_fallen = along < np.maximum.accumulate(along, axis=1) - 0.01
+    along[np.logical_or.accumulate(has_fallen, axis=1)] = -np.inf
+    best = np.arange(len(points)), reached.argmax(axis=1)
+    gained = reached[best] > heights
+    return np.where(gained[:, None], trials[best], points), np.maximum(reached[best], heights)
+
+
+def _newton_step(
+    log_density: LogDensity, points: np.ndarray, heights: np.ndarray, frames: np.ndarray, slow: bool
+) -> tuple[np.ndarray, ...]:
+    """New points, heights and frames; whether each climber is on a cap that its frame fits; and whether at its top."""
+    d = points.shape[1]
+    slopes, curvature, blocked = _differences(log_density, points, heights, frames)
+
+    # Each axis is rescaled first, as eigenvalues far below the largest would be lost.
+    # The floors limit how far a frame can grow in one step over level ground.
+    scales = np.maximum(np.abs(curvature.diagonal(axis1=1, axis2=2)), 2e-3) ** -0.5
     values, vectors = np.linalg.eigh(curvature * scales[:, :, None] * scales[:, None, :])
     turned = vectors * np.maximum(np.abs(values), 1e-2)[:, None, :] ** -0.5
-    change = scales[:, :, None] * turned
-    step = (slopes[:, None] @ change)[:, 0]
-    capped = (values[:, 0] > 0) & (np.abs(np.log(np.square(change).sum(axis=1))).max(axis=1) < 1.5)
-    converged = capped & (np.square(step).sum(axis=1) < 0.05)
-    detours = (
-        _detours(frames @ change, step, np.sign(values)) if slow and (values < 0).any() else np.empty((count, 0, d))
-    )
-    step = np.where(values < -1e-2, np.copysign(np.maximum(np.abs(step), 1), step), step)  # leaves a saddle
-    line = STRIDES[:, None] * (frames @ (change @ step[:, :, None])).mT
-    trials = points[:, None] + np.concatenate([line, detours], axis=1)
+    whitening = scales[:, :, None] * turned
+    step = (slopes[:, None] @ whitening)[:, 0]  # Newton's, in coordinates where the curvature is one
+    misfit = np.abs(np.log(np.square(whitening).sum(axis=1))).max(axis=1)  # of the frame, as a log ratio of variances
+    capped = (values[:, 0] > 0) & (misfit < 1.5)
+    converged = capped & (np.square(step).sum(axis=1) < CONVERGED)
+
+    off_saddle = np.where(values < -1e-2, np.copysign(np.maximum(np.abs(step), 1), step), step)
+    moves = STRIDES[:, None] * (frames @ (whitening @ off_saddle[:, :, None])).mT
+    if slow and (values < 0).any():
+        moves = np.concatenate([moves, _detours(frames @ whitening, step, np.sign(values))], axis=1)
+    new_points, new_heights = _best_trials(log_density, points, heights, moves)
 
     # A difference that ran up an exponential overstates the curvature without limit, so shrinking is limited.
     change = np.maximum(scales, 1e-3)[:, :, None] * turned
-    if walled.any():
-        shrink = np.where(blocked[:, :d], 0.03, np.where(blocked[:, :d].any(axis=1, keepdims=True), 1.0, 0.3))
+    if (walled := blocked.any(axis=1)).any():  # shrink the axes that met the wall, or all a little if only pairs did
+        axes = blocked[:, :d]
+        shrink = np.where(axes, 0.03, np.where(axes.any(axis=1, keepdims=True), 1.0, 0.3))
         change[walled] = np.eye(d) * shrink[walled, None, :]
-
-    # The first top along the line is taken, not the highest, which may belong to another climber's mode.
-    reached = heights_at(log_density, trials)
-    along = reached[:, : STRIDES.size]
-    along[np.logical_or.accumulate(along < np.maximum.accumulate(along, axis=1) - 0.01, axis=1)] = -np.inf
-    rows, best = np.arange(count), reached.argmax(axis=1)
-    gained = reached[rows, best] > heights
-    points = np.where(gained[:, None], trials[rows, best], points)
-    heights = np.maximum(reached[rows, best], heights)
-    rescale = np.minimum(reach[:, 0] / _reach(heights), 100)  # so that the differences shorten only gradually
-    return points, heights, frames @ change * rescale[:, None, None], capped, converged
+    rescale = np.minimum(_reach(heights) / _reach(new_heights), 100)  # so that the differences shorten only gradually
+    return new_points, new_heights, frames @ change * rescale[:, None, None], capped, converged
 
 
 def _detours(frames: np.ndarray, slopes: np.ndarray, signs: np.ndarray) -> np.ndarray:

@@ -1,14 +1,14 @@
 """Find where a density has its mass, from its values alone.
 
-Climbers set out from a few starts, and then from any start that the modes so far do not explain. Where
-curvature misleads (walls, kinks, flat tops), a weighted cloud of points measures the mode instead. Last, each axis is
-searched for a long tail or a plateau.
+Newton's method runs from a few starts, and then from any start that the modes so far do not explain. Where curvature
+misleads (walls, kinks, flat tops), a weighted cloud of points measures the mode instead. Last, each axis is searched
+for a long tail or a plateau. A *height* is a log density.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ from ppl.numerics.modes.newton import (
     HOPELESS,
     UNBOUNDED,
     LogDensity,
-    Summit,
+    Optimum,
     climb,
     heights_at,
     leads_to,
@@ -30,18 +30,23 @@ from ppl.numerics.weights import flattening_power, normalise
 
 Relabelling = Callable[[np.ndarray], np.ndarray]
 
-MOST_WAVES = 6
-MOST_CLOUDS = 300
-NEGLIGIBLE = 16.0  # in log mass, below the best
+MOST_WAVES = 6  # of optimiser runs from one batch of starts
+MOST_CLOUDS, MOST_CLOUD_POINTS = 300, 400_000  # rounds of importance sampling that measure one mode, and their points
+STEADY_CLOUDS = 3  # rounds in a row that hardly change the measurement, and so end it
+SAME_MODE = 1.5  # standard deviations; two optima that are this near, by the measure of each, are one
+THINNEST = 1e-7  # a mode's width across, over its width along; the square of less is lost to rounding
+LEAST_TAIL = 0.01  # of a mode's mass; the proposal's own heavy tails serve for less
+LEVEL = 0.8  # a density whose log falls by less than this from one radius to the next has reached a plateau
+NEGLIGIBLE = 16.0  # in log mass, below the best; such a mode would get one draw in ten million
 MANY, COMPARABLE = 5, 7.0  # so many modes, within this log mass of the best, suggest others that no start has reached
 FRESH_BATCHES, SATURATED = 3, 1e-4  # the search ends when so many batches of starts add less than this to the log mass
-WIDEST = 12.0  # the log of how many times wider than the best a lump may be, along each axis, and still be measured
+WIDEST = 12.0  # the log of how many times wider than the best a mode may be, along each axis, and still be measured
 RADII = np.append(5 * 2.5 ** np.arange(11), 1e15)  # in standard deviations
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A normal approximation to one lump of mass. `tails` stand for what lies far beyond it along an axis."""
+    """A normal approximation to one mode of mass. `tails` stand for what lies far beyond it along an axis."""
 
     point: np.ndarray
     log_density: float
@@ -65,97 +70,124 @@ def find_modes(
     `sure` are climbed from in any case. If the modes are many, so are `fresh` starts, for as long as they find more.
     """
     with np.errstate(all="ignore"):  # far points overflow, and are then discarded
-        given = starts if sure is None else np.hstack([sure, starts])
-        points, heights, columns = _possible(log_density, given, canonical)
+        search = _Search(log_density, canonical)
+        sure = starts[:, :0] if sure is None else sure
+        points, heights, columns = search.possible_starts(np.hstack([sure, starts]))
         if not len(points):
             raise Declined(f"the density is zero at all {starts.shape[1]} starting points")
-        found = _search(log_density, points, heights, canonical, climbers, columns < given.shape[1] - starts.shape[1])
-        gain = 1.0 if len(_weighty(found, COMPARABLE)) >= MANY else 0.0
-        while fresh and gain > SATURATED and len(_weighty(found)) <= most_modes(len(starts)):
-            before = np.logaddexp.reduce(list(found.values()))
-            for _ in range(FRESH_BATCHES):
-                points, heights, _ = _possible(log_density, fresh(), canonical)
-                _climb_from(log_density, points, heights, canonical, found)
-            gain = np.logaddexp.reduce(list(found.values())) - before
-        modes = [_mode(log_density, summit, found[summit]) for summit in _weighty(found)]
+        search.climb_in_waves(points, heights, climbers, is_sure=columns < sure.shape[1])
+        if fresh and len(search.heavy_optima(COMPARABLE)) >= MANY:
+            search.climb_until_saturated(fresh, most_modes(len(starts)))
+        modes = [_mode_with_tails(log_density, optimum, search.found[optimum]) for optimum in search.heavy_optima()]
         return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _possible(log_density: LogDensity, starts: np.ndarray, canonical: Relabelling | None) -> tuple[np.ndarray, ...]:
-    """The starts of positive density, as rows; their heights; and the columns that they came from."""
-    finite = np.isfinite(starts).all(axis=0)
-    points = (canonical(starts[:, finite]) if canonical else starts[:, finite].astype(float)).T
-    heights = heights_at(log_density, points) if points.size else np.empty(0)
-    possible = heights > -np.inf
-    return points[possible], heights[possible], np.flatnonzero(finite)[possible]
+class _Search:
+    """The distinct optima that have been `found` so far, each with its log mass. Points are rows here."""
+
+    def __init__(self, log_density: LogDensity, canonical: Relabelling | None) -> None:
+        self.log_density, self.canonical = log_density, canonical
+        self.found: dict[Optimum, float] = {}
+
+    def heavy_optima(self, margin: float = NEGLIGIBLE) -> list[Optimum]:
+        least = max(self.found.values()) - margin
+        return [optimum for optimum, log_mass in self.found.items() if log_mass >= least]
+
+    def possible_starts(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The columns of positive density, as rows; their heights; and which columns they were."""
+        finite = np.isfinite(starts).all(axis=0)
+        columns = starts[:, finite].astype(float)
+        points = (self.canonical(columns) if self.canonical else columns).T
+        heights = heights_at(self.log_density, points) if points.size else np.empty(0)
+        possible = heights > -np.inf
+        return points[possible], heights[possible], np.flatnonzero(finite)[possible]
+
+    def climb_in_waves(self, points: np.ndarray, heights: np.ndarray, climbers: int, is_sure: np.ndarray) -> None:
+        """Climb from a few starts at a time, for as long as some start hints at another mode."""
+        untried = np.ones(heights.size, bool)
+        explained = np.zeros(heights.size, bool)  # as high as the normal approximation to some mode says
+        behind_valley = np.ones(heights.size, bool)  # from every mode, as far as is known
+        waiting, count = untried.copy(), climbers
+        for _ in range(MOST_WAVES):
+            chosen = np.flatnonzero(waiting)[_spread_starts(points[waiting], heights[waiting], count)]
+            chosen = np.union1d(chosen, np.flatnonzero(is_sure & untried))
+            untried[chosen] = False
+            new = self._new_optima(points[chosen], heights[chosen])
+            if climbers <= 2:
+                break
+            for optimum in new:
+                explained |= _is_explained(optimum, points, heights)
+            waiting = untried & ~explained
+            if len(self.heavy_optima()) > 1:  # where there are two there may be more, so every start is tried
+                count = 4 * climbers
+            elif not new:
+                break
+            elif explained.mean() < 0.5:  # far from normal, so a surprising height means nothing, but a valley does
+                for optimum in new:
+                    if (asked := waiting & behind_valley).any():
+                        behind_valley[asked] = ~leads_to(self.log_density, points[asked], heights[asked], optimum)
+                waiting &= behind_valley
+            if not waiting.any():
+                break
+
+    def climb_until_saturated(self, fresh: Callable[[], np.ndarray], most: int) -> None:
+        """Climb from every one of some fresh starts, until they add no mass or the modes are too many to list."""
+        gain = math.inf
+        while gain > SATURATED and len(self.heavy_optima()) <= most:
+            before = self._log_mass()
+            for _ in range(FRESH_BATCHES):
+                points, heights, _ = self.possible_starts(fresh())
+                self._new_optima(points, heights)
+            gain = self._log_mass() - before
+
+    def _log_mass(self) -> float:
+        return np.logaddexp.reduce(list(self.found.values()))
+
+    def _new_optima(self, points: np.ndarray, heights: np.ndarray) -> list[Optimum]:
+        """Climb from these points, and record and return the optima that were not known."""
+        if not len(points):
+            return []
+        optima = _in_one_labelling(self.log_density, climb(self.log_density, points, heights), self.canonical)
+        sound = [optimum for optimum in optima if not _is_rounding(self.log_density, optimum)]
+        known = len(self.found)
+        for optimum in sound if sound or self.found else optima:  # a doubtful optimum is better than none
+            self._record_if_new(optimum)
+        return list(self.found)[known:]
+
+    def _record_if_new(self, optimum: Optimum) -> None:
+        highest = max((old.height for old in self.found), default=-math.inf)
+        if self._is_known(optimum) or optimum.height < highest - HOPELESS - WIDEST * optimum.point.size:
+            return
+        if optimum.smooth and _looks_normal(self.log_density, optimum):
+            self.found[optimum] = float(normal_log_mass(optimum.height, optimum.frame))
+        elif not any(_lies_within(self.log_density, optimum, old) for old in self.found):
+            optimum, log_mass = _measured_by_cloud(self.log_density, optimum)
+            if not self._is_known(optimum):
+                self.found[optimum] = log_mass
+
+    def _is_known(self, optimum: Optimum) -> bool:
+        return any(
+            _distance(old, optimum.point) < SAME_MODE and _distance(optimum, old.point) < SAME_MODE
+            for old in self.found
+        )
 
 
-def _climb_from(
-    log_density: LogDensity,
-    points: np.ndarray,
-    heights: np.ndarray,
-    canonical: Relabelling | None,
-    found: dict[Summit, float],
-) -> list[Summit]:
-    """Add to `found` the new summits that these points lead to, and return them."""
-    if not len(points):
-        return []
-    summits = _relabelled(log_density, climb(log_density, points, heights), canonical)
-    sound = [summit for summit in summits if not _is_rounding(log_density, summit)]
-    return _admit(log_density, sound if sound or found else summits, found)
+def _is_explained(optimum: Optimum, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Whether each point lies about as far below an optimum as it would if the density were normal."""
+    fall = 0.5 * _distance(optimum, points) ** 2
+    return np.abs(optimum.height - heights - fall) < 0.5 + 1e-3 * fall
 
 
-def _search(
-    log_density: LogDensity,
-    points: np.ndarray,
-    heights: np.ndarray,
-    canonical: Relabelling | None,
-    climbers: int,
-    is_sure: np.ndarray,
-) -> dict[Summit, float]:
-    """Summits and their log masses, from waves of climbers that go on while some start hints at another mode."""
-    found: dict[Summit, float] = {}
-    untried, parted, foreseen = np.ones(heights.size, bool), np.ones(heights.size, bool), np.zeros(heights.size, bool)
-    waiting, count = untried.copy(), climbers
-    for _ in range(MOST_WAVES):
-        chosen = waiting.nonzero()[0][_choose(points[waiting], heights[waiting], count)]
-        chosen = np.union1d(chosen, np.flatnonzero(is_sure & untried))
-        untried[chosen] = False
-        new = _climb_from(log_density, points[chosen], heights[chosen], canonical, found)
-        if climbers <= 2:
-            break
-        for summit in new:
-            fall = 0.5 * _distance(summit, points) ** 2
-            foreseen |= np.abs(summit.height - heights - fall) < 0.5 + 1e-3 * fall
-        waiting = untried & ~foreseen
-        if len(_weighty(found)) > 1:  # where there are two there may be more, so every start is tried
-            count = 4 * climbers
-        elif not new:
-            break
-        elif foreseen.mean() < 0.5:  # far from normal, so a surprising height means nothing, but a valley does
-            for summit in new:
-                if (asked := waiting & parted).any():
-                    parted[asked] = ~leads_to(log_density, points[asked], heights[asked], summit)
-            waiting &= parted
-        if not waiting.any():
-            break
-    return found
-
-
-def _is_rounding(log_density: LogDensity, summit: Summit) -> bool:
+def _is_rounding(log_density: LogDensity, optimum: Optimum) -> bool:
     """Whether a climber has wandered where the formulas lose all their digits, so that its height means nothing."""
-    if summit.smooth:
+    if optimum.smooth:
         return False
-    beside = heights_at(log_density, summit.point * (1 + 1e-15 * np.array([[-2], [-1], [1], [2]])))
-    return bool(np.spacing(abs(summit.height)) > 1 or (np.abs(beside - summit.height) > 1).all())
+    neighbouring_floats = optimum.point * (1 + 1e-15 * np.array([[-2], [-1], [1], [2]]))
+    beside = heights_at(log_density, neighbouring_floats)
+    return bool(np.spacing(abs(optimum.height)) > 1 or (np.abs(beside - optimum.height) > 1).all())
 
 
-def _weighty(found: dict[Summit, float], margin: float = NEGLIGIBLE) -> list[Summit]:
-    least = max(found.values()) - margin
-    return [summit for summit, log_mass in found.items() if log_mass >= least]
-
-
-def _choose(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
+def _spread_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
     """The best point, then those farthest from the ones chosen, among all but the worst quarter."""
     order = np.argsort(-heights)[: max(count, heights.size * 3 // 4)]
     ranks = points[order].argsort(axis=0).argsort(axis=0)  # which neither units nor outliers distort
@@ -166,66 +198,46 @@ def _choose(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
     return order[chosen]
 
 
-def _relabelled(log_density: LogDensity, summits: list[Summit], canonical: Relabelling | None) -> list[Summit]:
+def _in_one_labelling(log_density: LogDensity, optima: list[Optimum], canonical: Relabelling | None) -> list[Optimum]:
     """A frame cannot be relabelled, so climbers that strayed into another labelling measure theirs afresh."""
     if canonical is None:
-        return summits
-    points = canonical(np.stack([summit.point for summit in summits], axis=1)).T
-    strayed = np.array([_distance(summit, point) > 0.1 for summit, point in zip(summits, points)])
+        return optima
+    points = canonical(np.stack([optimum.point for optimum in optima], axis=1)).T
+    strayed = np.array([_distance(optimum, point) > 0.1 for optimum, point in zip(optima, points)])
     again = climb(log_density, points[strayed], heights_at(log_density, points[strayed])) if strayed.any() else []
-    return [summit for summit, moved in zip(summits, strayed) if not moved] + again
+    return [optimum for optimum, moved in zip(optima, strayed) if not moved] + again
 
 
-def _admit(log_density: LogDensity, summits: list[Summit], found: dict[Summit, float]) -> list[Summit]:
-    """Add to `found` the summits that are new, measured by a cloud if need be, and return them."""
-
-    def known(summit: Summit) -> bool:
-        return any(_distance(old, summit.point) < 1.5 and _distance(summit, old.point) < 1.5 for old in found)
-
-    count = len(found)
-    for summit in summits:
-        lowest = max((old.height for old in found), default=-math.inf) - HOPELESS - WIDEST * summit.point.size
-        if known(summit) or summit.height < lowest:
-            continue
-        if summit.smooth and _looks_normal(log_density, summit):
-            found[summit] = float(normal_log_mass(summit.height, summit.frame))
-        elif not any(_lies_within(log_density, summit, old) for old in found):
-            summit, log_mass = _measure(log_density, summit)
-            if not known(summit):
-                found[summit] = log_mass
-    return list(found)[count:]
-
-
-def _distance(summit: Summit, points: np.ndarray) -> np.ndarray:
-    """Of one point or of each row, in the summit's standard deviations."""
-    if summit.inverse is None:
+def _distance(optimum: Optimum, points: np.ndarray) -> np.ndarray:
+    """Of one point or of each row, in the optimum's standard deviations."""
+    if optimum.inverse is None:
         return np.full(points.shape[:-1], np.inf)
-    return np.sqrt(np.square(np.einsum("ij,...j", summit.inverse, points - summit.point)).sum(axis=-1))
+    return np.sqrt(np.square(np.einsum("ij,...j", optimum.inverse, points - optimum.point)).sum(axis=-1))
 
 
-def _lies_within(log_density: LogDensity, summit: Summit, old: Summit) -> bool:
-    if not old.smooth and _distance(old, summit.point) < 2 + math.sqrt(summit.point.size):
+def _lies_within(log_density: LogDensity, optimum: Optimum, old: Optimum) -> bool:
+    if not old.smooth and _distance(old, optimum.point) < 2 + math.sqrt(optimum.point.size):
         return True  # a cloud's centre is its mean, which may be lower than its edge
-    return bool(leads_to(log_density, summit.point[None], np.array([summit.height]), old)[0])
+    return bool(leads_to(log_density, optimum.point[None], np.array([optimum.height]), old)[0])
 
 
-def _looks_normal(log_density: LogDensity, summit: Summit) -> bool:
+def _looks_normal(log_density: LogDensity, optimum: Optimum) -> bool:
     """Whether the log density falls by something like 2 at two standard deviations, on one side at least."""
-    falls = summit.height - heights_at(log_density, summit.point + 2 * np.stack([summit.frame.T, -summit.frame.T]))
+    falls = optimum.height - heights_at(log_density, optimum.point + 2 * np.stack([optimum.frame.T, -optimum.frame.T]))
     return bool(falls.max(axis=0).min() > 0.5 and falls.min(axis=0).max() < 20)
 
 
-def _measure(log_density: LogDensity, summit: Summit) -> tuple[Summit, float]:
-    """Match a normal to the mass near a summit by importance sampling, flattening the weights until it fits."""
-    centre, frame, d = summit.point, summit.frame, summit.point.size
+def _measured_by_cloud(log_density: LogDensity, optimum: Optimum) -> tuple[Optimum, float]:
+    """Match a normal to the mass near an optimum by importance sampling, flattening the weights until it fits."""
+    centre, frame, d = optimum.point, optimum.frame, optimum.point.size
     half = np.random.default_rng(0).standard_normal((d, 40 + 20 * d + d * d))  # a fixed design
     cloud = np.concatenate([half, -half], axis=1)
     log_cloud = -0.5 * np.square(cloud).sum(axis=0)
     settled, log_mass = 0, -math.inf
-    for _ in range(min(MOST_CLOUDS, 400_000 // log_cloud.size)):
+    for _ in range(min(MOST_CLOUDS, MOST_CLOUD_POINTS // log_cloud.size)):
         log_weights = heights_at(log_density, centre + transform(frame, cloud).T) - log_cloud
         inside = int((log_weights > -np.inf).sum())
-        if inside < 2 * d + 4:
+        if inside < 2 * d + 4:  # too few to give a covariance, so the cloud is wider than the support
             frame = 0.3 * frame
             continue
         before, log_mass = log_mass, float(normal_log_mass(normalise(log_weights)[1], frame))
@@ -236,42 +248,48 @@ def _measure(log_density: LogDensity, summit: Summit) -> tuple[Summit, float]:
         centre, frame = centre + frame @ weighted.sum(axis=1), frame @ np.linalg.cholesky(moments)
         if not np.abs(frame).max() < FAR:
             raise Unbounded(UNBOUNDED)
-        steady = power == 1 and log_mass < before + 0.1 and np.abs(np.log(np.linalg.eigvalsh(moments))).max() < 0.5
+        stretch = np.abs(np.log(np.linalg.eigvalsh(moments))).max()
+        steady = power == 1 and log_mass < before + 0.1 and stretch < 0.5
         settled = settled + 1 if steady else 0
-        if settled == 3:
+        if settled == STEADY_CLOUDS:
             break
     height = float(heights_at(log_density, centre[None])[0])
     if height == -math.inf:  # the mean of a region that is not convex
-        centre, height = summit.point, summit.height
-    return Summit(centre, height, frame, smooth=False), log_mass
+        centre, height = optimum.point, optimum.height
+    return Optimum(centre, height, frame, smooth=False), log_mass
 
 
-def _mode(log_density: LogDensity, summit: Summit, log_mass: float) -> Mode:
+def _mode_with_tails(log_density: LogDensity, optimum: Optimum, log_mass: float) -> Mode:
     """Look along each axis for a long tail or a plateau, which is too thin a target for random points to hit."""
-    covariance, factor = summit.frame @ summit.frame.T, lower_factor(summit.frame)
+    covariance = optimum.frame @ optimum.frame.T
+    factor = lower_factor(optimum.frame)
     scales = np.sqrt(covariance.diagonal())
-    if not (log_mass > -np.inf and (factor.diagonal() > 1e-7 * scales).all()):
+    if not (log_mass > -np.inf and (factor.diagonal() > THINNEST * scales).all()):
+        # Not `Unbounded`: a proper density can be this thin, as under a predictor that lies far from zero.
         raise Declined("the density lies along a ridge too thin to measure, so it may be improper")
     widths = scales / np.linalg.norm(np.linalg.inv(factor / scales[:, None]), axis=0)  # given the other axes
     rays = np.concatenate([np.diag(widths), -np.diag(widths)])
-    heights = heights_at(log_density, summit.point + RADII[:, None] * rays[:, None])
-    shares = np.exp(np.minimum(heights - summit.height, 100)) * RADII / math.sqrt(2 * math.pi)  # of the mode's mass
+    heights = heights_at(log_density, optimum.point + RADII[:, None] * rays[:, None])  # by ray and radius
+    shares = np.exp(np.minimum(heights - optimum.height, 100)) * RADII / math.sqrt(2 * math.pi)  # of the mode's mass
     if shares[:, -1].max() > 1:
         raise Unbounded(UNBOUNDED)
-    level = np.abs(np.diff(heights, prepend=np.inf)) < 0.8
-    beyond = np.logical_or.accumulate(level, axis=1)
-    tails = []
-    for part, least, flat in ((shares * ~beyond, 0.01, False), (shares * beyond, 1e-100, True)):
+    is_level = np.abs(np.diff(heights, prepend=np.inf)) < LEVEL
+    on_plateau = np.logical_or.accumulate(is_level, axis=1)
+
+    def tails_holding(part: np.ndarray, least: float) -> Iterator[tuple[int, Mode]]:
+        """For each ray on which these shares come to enough, its axis, and a normal that stands for them."""
         for k in np.flatnonzero(part[:, :-1].sum(axis=1) > least):
             total = part[k, :-1].sum()
             reach = part[k, :-1] @ RADII[:-1] / total
             spread = covariance + np.outer(rays[k], rays[k]) * 0.5 * reach**2
-            tail = Mode(
-                summit.point + reach * rays[k], heights[k, part[k].argmax()], spread, log_mass + math.log(total)
-            )
-            tails.append(_crest(log_density, tail, k % widths.size) if flat and widths.size > 1 else tail)
+            height = heights[k, part[k].argmax()]
+            yield k % widths.size, Mode(optimum.point + reach * rays[k], height, spread, log_mass + math.log(total))
+
+    tails = [tail for _, tail in tails_holding(shares * ~on_plateau, LEAST_TAIL)]
+    for axis, tail in tails_holding(shares * on_plateau, 1e-100):  # however faint here, it may be high off the axis
+        tails.append(_crest(log_density, tail, axis) if widths.size > 1 else tail)
     tails = [tail for tail in tails if tail.log_mass > log_mass - 0.7 * NEGLIGIBLE]
-    return Mode(summit.point, summit.height, covariance, log_mass, tuple(tails))
+    return Mode(optimum.point, optimum.height, covariance, log_mass, tuple(tails))
 
 
 def _crest(log_density: LogDensity, tail: Mode, axis: int) -> Mode:

@@ -132,7 +132,7 @@ class Target:
         return np.hstack([rng.uniform(-2, 2, drawn.shape), drawn])
 
     def _suggested_starts(self, request: Request) -> np.ndarray:
-        """Summits where the structure suggests them. They depend on the data and not on the seed, so they are kept."""
+        """Optima where the structure suggests them. They depend on the data and not on the seed, so they are kept."""
 
         def scout() -> np.ndarray:
             starts = self._scattered_starts(STARTS // 4, np.random.default_rng(0))

@@ -1,8 +1,8 @@
 """Look for modes where a model's structure suggests them, which scattered starts may never come near.
 
 A simpler density is climbed first: one with a single component of each mixture, or with one component empty, or with
-the priors all but gone. From its summit the true density is climbed. So it is too from the reflections of the best
-summit, and from the peaks along each bounded scalar, and each coordinate that a wave depends on.
+the priors all but gone. From its optimum the true density is climbed. So it is too from the reflections of the best
+optimum, and from the peaks along each bounded scalar, and each coordinate that a wave depends on.
 """
 
 from __future__ import annotations
@@ -39,17 +39,17 @@ BEYOND = 2.5  # times the range of the starts, half of which are draws from the 
 
 
 def scouted(space: UnconstrainedSpace, log_density: LogDensity, starts: np.ndarray) -> np.ndarray:
-    """The summits that were found, as columns, but for those that are far too low to matter."""
+    """The optima that were found, as columns, but for those that are far too low to matter."""
     with np.errstate(all="ignore"):
         starts = starts.T[np.isfinite(starts).all(axis=0)]
         faint = _without_priors(space, log_density)
-        suggested = [_summits(faint, _best(faint, starts)), *_by_component(space, starts)]
-        found = _summits(log_density, np.vstack([_best(log_density, starts), *suggested]))
+        suggested = [_optima(faint, _best(faint, starts)), *_by_component(space, starts)]
+        found = _optima(log_density, np.vstack([_best(log_density, starts), *suggested]))
         if len(found):
             best = _best(log_density, found)
             mirrored = _promising(log_density, np.vstack([best, *_reflected(space, best)]), HOPELESS)[1:]
             more = np.vstack([mirrored, *_along_axes(space, log_density, best[0], starts)])
-            found = _summits(log_density, np.vstack([found, more])) if len(more) else found
+            found = _optima(log_density, np.vstack([found, more])) if len(more) else found
         return _promising(log_density, found, HOPELESS + WIDEST * space.position.size).T
 
 
@@ -66,10 +66,10 @@ def _promising(log_density: LogDensity, points: np.ndarray, margin: float) -> np
     return points[heights > heights.max(initial=-np.inf) - margin]
 
 
-def _summits(log_density: LogDensity, points: np.ndarray) -> np.ndarray:
-    with suppress(Declined):  # a simpler density may have no summit; the true one is refused by the search proper
+def _optima(log_density: LogDensity, points: np.ndarray) -> np.ndarray:
+    with suppress(Declined):  # a simpler density may have no optimum; the true one is refused by the search proper
         if len(points := _promising(log_density, points, np.inf)):
-            return np.array([summit.point for summit in climb(log_density, points, heights_at(log_density, points))])
+            return np.array([optimum.point for optimum in climb(log_density, points, heights_at(log_density, points))])
     return points[:0]
 
 
@@ -85,7 +85,7 @@ def _without_priors(space: UnconstrainedSpace, log_density: LogDensity) -> LogDe
 
 
 def _by_component(space: UnconstrainedSpace, starts: np.ndarray) -> Iterator[np.ndarray]:
-    """Summits with all but one term of each sum of probabilities switched off, and with just one switched off."""
+    """Optima with all but one term of each sum of probabilities switched off, and with just one switched off."""
     switches = Switches()
     (density,) = rebuilt([space.density], switches.inserted)
     if not switches.count or not len(starts):
