@@ -13,7 +13,7 @@ from ppl.language.tensor import ABS, Apply, Concatenate, Tensor, ancestry, as_te
 from ppl.language.variable import Variable
 
 MOST_FORKS = 64  # arrays of them
-MOST_STATES = 12  # of a discrete variable, that are each a fork; of more, only that above the least is
+MOST_FORKED_STATES = 12  # of a discrete variable, that are each a fork; of more, only that above the least is
 SELDOM = 100  # draws; an event that is seen more often than this is weighed well enough by plain draws
 PROBES = 8  # draws, at which the size of a leap is measured
 
@@ -102,7 +102,7 @@ def _forks(node: Tensor) -> Iterator[Fork]:
         yield from (Fork(node, takes_first, a), Fork(node, ~takes_first, b))
     elif isinstance(node, Variable) and node.distribution.discrete and np.isfinite(node.within.low):
         low, high, _ = node.within
-        for state in np.arange(low, high + 1) if high - low < MOST_STATES else [low + 1]:
+        for state in np.arange(low, high + 1) if high - low < MOST_FORKED_STATES else [low + 1]:
             yield Fork(node, node == state, as_tensor(state))
 
 

@@ -36,7 +36,7 @@ TRIFLING_SHARE = 0.01  # of the mean; one draw that makes no more than this cast
 POPULATION = 4000  # draws that subset simulation carries into a region
 MOST_EVENT_DIMENSIONS = 300  # past this, the population is too small to show the shape of a region
 FEW_REGIONS = 4  # of more, each gets a third of the population
-LEAST_DRAWS = 20_000  # before the error of importance sampling is believed
+DRAWS_TO_BELIEVE = 20_000  # before the error of importance sampling is believed
 NUMBERS_AT_ONCE, MOST_NUMBERS = 2**19, 2**27  # draws, times dimensions, times components: in a batch, and in all
 MOST_SHORTFALL = 2.5  # in log probability, below that of subset simulation, which is rough but not so rough
 LINEAR = 8  # spreads from the centre, beyond which a coordinate turns logarithmic, so that heavy tails become light
@@ -203,7 +203,7 @@ def _integral(
         hits += weights.sum()
         sums = sums.plus(weights * np.broadcast_to(values, batch)[inside], zeros=batch - weights.size)
         is_even = sums.largest_share <= LARGEST_SHARE / 5  # well within the limit, as the loop stops when it is lucky
-        if sums.draws > LEAST_DRAWS and sums.relative_error <= precision and is_even:
+        if sums.draws > DRAWS_TO_BELIEVE and sums.relative_error <= precision and is_even:
             break
     if not 0 < abs(sums.total) < np.inf:
         raise Declined("the weights are all zero, or not all finite")

@@ -24,7 +24,7 @@ MOST_ROWS_OR_DIMENSIONS = 200  # past this, `auto` does not even try a pilot, as
 MOST_PROPOSALS, HOPELESS_CYCLES = 2e8, 1e11  # a run that would need more than either, about a minute, is given up
 LEAST_RATE = 0.01  # of acceptance; a run at this rate is finished whatever it costs
 FIRST_PROPOSALS = 4096  # at least; enough to estimate the rate
-NUMBERS_AT_ONCE = 4_000_000  # held in memory
+AT_ONCE = 4_000_000  # numbers held in memory
 
 
 class Rejection(Strategy):
@@ -100,7 +100,7 @@ class Accepted:
         request.on_interrupt(lambda: self._pooled(rounds, request))
         accepted, chances, count = 0, Sums(), max(wanted, FIRST_PROPOSALS)
         while accepted < wanted:
-            out = batch(min(count, max(NUMBERS_AT_ONCE // batch.rows, 8)), request.key(), workers=request.workers)
+            out = batch(min(count, max(AT_ONCE // batch.rows, 8)), request.key(), workers=request.workers)
             self._require_below(out)
             chance = np.exp(out[0] - self.log_bound)
             kept = out[:, request.rng.random(len(chance)) < chance]

@@ -15,7 +15,7 @@ from ppl.numerics.line.change_of_variable import onto_interval
 LogFunction = Callable[[np.ndarray], np.ndarray]
 
 STEP_SLACK = 1e-12  # in log probability, so that a level that is exactly a step of a discrete CDF belongs to that step
-MOST_STATES = 2**17  # that are summed before giving up
+MOST_SUMMED = 2**17  # that are summed before giving up
 STATES_AT_ONCE = 64  # enough for most counts in one call of the density
 GRID_CELLS = (64, 256, 256, 256, 1024, 1024, 4096)  # in each pass; the first only finds where the mass lies
 GRID_REACH = 4.5  # sinh of this is 45 spreads on each side
@@ -83,7 +83,7 @@ def quantile_by_summing(levels: np.ndarray, lower: np.ndarray, upper: np.ndarray
     With no lower bound, the states alternate outwards from zero. That is no quantile, but uniform levels give draws.
     """
     found, total = np.full(levels.shape, np.nan), np.zeros(levels.shape)
-    for start in range(0, MOST_STATES, STATES_AT_ONCE):
+    for start in range(0, MOST_SUMMED, STATES_AT_ONCE):
         k = np.arange(start, start + STATES_AT_ONCE)
         alternating = np.minimum(upper, 0) + (k + 1) // 2 * (-1.0) ** k
         states = np.where(lower > -np.inf, lower + k, alternating)
@@ -93,7 +93,7 @@ def quantile_by_summing(levels: np.ndarray, lower: np.ndarray, upper: np.ndarray
         found = np.where(np.isnan(found) & (total >= levels), first_past, found)
         if not np.isnan(found).any():
             return found
-    raise Declined(f"its first {MOST_STATES:,} values do not hold its probability")
+    raise Declined(f"its first {MOST_SUMMED:,} values do not hold its probability")
 
 
 def quantile_by_grid(levels: np.ndarray, lower: np.ndarray, upper: np.ndarray, log_density: LogFunction) -> np.ndarray:

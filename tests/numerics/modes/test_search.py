@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from weighting_targets import TARGETS, Target, blend, normal
 
-from ppl.errors import Declined
+from ppl.errors import Declined, Unbounded
 from ppl.numerics.modes.search import find_modes
 
 
@@ -84,3 +84,9 @@ def test_absurd_starts_do_no_harm():
 def test_a_density_without_finite_mass_is_declined(formula, reason):
     with pytest.raises(Declined, match=reason):
         modes_of(in_two_dimensions(formula))
+
+
+@pytest.mark.parametrize("log_density", [lambda x: x[0] - x[1] ** 2, lambda x: -(x[1] ** 2)], ids=["rising", "level"])
+def test_a_density_that_does_not_decay_is_refused_by_type(log_density):
+    with pytest.raises(Unbounded):
+        find_modes(log_density, np.random.default_rng(0).normal(size=(2, 32)))
