@@ -15,25 +15,21 @@ def onto_interval(y: Numbers, lower: Numbers, upper: Numbers, stretch: bool = Fa
     """
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     shape = np.broadcast_shapes(np.shape(y), has_lower.shape, has_upper.shape)
-    x, log_jacobian = np.empty(shape), np.empty(shape)
-
-    def fill(where: np.ndarray, value: Numbers, log_slope: Numbers) -> None:
-        mask = True if where.all() else where  # copying is faster without one
-        np.copyto(x, value, where=mask)
-        np.copyto(log_jacobian, log_slope, where=mask)
-
-    with np.errstate(all="ignore"):  # each case is computed for every element, and kept where it applies
+    y = np.broadcast_to(y, shape)
+    cases = []  # for each kind of bounds that occurs: where, and the map as if every element had it
+    with np.errstate(all="ignore"):
         if (between := has_lower & has_upper).any():
             width = np.subtract(upper, lower)
             log_logistic_slope = -np.abs(y) - 2 * np.log1p(np.exp(-np.abs(y)))
-            fill(between, lower + width / (1 + np.exp(-y)), np.log(width) + log_logistic_slope)
+            cases.append((between, lower + width / (1 + np.exp(-y)), np.log(width) + log_logistic_slope))
         if (above := has_lower & ~has_upper).any():
-            fill(above, lower + np.exp(y), y)
+            cases.append((above, lower + np.exp(y), y))
         if (below := ~has_lower & has_upper).any():
-            fill(below, upper - np.exp(-y), -y)
-        if (free := ~has_lower & ~has_upper).any():
-            if stretch:
-                fill(free, np.sinh(y), np.log(np.cosh(y)))
-            else:
-                fill(free, y, 0.0)
+            cases.append((below, upper - np.exp(-y), -y))
+        if (free := ~has_lower & ~has_upper).any() or not cases:
+            cases.append((free, np.sinh(y), np.log(np.cosh(y))) if stretch else (free, y.copy(), np.zeros(shape)))
+    _, x, log_jacobian = cases.pop()
+    for where, other_x, other_log_jacobian in cases:
+        x = np.where(where, other_x, x)
+        log_jacobian = np.where(where, other_log_jacobian, log_jacobian)
     return x, log_jacobian
