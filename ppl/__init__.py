@@ -7,6 +7,7 @@ from ppl import distributions, domains, math
 from ppl.distributions import *  # noqa: F403
 from ppl.errors import ConvergenceWarning, Error
 from ppl.language.model import Data, Deterministic, Model, Potential
+from ppl.language.transform import Transform
 
 if TYPE_CHECKING:
     from ppl import testing  # noqa: F401
@@ -26,8 +27,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "MH", "Bid", "ConvergenceWarning", "Data", "Deterministic", "Error", "Importance", "MarkovChain", "Model",
-    "ParticleFilter", "Plan", "Potential", "Rank", "Refusal", "Rejection", "Result", "Strategy", "domains", "expect",
-    "explain", "infer", "load", "math", "predict", "register", "set_data",
+    "ParticleFilter", "Plan", "Potential", "Rank", "Refusal", "Rejection", "Result", "Strategy", "Transform", "domains",
+    "expect", "explain", "infer", "load", "math", "predict", "register", "set_data",
 ]  # fmt: skip
 __all__ += distributions.__all__
 

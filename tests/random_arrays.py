@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 import ppl
 from ppl import math
 from ppl.graph.joint import Joint
-from ppl.language.tensor import Reduce, Triangular, as_tensor
+from ppl.language.linear_algebra import cholesky, lower_inverse
+from ppl.language.tensor import Reduce, as_tensor
 
 LENGTHS = [1, 2, 3, 5, 9, 34]  # on each side of every length at which a loop is written out
 MOST_ELEMENTS = 700
@@ -120,8 +121,8 @@ class Expression:
             x.ravel()[self.rng.integers(x.size, size=(*self.choice([(), (2,)]), n := self.choice([1, 2, 4]), n))]
         )
         square = (root[..., :, None, :] * root[..., None, :, :]).sum(axis=-1) + np.eye(n)
-        factor = Triangular.make("cholesky", as_tensor(square))
-        return self.choice([factor, Triangular.make("inverse", factor)])
+        factor = cholesky(as_tensor(square))
+        return self.choice([factor, lower_inverse(factor)])
 
     STEPS = [broadcast, elementwise, switch, sliced, gathered, picked, reduced, reduced, scanned, multiplied, joined]
     STEPS += [added, rearranged, factorised]

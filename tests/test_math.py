@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import linalg, special
 
 from ppl import math
 from ppl.language.tensor import Placeholder, value_of
@@ -14,9 +14,13 @@ SAME |= {"logsumexp": lambda x: special.logsumexp(x, keepdims=True), "erf": spec
 ARGUMENTS = dict.fromkeys(["switch", "where"], lambda x: (x > 0.45, x, -1))
 ARGUMENTS |= dict.fromkeys(["maximum", "minimum", "dot"], lambda x: (x, X[0]))
 ARGUMENTS |= dict.fromkeys(["stack", "concatenate"], lambda x: ([x, X], 1))
+SAME |= {name: getattr(np.linalg, name) for name in ["cholesky", "det", "inv", "solve"]}
+SAME |= {"solve_triangular": linalg.solve_triangular}
+ARGUMENTS |= dict.fromkeys(["cholesky", "det", "inv"], lambda x: (x @ x.T,))
+ARGUMENTS |= dict.fromkeys(["solve", "solve_triangular"], lambda x: (x[:, :2], X))
 
 
-@pytest.mark.parametrize("name", math.__all__)
+@pytest.mark.parametrize("name", sorted({*math.__all__} - {"scan", "slogdet"}))  # those are in tests/routines
 def test_a_function_matches_numpy_on_arrays_and_on_expressions(name):
     f, arguments, x = getattr(math, name), ARGUMENTS.get(name, lambda x: (x,)), Placeholder(X.shape)
     expected = (SAME.get(name) or getattr(np, name))(*arguments(X))

@@ -23,6 +23,7 @@ from ppl.algebra.functions import Sigmoid
 from ppl.graph.joint import Joint, Unknown, log_density
 from ppl.ir.cost import price
 from ppl.ir.reference import summed_rows
+from ppl.language.transform import is_member
 from ppl.results.audit_record import Audit
 from ppl.results.text import abbreviate, element
 from ppl.rewrites.block import split_terms
@@ -41,7 +42,7 @@ SUSPECTS, REPEATS, BATCHES = 3, 8, 40  # scores that are taken again; moves of e
 GREAT_CLIMB = 20.0  # in the log density; one move of a right draw does that with odds under 2e-9
 IMPOSSIBLE = 0.002  # the share of draws with no density that rounding onto a wall can explain
 EDGE = 1e-290, 1e-12  # a value this near to 0, or to 1, was put there by a generator for one that floats cannot hold
-LARGEST = 1e150  # whose square a float still holds
+LARGEST_VALUE = 1e150  # whose square a float still holds
 ROUNDING = 0.01  # the change in a log density, from one float to the next, at which floats cease to resolve it
 
 
@@ -82,14 +83,13 @@ class DeclaredDensity:
         self.work = price([log_density(factors)]) + 30 * sum(unknown.size for unknown in unknowns)
 
     def __call__(self, draws: Draws) -> np.ndarray:
-        """Factors take the fixed bounds for granted, so they are tested here."""
+        """Factors take the fixed bounds and the set of a transform for granted, so they are tested here."""
         possible = np.ones(len(draws[self.moving[0]]), bool)
         for unknown in self.moving:
             (lower, upper), x = unknown.fixed_bounds(), draws[unknown]
             possible &= ((lower <= x) & (x <= upper)).all(axis=1)
-            if unknown.geometry == "positive definite":
-                values = np.linalg.eigvalsh(np.nan_to_num(x).reshape(len(x), -1, *unknown.shape[-2:]))
-                possible &= (values[..., 0] > -1e-14 * values[..., -1]).all(axis=1)
+            if unknown.law.transform:
+                possible &= is_member(unknown.law.transform, x.reshape(len(x), *unknown.shape))
         return np.where(possible, np.fmax(summed_rows(self.plates, draws), -np.inf), -np.inf)
 
 
@@ -97,9 +97,7 @@ class Resolved(DeclaredDensity):
     """NaN where the last digit of a draw decides its density, as in the neck of a funnel. The test keeps away."""
 
     def __call__(self, draws: Draws) -> np.ndarray:
-        nudged = {
-            u: np.nextafter(x, np.inf) if u.geometry == "interval" and not u.discrete else x for u, x in draws.items()
-        }
+        nudged = {u: np.nextafter(x, np.inf) if u.ranges_freely and not u.discrete else x for u, x in draws.items()}
         here, beside = super().__call__(draws), super().__call__(nudged)
         return np.where(np.isfinite(beside) & (np.abs(beside - here) > ROUNDING), np.nan, here)
 
@@ -108,10 +106,10 @@ def _is_held(draws: Draws) -> np.ndarray:
     """Whether floats hold each draw. The test keeps to that region, within which the density is still the target."""
     held = np.ones(len(next(iter(draws.values()))), bool)
     for unknown, x in draws.items():
-        fine = np.abs(x) < LARGEST
+        fine = np.abs(x) < LARGEST_VALUE
         if unknown.interval.open and unknown.interval.low == 0:
             fine &= np.abs(x) > EDGE[0]
-        if unknown.interval.open and unknown.interval.high == 1 and unknown.geometry == "interval":
+        if unknown.interval.open and unknown.interval.high == 1 and unknown.ranges_freely:
             fine &= np.abs(1 - x) > EDGE[1]
         held &= fine.all(axis=1)
     return held
@@ -131,7 +129,7 @@ class Auditor:
         """Scores of a local move of some unknowns, and of a jump that can reach another mode."""
         density = DeclaredDensity(self.joint, tuple(dict.fromkeys(unknowns + jumping)))
         affordable = budget / density.work  # evaluations
-        is_all = len({*unknowns, *jumping}) == sum(unknown.geometry != "atoms" for unknown in self.joint.unknowns)
+        is_all = len({*unknowns, *jumping}) == sum(not unknown.law.has_atoms for unknown in self.joint.unknowns)
         if affordable < FEWEST and not is_all:  # under many data, the variables only move all together
             return
         jumping = jumping if affordable > 1.5 * FEWEST else ()
@@ -196,7 +194,7 @@ class Auditor:
         for unknown in move.unknowns:
             step = others[unknown][a] - others[unknown][b]
             if unknown.discrete and move.scale < 1:
-                width = unknown.shape[-1] if unknown.geometry == "counts" else 1  # a row keeps its total
+                width = unknown.shape[-1] if unknown.law.has_fixed_total else 1  # a row keeps its total
                 step *= (self.rng.random((count, unknown.size // width)) < move.scale**2).repeat(width, axis=1)
             there[unknown] = here[unknown] + step * (1 if unknown.discrete else move.scale)
         return there
@@ -247,7 +245,7 @@ def _groups(unknowns: Sequence[Unknown]) -> list[tuple[tuple[Unknown, ...], tupl
 
 def audited(joint: Joint, draws: Draws, key: int, budget: float = BUDGET) -> Verdict:
     names = [name for unknown in joint.unknowns for name in unknown.names]
-    movable = [unknown for unknown in joint.unknowns if unknown.geometry != "atoms"]
+    movable = [unknown for unknown in joint.unknowns if not unknown.law.has_atoms]
     if not movable or len(draws[movable[0]]) < 2 * FEWEST:
         return Verdict(Audit(untested=tuple(names)))
     with np.errstate(all="ignore"):

@@ -53,7 +53,7 @@ def _underflows(deterministics: list[Deterministic], arrays: Arrays) -> Iterator
 def _constant_draws(program: Program, arrays: Arrays) -> Iterator[str]:
     for unknown in (unknown for choice in program.independent for unknown in choice.block.unknowns):
         x = arrays.get(unknown.name)
-        plain = not (unknown.discrete or unknown.imputed) and unknown.geometry == "interval"
+        plain = not (unknown.discrete or unknown.imputed) and unknown.ranges_freely
         if plain and x is not None and x.shape[1] > MOST_COPIES and (x == x[0, 0]).all(axis=(0, 1)).any():
             yield (
                 f"Every draw of {unknown} is the same number, so the posterior may be improper: look for data that "

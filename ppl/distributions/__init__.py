@@ -1,9 +1,11 @@
 """The distributions, each a log density and a support."""
 
+from ppl.distributions import transforms  # noqa: F401
 from ppl.distributions.autoregression import AR, GaussianRandomWalk
 from ppl.distributions.base import Distribution
 from ppl.distributions.bounded import Beta, Kumaraswamy, Triangular, TruncatedNormal, Uniform, VonMises
 from ppl.distributions.continuous import Cauchy, Flat, Gumbel, Laplace, Logistic, Normal, StudentT
+from ppl.distributions.custom import MultivariateDistribution
 from ppl.distributions.density import Density
 from ppl.distributions.discrete import (
     Bernoulli,
@@ -35,8 +37,9 @@ __all__ = [
     "AR", "Bernoulli", "Beta", "BetaBinomial", "Binomial", "Categorical", "Cauchy", "Censored", "ChiSquared", "Density",
     "Dirichlet", "DiscreteUniform", "Distribution", "Exponential", "Flat", "Gamma", "GaussianRandomWalk", "Geometric",
     "Gumbel", "HalfCauchy", "HalfFlat", "HalfNormal", "HalfStudentT", "HyperGeometric", "InverseGamma", "Kumaraswamy",
-    "LKJCholeskyCov", "Laplace", "LogNormal", "Logistic", "Markov", "Mixture", "Multinomial", "MvNormal", "MvStudentT",
-    "NegativeBinomial", "Normal", "NormalMixture", "OrderedLogistic", "Pareto", "Poisson", "StudentT", "Triangular",
-    "Truncated", "TruncatedNormal", "Uniform", "VonMises", "Wald", "Weibull", "Wishart", "ZeroInflatedBinomial",
-    "ZeroInflatedNegativeBinomial", "ZeroInflatedPoisson",
+    "LKJCholeskyCov", "Laplace", "LogNormal", "Logistic", "Markov", "Mixture", "Multinomial",
+    "MultivariateDistribution", "MvNormal", "MvStudentT", "NegativeBinomial", "Normal", "NormalMixture",
+    "OrderedLogistic", "Pareto", "Poisson", "StudentT", "Triangular", "Truncated", "TruncatedNormal", "Uniform",
+    "VonMises", "Wald", "Weibull", "Wishart", "ZeroInflatedBinomial", "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
 ]  # fmt: skip

@@ -49,7 +49,7 @@ class AR(Compound):
         init = Normal.dist(0, 100) if init is None else require_law(init, "init_dist")
         if steps is not None and (not isinstance(present(steps), int | np.integer) or present(steps) < 0):
             raise Error(f"steps must be a whole number, at least 0, not {steps!r}.")
-        if init.discrete or init.geometry != "interval" or init.event_ndim > 1:
+        if init.discrete or not init.ranges_freely or init.event_ndim > 1:
             raise Error(f"init_dist must be a continuous distribution, such as ppl.Normal.dist(0, 1), not {init}.")
         self.order, self.written_shape = len(lags), None if steps is None else steps + len(lags)
         self.hold([init], checked(sigma, "sigma"), *map(as_tensor, (intercept, *lags)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache
 from typing import Any, ClassVar
 
@@ -22,6 +22,7 @@ from ppl.distributions import numerical
 from ppl.distributions.alignment import by_position
 from ppl.distributions.domains import Condition, Domain, real
 from ppl.distributions.normaliser import family_of
+from ppl.distributions.restriction import restrict
 from ppl.errors import Declined, Error
 from ppl.language import labels
 from ppl.language.model import as_declared, axes_named, current_model, plain, shape_from, stale_nodes, up_to_date
@@ -40,6 +41,7 @@ from ppl.language.tensor import (
     value_of,
 )
 from ppl.language.tensor import LOG as LOG
+from ppl.language.transform import Transform
 from ppl.language.variable import Variable, describe
 
 U = symbol("u", UNIT)
@@ -64,7 +66,9 @@ class Law:
     elementwise = False  # whether each argument has one number for each element of a value
     event_ndim = 0  # the trailing axes that make up one value
     discrete = False
-    geometry = "interval"  # or "simplex", "cholesky" (packed), "positive definite" or "counts" (with a fixed total)
+    transform: Transform | None = None  # from the line onto its values, if their elements are tied together
+    has_fixed_total = False  # whether the counts in a value are tied by their sum
+    has_atoms = False  # whether single numbers have a probability, though it is otherwise continuous
     proper = True  # whether the density is known to have a finite integral
     normalised = True
 
@@ -76,6 +80,7 @@ class Law:
         dims: Any = None,
         observed: Any = None,
         initval: Any = None,
+        transform: Any = None,
         **kw: Any,
     ) -> Any:
         model = current_model(name)
@@ -93,7 +98,10 @@ class Law:
             law.own_shape()  # so that parameters which do not fit are reported under the name
         except Error as error:
             raise Error(str(error) if str(error).startswith(f"{name}:") else f"{name}: {error}") from None
-        return Variable(name, law, shape, dims, observed, initval)
+        variable = Variable(name, law, shape, dims, observed, initval)
+        if transform is not None:
+            restrict(variable, transform)
+        return variable
 
     @classmethod
     def unchecked(cls, *args: Any, **kwargs: Any) -> Any:
@@ -143,7 +151,7 @@ class Law:
         return []
 
     def membership(self, x: Tensor) -> list[Condition]:
-        """What must hold of a value. For a variable, it must follow from `limits` and `geometry`."""
+        """What must hold of a value. For a variable, it must follow from `limits` and `transform`."""
         return []
 
     def limits(self) -> tuple[Tensor, Tensor]:
@@ -188,6 +196,10 @@ class Law:
         """What shifts and stretches a standard form into this distribution, if anything is known to."""
         return None
 
+    def location_and_factor(self) -> tuple[Tensor, Tensor] | None:
+        """mu and a lower-triangular L, if mu + L @ z has this distribution for a standard normal z."""
+        return None
+
     @property
     def is_normal(self) -> bool:
         """Whether its density is that of a normal, however it is written."""
@@ -215,6 +227,16 @@ class Law:
         return self.replaced(replacements)
 
     # What follows
+
+    @property
+    def ranges_freely(self) -> bool:
+        """Whether each element has a density over its `limits`, whatever the other elements are."""
+        return self.transform is None and not self.has_fixed_total and not self.has_atoms
+
+    @property
+    def kind_of_value(self) -> Hashable:
+        """Equal for distributions whose densities are with respect to the same measure."""
+        return self.discrete, self.transform, self.has_fixed_total, self.has_atoms
 
     @property
     def shape(self) -> Shape:

@@ -20,6 +20,7 @@ from ppl.distributions.compound import Compound, require_law
 from ppl.distributions.domains import Condition, over_events, positive, real
 from ppl.distributions.multivariate import positive_definite, square
 from ppl.distributions.tails import LOG_2, LOG_PI
+from ppl.distributions.transforms import CovarianceFactor, PositiveDefinite
 from ppl.errors import Error
 from ppl.language.lengths import present
 from ppl.language.linear_algebra import cholesky, diagonal, lower_inverse, transposed
@@ -40,7 +41,7 @@ class Wishart(Law):
     The density is with respect to the lower triangle.
     """
 
-    event_ndim, geometry = 2, "positive definite"
+    event_ndim, transform = 2, PositiveDefinite()
 
     def setup(self, nu: Any, V: Any = None, *, scale_chol: Any = None) -> None:
         if chosen({"V": V, "scale_chol": scale_chol}, "V", "scale_chol") == "scale_chol":
@@ -106,7 +107,7 @@ class LKJCholeskyCov(Compound):
     correlations and the deviations; with `store_in_trace`, the last two are stored as `<name>_corr` and `<name>_stds`.
     """
 
-    event_ndim, geometry = 1, "cholesky"
+    event_ndim, transform = 1, CovarianceFactor()
 
     def __new__(
         cls, name: str, *args: Any, compute_corr: bool = True, store_in_trace: bool = True, **kwargs: Any
@@ -126,7 +127,7 @@ class LKJCholeskyCov(Compound):
         sd, n = require_law(sd_dist, "sd_dist"), present(n, freeze=True)
         if not isinstance(n, int | np.integer) or n < 1:
             raise Error(f"n is the number of rows, so it must be a positive whole number, not {n!r}.")
-        if sd.discrete or sd.event_ndim or sd.geometry != "interval" or reach(sd.limits()[0]).low < 0:
+        if sd.discrete or sd.event_ndim or not sd.ranges_freely or reach(sd.limits()[0]).low < 0:
             raise Error(f"sd_dist must be a distribution of positive numbers, such as HalfNormal, not {sd}.")
         if sd.shape[-1:] not in ((), (1,), (n,)):
             raise Error(f"sd_dist has shape {sd.shape}, but n is {n}. Give it one element for each row.")

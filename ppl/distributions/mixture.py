@@ -30,13 +30,17 @@ LOG_ADD_EXP = Template.of(LogAddExp, 2)
 class Mixture(Compound):
     """One of `comp_dists`, chosen with the weights `w`. Give a list, or one whose last axis runs over components."""
 
+    transform = property(lambda self: self.inner[0].transform)  # type: ignore[assignment]
+    has_fixed_total = property(lambda self: self.inner[0].has_fixed_total)  # type: ignore[assignment]
+    has_atoms = property(lambda self: self.inner[0].has_atoms)  # type: ignore[assignment]
+
     def setup(self, w: Any, comp_dists: Any) -> None:
         listed = comp_dists if isinstance(comp_dists, list | tuple) else [comp_dists]
         laws, w = [require_law(law, "Each of comp_dists") for law in listed], probabilities(w, "w")
         self.stacked = len(laws) == 1
-        if len({(law.discrete, law.event_ndim, law.geometry) for law in laws}) != 1:
+        if len({(law.kind_of_value, law.event_ndim) for law in laws}) != 1:
             raise Error(f"The components {laws} are not of one kind. Make them all continuous, or all discrete.")
-        self.discrete, self.event_ndim, self.geometry = laws[0].discrete, laws[0].event_ndim, laws[0].geometry
+        self.discrete, self.event_ndim = laws[0].discrete, laws[0].event_ndim
         for law in laws:
             if not law.normalised and not isinstance(law, Flat):
                 raise Error(f"{law} has no normaliser, so a weight cannot be put on it. Use a proper distribution.")
@@ -77,7 +81,7 @@ class Mixture(Compound):
 
     def membership(self, x: Tensor) -> list[Condition]:
         found = over_events(self.support.conditions(x, "value", "values must be {}"), self.event_ndim)
-        if self.geometry in ("simplex", "positive definite"):
+        if self.transform:
             found += self.inner[0].membership(x)
         return found
 
@@ -105,7 +109,7 @@ class Mixture(Compound):
         return Reduce.make(("logsumexp", -1, False), log_w + together) - log_total(self.own[0])
 
     def density(self, x: Tensor) -> Tensor:
-        if self.geometry != "atoms":
+        if not self.has_atoms:
             return self._mixed(x, lambda law, x: law.inside(x))  # type: ignore[return-value]
         anywhere = self._for_each(self.is_atom(x))
 

@@ -124,9 +124,14 @@ class MvNormal(Elliptical):
     def setup(self, mu: Any = 0, cov: Any = None, *, tau: Any = None, chol: Any = None, lower: bool = True) -> None:
         self.locate(mu, lower, cov=cov, tau=tau, chol=chol)
 
-    def location_factor(self) -> tuple[Tensor, Tensor]:
-        """mu and L, such that mu + L @ z has this distribution for a standard normal z. From `tau`, L is upper."""
-        return self.params[0], self._factor()
+    def location_and_factor(self) -> tuple[Tensor, Tensor] | None:
+        if type(self).density is not MvNormal.density or type(self)._radial is not MvNormal._radial:
+            return None
+        mu, matrix = self.params
+        if self.given != "tau":
+            return mu, self._factor()
+        # Reversing both axes turns the upper factor that a precision gives into a lower one.
+        return mu, transposed(lower_inverse(cholesky(matrix[..., ::-1, ::-1])))[..., ::-1, ::-1]
 
     def _radial(self, squares: Tensor, dimension: Any) -> Tensor:
         return Template.of(lambda square: -square / 2)(squares).sum(-1) - dimension * float(LOG_2PI) / 2

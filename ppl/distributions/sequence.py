@@ -47,7 +47,7 @@ def fixed_range(law: Law) -> Interval:
 
 
 def require_state(law: Law, discrete: bool, shape: Shape) -> None:
-    if law.geometry != "interval" or isinstance(law, Markov):
+    if not law.ranges_freely or isinstance(law, Markov):
         raise Error(f"{law} cannot be a state. Use free numbers as the state, and transform them where they are read.")
     if law.discrete != discrete:
         raise Error(f"{law} cannot be a state here. Make init and step both continuous, or both discrete.")

@@ -14,6 +14,7 @@ from ppl.algebra.functions import LogGamma
 from ppl.distributions.arguments import chosen, vector
 from ppl.distributions.base import LOG, Law, noise_of
 from ppl.distributions.domains import Condition, Domain, count, nonnegative, over_events, positive
+from ppl.distributions.transforms import SLACK, simplex
 from ppl.errors import caution
 from ppl.language.dtypes import INTEGER
 from ppl.language.model import Deterministic
@@ -32,8 +33,8 @@ from ppl.language.tensor import (
     stack,
     value_of,
 )
+from ppl.language.variable import Variable
 
-SLACK = 1e-5  # how far from one a sum of probabilities may be, so that single precision passes
 LOG_GAMMA = Template.of(LogGamma)
 
 
@@ -78,7 +79,7 @@ def _is_simplex(p: Tensor) -> bool:
             return all(map(_is_simplex, p.args))
         unpadded = [piece for piece in p.args if not isinstance(piece, Constant) or piece.value.any()]
         return len(unpadded) == 1 and _is_simplex(unpadded[0])
-    return getattr(p, "sums_to_one", False) or getattr(getattr(p, "distribution", 0), "geometry", 0) == "simplex"
+    return getattr(p, "sums_to_one", False) or (isinstance(p, Variable) and p.distribution.transform == simplex)
 
 
 def _may_miss_one(p: Tensor) -> bool:
@@ -167,7 +168,7 @@ class Categorical(Law):
 class Dirichlet(Law):
     """Proportions that sum to one, with concentrations `a`."""
 
-    event_ndim, geometry = 1, "simplex"
+    event_ndim, transform = 1, simplex
 
     def setup(self, a: Any) -> None:
         self.params = (vector(a, "a"),)
@@ -198,7 +199,7 @@ class Dirichlet(Law):
 class Multinomial(Law):
     """How many of `n` trials fall in each category, when they have the probabilities `p`."""
 
-    event_ndim, discrete, geometry = 1, True, "counts"
+    event_ndim, discrete, has_fixed_total = 1, True, True
 
     def setup(self, n: Any, p: Any) -> None:
         self.params = as_tensor(n, "n"), probabilities(p, "p")

@@ -46,7 +46,7 @@ class Restricted(Compound):
 
     def setup(self, dist: Any, lower: Any = None, upper: Any = None) -> None:
         law = require_law(dist, "dist")
-        if law.event_ndim or law.geometry != "interval":
+        if law.event_ndim or not law.ranges_freely:
             raise Error(f"{law} cannot be given bounds. Use a distribution of scalars that is not censored.")
         lower = as_tensor(-math.inf if lower is None else lower, "lower")
         upper = as_tensor(math.inf if upper is None else upper, "upper")
@@ -182,10 +182,13 @@ class Truncated(Restricted):
 class Censored(Restricted):
     """`dist`, recorded as `lower` whenever it is at or below that, and as `upper` whenever it is at or above that."""
 
+    @property
+    def has_atoms(self) -> bool:  # type: ignore[override]
+        return not self.discrete
+
     def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
         if not self.normalised:
             raise Error(f"{self.inner[0]} has no normaliser, so its tails have no probability. Use a proper one.")
-        self.geometry = "interval" if self.discrete else "atoms"
         for end in self.own if observed is not None and not self.discrete else ():
             if end.unknown and not end.diffuse:
                 caution(

@@ -51,8 +51,8 @@ class Graph:
         shapes, groups = self._structures(), dict[Hashable, list[Variable]]()
         for v in latent:
             roles = frozenset((shapes[c], _place(v.name, self.digraph.pred[c])) for c in self.digraph.succ[v.name])
-            plain = v.observed is None and v.distribution.event_ndim == 0
-            kind = v.distribution.discrete, v.distribution.geometry
+            plain = v.observed is None and v.distribution.event_ndim == 0 and v.transform is None
+            kind = v.distribution.kind_of_value
             groups.setdefault((shapes[v.name], kind, roles) if plain else v.name, []).append(v)
         merged = [group for group in groups.values() if len(group) >= LEAST_MERGED]
         for _ in range(2):  # groups that depend on each other have no order, and must part again

@@ -14,6 +14,7 @@ from ppl.algebra.expansion import assuming
 from ppl.algebra.functions import Equal, Less, LessEqual, Require, Where
 from ppl.algebra.intervals import INF, REAL, UNIT, Interval, coarse
 from ppl.algebra.logarithms import tidy
+from ppl.distributions.transforms import simplex
 from ppl.errors import Declined, Error
 from ppl.graph.blankets import Graph, inputs
 from ppl.graph.layout import numbering, spread
@@ -26,6 +27,7 @@ from ppl.language.linear_algebra import MatrixOperation
 from ppl.language.model import Data, Model, Potential
 from ppl.language.recurrence import Recurrence
 from ppl.language.tensor import Tensor, ancestry
+from ppl.language.transform import Transform
 from ppl.language.variable import Variable
 
 MOST_UNKNOWNS, MOST_FACTORS = 300, 1500  # distinct ones, after those declared alike have merged
@@ -44,7 +46,8 @@ class Unknown(Source):
     def __post_init__(self) -> None:
         first = self.members[0][0]
         self.law = first.distribution
-        self.discrete, self.geometry = self.law.discrete, self.law.geometry
+        self.discrete, self.ranges_freely = self.law.discrete, self.law.ranges_freely
+        self.is_simplex = self.law.transform == simplex
         self.names = tuple(variable.name for variable, _ in self.members)
         self.imputed = first.observed is not None and not first.missing.all()
         self.has_prior = not (self.imputed and self.law.event_ndim)  # else its density is part of the likelihood
@@ -55,12 +58,23 @@ class Unknown(Source):
 
     @property
     def laws(self) -> list[Any]:
-        """The distribution of each member. They share a class and a geometry with `law`, but maybe no more."""
+        """The distribution of each member. They share a class and a kind of value with `law`, but maybe no more."""
         return [variable.distribution for variable, _ in self.members]
 
     @property
     def proper(self) -> bool:
         return all(law.proper for law in self.laws)
+
+    @property
+    def transform(self) -> Transform | None:
+        """The map by which it is sampled, unless that is just the map of each element onto its bounds."""
+        declared = self.members[0][0].transform
+        if declared is None or not self.ranges_freely:
+            return self.law.transform
+        ends = [end.values for end in (self.lower, self.upper) if isinstance(end, Constants)]
+        if len(ends) < 2 or any((values != values[0]).any() for values in ends):
+            return None
+        return declared.within(ends[0][0], ends[1][0])
 
     @property
     def label(self) -> str:
@@ -134,7 +148,7 @@ class Joint:
         members = [(v, np.flatnonzero(v.missing) if v.observed is not None else numbering((v.size,))) for v in family]
         name = family[0].name if len(family) == 1 else f"{family[0].name} ... {family[-1].name}"
         unknown, start = Unknown(name, sum(len(index) for _, index in members), members=members), 0
-        if not unknown.has_prior and unknown.geometry != "interval":
+        if not unknown.has_prior and not unknown.ranges_freely:
             raise Error(
                 f"{name}: entries of a {type(unknown.law).__name__} cannot be imputed. Drop the incomplete rows."
             )
@@ -149,7 +163,7 @@ class Joint:
         high = unknown.upper.values.max() if isinstance(unknown.upper, Constants) else unknown.upper.interval.high
         supports = [getattr(law, "support", REAL) for law in unknown.laws]
         low, high = max(low, min(s.low for s in supports)), min(high, max(s.high for s in supports))
-        unknown.interval = Interval(float(low), float(high), not unknown.discrete and unknown.geometry != "atoms")
+        unknown.interval = Interval(float(low), float(high), not unknown.discrete and not unknown.law.has_atoms)
         return unknown
 
     def along(self, unknown: Unknown, expression: Callable[[Variable], Tensor]) -> Source:

@@ -67,6 +67,10 @@ class Lowering:
         self._whole: dict[Any, Term] = {}
         self._memo: dict[Any, tuple[Term, Any]] = {}
 
+    def with_places(self, more: dict[Tensor, tuple[Source, np.ndarray]]) -> Lowering:
+        """Another lowering that knows of some placeholders too. This one is shared, and must not learn of them."""
+        return Lowering(self.places | more)
+
     def prepare(self, roots: Sequence[Tensor]) -> None:
         """Note which nodes are constant, and cut the deep ones into stages, from the bottom up."""
         new = [node for node in ancestry(roots, lambda node: node not in self._seen) if node not in self._seen]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,8 +10,11 @@ import numpy as np
 from ppl.graph.joint import Joint, Unknown
 from ppl.ir.nodes import Source
 from ppl.ir.reference import Point
+from ppl.language.transform import constrained
+from ppl.numerics.line.change_of_variable import onto_interval
 
-TRIALS = 3
+TRIALS = 3  # enough that a wrong formula does not agree by chance, and that some have a density
+WIDEST = 30  # logarithm of a gap or a ratio; floats still hold the whole numbers that far
 
 
 def somewhere(unknown: Unknown, point: Point, rng: np.random.Generator, spread: float = 2.0) -> np.ndarray:
@@ -19,41 +23,28 @@ def somewhere(unknown: Unknown, point: Point, rng: np.random.Generator, spread: 
     A negative spread gives their mirror image.
     """
     u = spread * rng.uniform(-1, 1, (*point.batch, unknown.size))
-    n = unknown.shape[-1] if unknown.shape else 1
+    if transform := unknown.transform:
+        shape = transform.free_shape(unknown.shape)
+        free = u[..., : math.prod(shape)].clip(-WIDEST, WIDEST).reshape(*point.batch, *shape)
+        return constrained(transform, free).reshape(u.shape)
+    ends = zip((unknown.lower, unknown.upper), unknown.fixed_bounds())
+    lower, upper = (point[end] if _ready(end, point) else fixed for end, fixed in ends)
+    if unknown.discrete:
+        return _whole_numbers(u, abs(spread), lower, upper)
+    only_upper = (lower == -np.inf) & (upper < np.inf)  # there u is the log of the gap, as in a sampler's coordinates
+    return onto_interval(np.where(only_upper, -u, u), lower, upper)[0]
+
+
+def _whole_numbers(u: np.ndarray, spread: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        if unknown.geometry == "simplex":
-            shares = np.exp(u.clip(-300, 300)).reshape(*point.batch, -1, n)
-            return (shares / shares.sum(axis=-1, keepdims=True)).reshape(u.shape)
-        if unknown.geometry == "cholesky":
-            return np.where(packed_diagonal(unknown), np.exp(u / 2), u / 4)
-        if unknown.geometry == "positive definite":
-            root = u.reshape(*point.batch, -1, n, n) / 2
-            return (root @ root.mT + np.eye(n)).reshape(u.shape)
-        lower, upper = (
-            point[end] if _ready(end, point) else far
-            for end, far in zip((unknown.lower, unknown.upper), unknown.fixed_bounds())
-        )
-        if unknown.discrete:
-            inside, gap = (
-                np.floor(lower + (upper - lower + 1) * (1 + u / abs(spread)) / 2),
-                np.floor(np.exp(np.minimum(u, 30))),
-            )
-        else:
-            inside, gap = lower + (upper - lower) / (1 + np.exp(-u)), np.exp(u)
-        free = np.round(u) if unknown.discrete else u
-        return np.where(
-            lower > -np.inf, np.where(upper < np.inf, inside, lower + gap), np.where(upper < np.inf, upper - gap, free)
-        )
+        between = np.floor(lower + (upper - lower + 1) * (1 + u / spread) / 2)
+        gap = np.floor(np.exp(np.minimum(u, WIDEST)))
+        above = np.where(upper < np.inf, between, lower + gap)
+        return np.where(lower > -np.inf, above, np.where(upper < np.inf, upper - gap, np.round(u)))
 
 
 def _ready(source: Source, point: Point) -> bool:
     return all(root in point.values for root in source.roots if isinstance(root, Unknown))
-
-
-def packed_diagonal(unknown: Unknown) -> np.ndarray:
-    """Which elements of packed lower triangles are on the diagonal."""
-    rows, columns = np.tril_indices(int((2 * unknown.shape[-1]) ** 0.5))
-    return np.tile(rows == columns, unknown.size // len(rows))
 
 
 def scattered(unknowns: Iterable[Unknown], count: int, rng: np.random.Generator, spread: float = 2.0) -> Point:

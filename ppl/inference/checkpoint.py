@@ -49,6 +49,7 @@ class Checkpoint:
             "sweep": None,
         }
         self._python = _digest(_black_box_contents(joint))
+        self._has_transforms = any(unknown.transform for unknown in joint.unknowns)
         self._next_write = time.monotonic() + LEAST_SECONDS_BETWEEN_WRITES
         if os.path.exists(self.path):
             self.arrays, found = read(self.path, "checkpoint")
@@ -99,7 +100,10 @@ class Checkpoint:
         own = self.meta
         # A file with no "python" entry may describe the same model in other terms. Its chains are never taken up.
         same_declarations = found["model"] == own["model"] or "python" not in found
-        if not same_declarations or not _are_close(found["densities"], own["densities"]):
+        same_densities = _are_close(found["densities"], own["densities"])
+        if "python" not in found and self._has_transforms:  # its trial points were other ones
+            same_densities = found["model"] == own["model"]
+        if not same_declarations or not same_densities:
             return "another model, or other data"
         if found["arguments"] != own["arguments"]:
             return "other arguments"

@@ -114,9 +114,7 @@ def _candidates(
             unknown: Unknown, point: Point, blamed: Any = blamed, old: Point = old, spread: float = spread
         ) -> np.ndarray:
             again = (
-                blamed[unknown] & (rng.random(unknown.size) < 0.7)
-                if unknown.geometry == "interval"
-                else blamed[unknown].any()
+                blamed[unknown] & (rng.random(unknown.size) < 0.7) if unknown.ranges_freely else blamed[unknown].any()
             )
             return _kept_inside(
                 unknown, np.where(again, somewhere(unknown, point, rng, spread), old[unknown]), point, rng

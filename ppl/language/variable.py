@@ -13,11 +13,14 @@ from ppl.language.arrays import first_fault
 from ppl.language.model import Data, Named, current_model, require_present, shape_from
 from ppl.language.substitution import retraced
 from ppl.language.tensor import Constant, Shape, Tensor, as_tensor, reach, tensors_in, value_of
+from ppl.language.transform import Transform
 from ppl.lazy import cached_property
 
 
 class Variable(Named):
     """A distribution with a name. `observed` holds its data, if it has any, with NaN where they are missing."""
+
+    transform: Transform | None = None  # the one that it was declared with
 
     def __init__(
         self,
@@ -37,7 +40,7 @@ class Variable(Named):
         written = (*self.inputs, *tensors_in((shape, distribution.written_shape)))
         self.follows_data = any(tensor.follows_data for tensor in written)
         self.dtype = dtypes.INTEGER if distribution.discrete else dtypes.REAL
-        self.diffuse = observed is None and not distribution.discrete and distribution.geometry != "atoms"
+        self.diffuse = observed is None and not distribution.discrete and not distribution.has_atoms
         self.missing = np.isnan(value_of(self.observed)) if self.observed is not None else np.True_
         self.unknown = bool(self.missing.any())
         require_present(name, distribution.params)
@@ -108,7 +111,9 @@ class Variable(Named):
         if self.observed is None:
             shape = labelled or written
             law = self.distribution.redeclared(replacements, None, shape_from(self.name, shape, None))
-            return Variable(self.name, law, shape, self.dims, initval=self.initval)
+            variable = Variable(self.name, law, shape, self.dims, initval=self.initval)
+            variable.transform = self.transform
+            return variable
         observed = retraced(self.observed, replacements)
         if not forget:
             law = self.distribution.redeclared(replacements, observed, observed.shape)

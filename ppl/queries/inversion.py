@@ -43,10 +43,10 @@ def inverted(
         return np.reshape(law.icdf(Uniform.numpy(rng, (count, *shape))), (count, -1)).T
     x = Placeholder(shape)
     point = Source("x", x.size)
-    joint.lowering.places[x] = point, np.arange(x.size)
+    lowering = joint.lowering.with_places({x: (point, np.arange(x.size))})
 
     def compiled(*tensors: Tensor) -> Formula:
-        source = joint.lowering.array([as_tensor(tensor).broadcast(shape) for tensor in tensors])
+        source = lowering.array([as_tensor(tensor).broadcast(shape) for tensor in tensors])
         parents = [unknown for unknown in values if unknown in source.roots]
         batch = evaluator([point, *parents], optimised([source]))
 

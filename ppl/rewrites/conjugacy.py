@@ -41,8 +41,8 @@ class Conditional:
 
     def __init__(self, block: Block) -> None:
         self.unknown = unknown = block.only
-        if unknown.discrete or unknown.geometry not in ("interval", "simplex"):
-            raise Declined(f"{unknown} is {'discrete' if unknown.discrete else 'a constrained matrix'}")
+        if unknown.discrete or not (unknown.ranges_freely or unknown.is_simplex):
+            raise Declined(f"{unknown} is {'discrete' if unknown.discrete else 'confined to a set that no family has'}")
         self.x = symbol("x", unknown.interval)
         self.ends: tuple[list[Source], list[Source]] = [], []
         self.bound, self.free = split_terms(block.within_support().factors, [unknown])
@@ -72,7 +72,7 @@ class Conditional:
                     raise Coupled(f"its elements are coupled in {factor.names[0]}")
                 if coefficient == 1 and (end := as_bound(statistic, s)):
                     part = Part.of(plate.having(-end[1] if end[0] else end[1]), plate.index(s))
-                    self.ends[end[0]].append(Stage("stage", self.unknown.size, parts=(part,), reduce="max"))
+                    self.ends[end[0]].append(Stage("a bound", self.unknown.size, parts=(part,), reduce="max"))
                 elif statistic.free_symbols != {s} or statistic.has(Require):
                     raise Misfit(statistic)
                 else:
@@ -111,7 +111,7 @@ def conjugate(block: Block) -> Draw:
     unknown, scope = conditional.unknown, Scope(conditional.unknown.size)
     terms = conditional.terms(scope)
     try:
-        if unknown.geometry == "simplex":
+        if unknown.is_simplex:
             if any(conditional.ends):
                 raise Declined("a constraint bounds its shares, so it is not a Dirichlet")
             formula, drawn, normalisers = _dirichlet(unknown, conditional.x, terms, scope)

@@ -22,7 +22,7 @@ from ppl.rewrites.block import MOST_ROWS, Block, Draw, marginal_factors, require
 
 def states(unknown: Unknown) -> float:
     """How many values each element can take; infinity if it is continuous or unbounded."""
-    finite = unknown.discrete and unknown.geometry == "interval"
+    finite = unknown.discrete and unknown.ranges_freely
     return unknown.interval.high - unknown.interval.low + 1 if finite else np.inf
 
 

@@ -23,7 +23,7 @@ class FullConditional:
 
     def __init__(self, block: Block) -> None:
         self.unknown = unknown = block.only
-        if unknown.geometry != "interval":
+        if not unknown.ranges_freely:
             raise Declined(f"the elements of {unknown} are tied together by its support")
         bound, self.free = split_terms(block.factors, [unknown])
         (whole,) = flattened([log_density(bound)])

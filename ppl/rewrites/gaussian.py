@@ -46,7 +46,7 @@ REPEATED_PRODUCTS, PRODUCTS_OF_AN_ELEMENT = 1_000_000, 100
 
 
 def is_unbounded(unknown: Unknown) -> bool:
-    return unknown.geometry == "interval" and not unknown.discrete and unknown.interval == REAL
+    return unknown.ranges_freely and not unknown.discrete and unknown.interval == REAL
 
 
 def largest_block(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> tuple[Unknown, ...]:

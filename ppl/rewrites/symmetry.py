@@ -66,13 +66,13 @@ class Symmetry:
         label_axes = {}
         for unknown in among:
             action = self.actions.get(unknown)
-            if isinstance(action, tuple) and not unknown.discrete and unknown.geometry in ("interval", "simplex"):
+            if isinstance(action, tuple) and not unknown.discrete and (unknown.ranges_freely or unknown.is_simplex):
                 label_axes[unknown] = action
         if not label_axes:
             return None
 
         def drawbacks(unknown: Unknown) -> tuple[int, bool, bool]:
-            return len(label_axes[unknown]), unknown.geometry == "simplex", unknown.interval.low > -np.inf
+            return len(label_axes[unknown]), unknown.is_simplex, unknown.interval.low > -np.inf
 
         best = min(label_axes, key=drawbacks)
         diagonal = tuple(np.arange(self.count) if axis in label_axes[best] else 0 for axis in range(len(best.shape)))
@@ -155,7 +155,7 @@ def possible_actions(unknown: Unknown, count: int) -> list[Action]:
         actions.append(axes)  # all at once, as in a transition matrix
     if len(axes) > 1:
         actions += [(axis,) for axis in axes]
-    if count == 2 and same_bounds and unknown.interval == UNIT and unknown.geometry == "interval":
+    if count == 2 and same_bounds and unknown.interval == UNIT and unknown.ranges_freely:
         actions.append(OnValues.FLIP)
     return actions
 

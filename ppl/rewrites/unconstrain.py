@@ -1,32 +1,36 @@
-"""A block in unconstrained coordinates: each unknown is a stage of one vector, and the density gains a Jacobian."""
+"""A block in unconstrained coordinates: each unknown is a stage of one vector, and the density gains a Jacobian.
+
+Each unknown gets the first of these maps that fits it: its `Transform`; the gaps between elements that must be in
+order; its prior's location and scale, which makes a hierarchy non-centred; or the map of each element onto its bounds.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Expr, S, exp, log, oo
+from sympy import exp, log
 
 from ppl.algebra.families import BELOW_ONE, SMALLEST
-from ppl.algebra.functions import LOG_2PI, LessEqual, Maximum, Minimum, Require, Sigmoid, Softplus, Where
+from ppl.algebra.functions import LOG_2PI, LessEqual, Maximum, Minimum, Require, Where
 from ppl.algebra.intervals import POSITIVE, UNIT, Interval
 from ppl.algebra.logarithms import tidy
-from ppl.errors import Declined
+from ppl.distributions.transforms import ScalarMap, onto_bounds
+from ppl.errors import Declined, Error
 from ppl.graph.constraints import predecessors
 from ppl.graph.joint import Factor, Unknown, log_density
-from ppl.graph.lowering import Lowering
-from ppl.graph.trials import packed_diagonal
+from ppl.graph.lowering import Lowering, plates_of
 from ppl.ir.nodes import SELF, Constants, Input, Part, Plate, Scope, Source, Stage, rebuilt
 from ppl.ir.passes.flatten import inline
 from ppl.ir.reference import Point
-from ppl.language.linear_algebra import cholesky, lower_inverse
-from ppl.language.tensor import Placeholder
+from ppl.language.linear_algebra import times_vectors, whitened
+from ppl.language.tensor import Placeholder, as_tensor
+from ppl.language.transform import Transform
 from ppl.lazy import cached_property
-from ppl.numerics.grouping import ranges
 from ppl.rewrites.block import Block
 from ppl.rewrites.standardise import read_inline, standardiser
 
@@ -40,6 +44,17 @@ class Centring(NamedTuple):
     at: slice
 
 
+class Coordinates(NamedTuple):
+    """How one unknown follows from its part of the position, and what that does to the density."""
+
+    value: Source  # from the position
+    inverse: Source  # from the unknowns
+    log_jacobian: list[Plate]
+    keeps_support: bool = True  # whether every value is within the unknown's bounds, so that they need no test
+    restates_prior: bool = False  # whether `log_jacobian` stands for the unknown's prior too
+    centring: Centring | None = None
+
+
 class UnconstrainedSpace:
     """`values[unknown]` is a stage of `position`, and `coordinates` are stages of the unknowns that invert them."""
 
@@ -49,24 +64,15 @@ class UnconstrainedSpace:
         self.position = Source("position", sum(sizes))
         self.slices = {u: slice(end - n, end) for u, n, end in zip(block.unknowns, sizes, np.cumsum(sizes).tolist())}
         self.discrete = np.repeat([unknown.discrete for unknown in block.unknowns], sizes)
-        self.coordinates: list[Source] = []
-        self.centrings: dict[Unknown, Centring] = {}
-        self._jacobians: list[Plate] = []
-        self._implied: set[Unknown] = set()  # those whose transform enforces their support
-        self._replaced: set[Unknown] = set()  # those whose prior is stated anew in the coordinates
+        self._maps = {u: self._map(u, np.arange(at.start, at.stop)) for u, at in self.slices.items()}
+        self.coordinates = [one.inverse for one in self._maps.values()]
+        self.centrings = {unknown: one.centring for unknown, one in self._maps.items() if one.centring}
         self._moved: dict[Source, Source] = {}
         self._inlined: set[Source] = set()
-        for unknown in block.unknowns:
-            method = {
-                "interval": self._interval,
-                "simplex": self._simplex,
-                "cholesky": self._cholesky,
-                "positive definite": self._matrix,
-            }
-            value, back = method[unknown.geometry](unknown, np.arange(self.position.size)[self.slices[unknown]])
-            (self._moved[unknown],) = self.of([replace(value, interval=unknown.interval, name=unknown.name)])
-            self._inlined |= {self._moved[unknown]} if value.elementwise and len(value.parts) == 1 else set()
-            self.coordinates.append(back)
+        for unknown, one in self._maps.items():  # parents first, since a child's map may read them
+            (self._moved[unknown],) = self.of([replace(one.value, interval=unknown.interval, name=unknown.name)])
+            if isinstance(one.value, Stage) and one.value.elementwise and len(one.value.parts) == 1:
+                self._inlined.add(self._moved[unknown])
         self.values = {unknown: _inside(unknown, self._moved[unknown]) for unknown in block.unknowns}
 
     def of(self, sources: list[Source]) -> list[Source]:
@@ -81,7 +87,7 @@ class UnconstrainedSpace:
 
     @property
     def uncentred(self) -> list[Unknown]:
-        return [unknown for unknown in self.block.unknowns if unknown in self.centrings or unknown in self._replaced]
+        return [unknown for unknown, one in self._maps.items() if one.centring or one.restates_prior]
 
     @cached_property
     def density(self) -> Source:
@@ -89,13 +95,13 @@ class UnconstrainedSpace:
 
     def density_of(self, factors: list[Factor]) -> Source:
         """Some of the block's factors, and the Jacobian."""
-        factors = [
-            f
-            for f in factors
-            if not (f.is_support and f.prior_of in self._implied) and f.prior_of not in self._replaced
-        ]
-        stage = log_density(factors)
-        return self.of([replace(stage, parts=(*stage.parts, *(Part.of(p) for p in self._jacobians if p.expr != 0)))])[0]
+        stage = log_density(factor for factor in factors if not self._is_needless(factor))
+        jacobians = [Part.of(plate) for one in self._maps.values() for plate in one.log_jacobian if plate.expr != 0]
+        return self.of([replace(stage, parts=(*stage.parts, *jacobians))])[0]
+
+    def _is_needless(self, factor: Factor) -> bool:
+        own = self._maps.get(factor.prior_of)  # type: ignore[arg-type]
+        return own is not None and (own.restates_prior or (factor.is_support and own.keeps_support))
 
     def locate(self, point: Point) -> np.ndarray:
         """The position of each of a batch of points, as columns."""
@@ -107,144 +113,111 @@ class UnconstrainedSpace:
         point.values |= {unknown: point[stage] for unknown, stage in self.values.items()}
         return point
 
-    def _interval(self, unknown: Unknown, at: np.ndarray) -> tuple[Stage, Source]:
+    def _map(self, unknown: Unknown, at: np.ndarray) -> Coordinates:
+        """`at` says which elements of the position are the unknown's."""
+        if transform := unknown.transform:
+            return self._transformed(unknown, at, transform)
+        ends = [unknown.lower, unknown.upper]
+        are_known = not unknown.discrete and all(self.block.knows(end) and unknown not in end.roots for end in ends)
+        if not are_known:
+            ends = list(map(Constants, unknown.fixed_bounds()))
+        is_unbounded = not unknown.discrete and not any(_is_finite(end).any() for end in ends)
+        found = (self._on_the_line(unknown, at) if is_unbounded else None) or self._bounded(unknown, at, ends)
+        return found._replace(keeps_support=are_known)
+
+    def _on_the_line(self, unknown: Unknown, at: np.ndarray) -> Coordinates | None:
+        before = predecessors(unknown, self.block.factors)
+        if before is not None:
+            return self._rising(unknown, at, before)
+        return (self._factored(unknown, at) or self._standardised(unknown, at)) if self.uncentre else None
+
+    def _transformed(self, unknown: Unknown, at: np.ndarray, transform: Transform) -> Coordinates:
+        u, x = Placeholder(transform.free_shape(unknown.shape)), Placeholder(unknown.shape)
+        lowering = Lowering({u: (self.position, at), x: (unknown, np.arange(unknown.size))})
+        value, inverse = as_tensor(transform.constrain(u)), as_tensor(transform.unconstrain(x))
+        if (value.shape, inverse.shape) != (x.shape, u.shape):
+            raise Error(
+                f"The transform {transform} of {unknown} turns shape {u.shape} into {value.shape}, and {x.shape} into "
+                f"{inverse.shape}. Make constrain, unconstrain and free_shape agree."
+            )
+        log_jacobian = plates_of(lowering, as_tensor(transform.log_jacobian(u)))
+        return Coordinates(lowering.array([value]), lowering.array([inverse]), log_jacobian)
+
+    def _bounded(self, unknown: Unknown, at: np.ndarray, ends: list[Source]) -> Coordinates:
         scope = Scope(unknown.size)
         u, x = scope.read(self.position, at), scope.read(unknown)
-        ends = [unknown.lower, unknown.upper]
-        if not unknown.discrete and all(self.block.knows(end) and unknown not in end.roots for end in ends):
-            self._implied.add(unknown)
-        else:
-            ends = list(map(Constants, unknown.fixed_bounds()))
         lower, upper = (read_inline(scope, end) for end in ends)
-        hierarchical = self.uncentre and not unknown.discrete and (lower, upper) == (-oo, oo)
         if unknown.discrete:
-            value, jacobian, back = u, Require(LessEqual(lower, u)) + Require(LessEqual(u, upper)), x
-        elif (lower, upper) == (-oo, oo) and (before := predecessors(unknown, self.block.factors)) is not None:
-            return self._rising(unknown, at, before)
-        elif hierarchical and (found := self._factored(unknown, at)):
-            return found
-        elif (
-            hierarchical and (prior := standardiser(self.block, unknown)) and prior[1].roots & set(self.block.unknowns)
-        ):
-            centring = Input(
-                "centring", unknown.size, Interval(0, 1), holder=SimpleNamespace(value=np.ones(unknown.size))
-            )
-            self.centrings[unknown] = Centring(centring, *prior, self.slices[unknown])
-            c, location, scale = scope.read(centring), *(read_inline(scope, source) for source in prior)
-            jacobian = c * tidy(log(scale))
-            value, back = (
-                location + exp(jacobian) * (u - (1 - c) * location),
-                (x - location) * exp(-jacobian) + (1 - c) * location,
-            )
-        else:
-            value, jacobian, back = _bounded(scope, u, x, (lower, upper), ends)
-        self._jacobians.append(scope.plate(jacobian))
-        return Stage.of(scope.plate(value)), Stage.of(scope.plate(back))
+            return _elementwise(scope, ScalarMap(u, Require(LessEqual(lower, u)) + Require(LessEqual(u, upper)), x))
+        below, above = map(_is_finite, ends)
+        cases = []
+        for has_lower, has_upper in product((True, False), repeat=2):
+            if (rows := (below == has_lower) & (above == has_upper)).any():
+                cases.append((rows, onto_bounds(u, x, lower if has_lower else None, upper if has_upper else None)))
+        (_, formulas), *others = cases
+        for rows, case in others:
+            formulas = ScalarMap(*(Where(scope.column(rows), new, old) for new, old in zip(case, formulas)))
+        return _elementwise(scope, formulas)
 
-    def _rising(self, unknown: Unknown, at: np.ndarray, before: np.ndarray) -> tuple[Stage, Source]:
-        """Elements that must be in order, as cutpoints must, by the logarithms of their gaps."""
+    def _standardised(self, unknown: Unknown, at: np.ndarray) -> Coordinates | None:
+        """Where the scale of the prior is sampled too. Warm-up decides how far to go, element by element."""
+        prior = standardiser(self.block, unknown)
+        if prior is None or prior[1].roots.isdisjoint(self.block.unknowns):
+            return None
+        degree = Input("centring", unknown.size, Interval(0, 1), holder=SimpleNamespace(value=np.ones(unknown.size)))
+        scope = Scope(unknown.size)
+        u, x, c = scope.read(self.position, at), scope.read(unknown), scope.read(degree)
+        location, scale = (read_inline(scope, source) for source in prior)
+        log_stretch = c * tidy(log(scale))
+        value = location + exp(log_stretch) * (u - (1 - c) * location)
+        inverse = (x - location) * exp(-log_stretch) + (1 - c) * location
+        found = _elementwise(scope, ScalarMap(value, log_stretch, inverse))
+        return found._replace(centring=Centring(degree, *prior, self.slices[unknown]))
+
+    def _rising(self, unknown: Unknown, at: np.ndarray, before: np.ndarray) -> Coordinates:
+        """Elements that must exceed others, as cutpoints must, by the logarithms of their gaps."""
         later = np.flatnonzero(before >= 0)
         scope, earlier = Scope(unknown.size), Scope(len(later))
         follows, u, x = scope.column(before >= 0), scope.read(self.position, at), scope.read(unknown)
-        self._jacobians.append(scope.plate(follows * u))
         parts = (
             Part(scope.plate(Where(follows, exp(u), u)), np.arange(unknown.size)),
             Part(earlier.plate(earlier.read(SELF, before[later])), later),
         )
-        back = Where(follows, log(x - scope.read(unknown, before.clip(0))), x)
-        return Stage(unknown.name, unknown.size, parts=parts), Stage.of(scope.plate(back))
+        inverse = Where(follows, log(x - scope.read(unknown, before.clip(0))), x)
+        value = Stage(unknown.name, unknown.size, parts=parts)
+        return Coordinates(value, Stage.of(scope.plate(inverse)), [scope.plate(follows * u)])
 
-    def _factored(self, unknown: Unknown, at: np.ndarray) -> tuple[Stage, Source] | None:
+    def _factored(self, unknown: Unknown, at: np.ndarray) -> Coordinates | None:
         """A multivariate normal with a random covariance, as its mean plus its factor times a standard normal."""
-        if not hasattr(unknown.law, "location_factor") or not self.block.intact(unknown) or len(unknown.names) > 1:
+        if len(unknown.names) > 1 or not self.block.intact(unknown):
             return None
-        (location, factor), lowering = unknown.law.location_factor(), self.block.joint.lowering
-        if not factor.unknown:
+        location, factor = unknown.law.location_and_factor() or (None, None)
+        if factor is None or not factor.unknown:
             return None
         z, x = Placeholder(unknown.shape), unknown.members[0][0]
-        lowering.places[z] = self.position, at
-        value = lowering.array([location + (factor @ z[..., None])[..., 0]])
-        back = lowering.array([(lower_inverse(factor) @ (x - location)[..., None])[..., 0]])
+        lowering = self.block.joint.lowering.with_places({z: (self.position, at)})
+        value, inverse = location + times_vectors(factor, z), whitened(factor, x - location)
         scope = Scope(unknown.size)
-        self._jacobians.append(scope.plate(-(scope.read(self.position, at) ** 2) / 2 - LOG_2PI / 2))
-        self._replaced.add(unknown)
-        return value, back  # type: ignore[return-value]
+        standard = scope.plate(-(scope.read(self.position, at) ** 2) / 2 - LOG_2PI / 2)
+        return Coordinates(lowering.array([value]), lowering.array([inverse]), [standard], restates_prior=True)
 
-    def _simplex(self, unknown: Unknown, at: np.ndarray) -> tuple[Stage, Source]:
-        """The logs of the ratios to the last share."""
-        k = unknown.shape[-1]
-        row, column = np.divmod(np.arange(unknown.size), k)
-        free, scope, back = column < k - 1, Scope(unknown.size), Scope(len(at))
-        ratio = scope.column(free) * scope.read(self.position, at[np.cumsum(free) - 1])
-        total = Stage("total", row[-1] + 1, parts=(Part(scope.plate(ratio), row),), reduce="logsumexp")
-        log_share = ratio - scope.read(total, row)
-        self._jacobians.append(scope.plate(log_share))
-        self._implied.add(unknown)
-        inverse = log(back.read(unknown, np.flatnonzero(free))) - log(back.read(unknown, row[free] * k + k - 1))
-        return Stage.of(scope.plate(exp(log_share))), Stage.of(back.plate(inverse))
 
-    def _cholesky(self, unknown: Unknown, at: np.ndarray) -> tuple[Stage, Source]:
-        scope = Scope(unknown.size)
-        diagonal, u, x = scope.column(packed_diagonal(unknown)), scope.read(self.position, at), scope.read(unknown)
-        self._jacobians.append(scope.plate(diagonal * u))
-        self._implied.add(unknown)
-        return Stage.of(scope.plate(Where(diagonal, exp(u), u))), Stage.of(scope.plate(Where(diagonal, log(x), x)))
+def _elementwise(scope: Scope, formulas: ScalarMap) -> Coordinates:
+    value, log_jacobian, inverse = map(scope.plate, formulas)
+    return Coordinates(Stage.of(value), Stage.of(inverse), [log_jacobian])
 
-    def _matrix(self, unknown: Unknown, at: np.ndarray) -> tuple[Stage, Source]:
-        """A positive definite matrix, by its Cholesky factor with the logarithm of the diagonal."""
-        n, cell = unknown.shape[-1], np.arange(unknown.size)
-        i, j = cell // n % n, cell % n
-        lower, packed = np.flatnonzero(j <= i), Scope(len(at))
-        diagonal, u = packed.column((i == j)[lower]), packed.read(self.position, at)
-        factor = Stage.of(packed.plate(Where(diagonal, exp(u), u)))
-        self._jacobians.append(packed.plate(diagonal * (packed.column(n + 1 - i[lower]) * u + math.log(2))))
-        self._implied.add(unknown)
-        counts = np.minimum(i, j) + 1
-        k, of = ranges(0 * cell, counts), np.repeat(cell, counts)
-        products = Scope(len(k))
-        a, b = (products.read(factor, np.searchsorted(lower, of - of % (n * n) + row[of] * n + k)) for row in (i, j))
-        x = Placeholder((unknown.size // n**2, n, n))
-        root = packed.read(Lowering({x: (unknown, cell)}).array([cholesky(x)]), lower)
-        return Stage.summing(unknown.size, [Part(products.plate(a * b), of)]), Stage.of(
-            packed.plate(Where(diagonal, log(root), root))
-        )
+
+def _is_finite(end: Source) -> np.ndarray:
+    """For each element. A bound that depends on anything is taken to be finite."""
+    return np.isfinite(Point()[end]) if isinstance(end, Constants | Input) else np.ones(end.size, bool)
 
 
 def _dimension(unknown: Unknown) -> int:
-    if unknown.geometry in ("counts", "atoms"):
+    if transform := unknown.transform:
+        return math.prod(transform.free_shape(unknown.shape))
+    if not unknown.ranges_freely:
         raise Declined(f"an unobserved {type(unknown.law).__name__} has no unconstrained form")
-    if unknown.geometry == "simplex":
-        return unknown.size - unknown.size // unknown.shape[-1]
-    return (
-        unknown.size * (unknown.shape[-1] + 1) // (2 * unknown.shape[-1])
-        if unknown.geometry == "positive definite"
-        else unknown.size
-    )
-
-
-def _bounded(scope: Scope, u: Expr, x: Expr, bounds: tuple[Expr, Expr], ends: list[Source]) -> tuple[Expr, ...]:
-    """The value, its log Jacobian and the inverse, for whichever bounds each element has."""
-    lower, upper = bounds
-    below, above = (
-        np.isfinite(Point()[end]) if isinstance(end, Constants | Input) else np.ones(scope.rows, bool) for end in ends
-    )
-    cases: list[tuple[np.ndarray, Callable[[], tuple[Expr, ...]]]] = [
-        (
-            below & above,
-            lambda: (
-                lower + (upper - lower) * Sigmoid(u),
-                log(upper - lower) + u - 2 * Softplus(u),
-                log(x - lower) - log(upper - x),
-            ),
-        ),
-        (below & ~above, lambda: (lower + exp(u), u, log(x - lower))),
-        (~below & above, lambda: (upper - exp(u), u, log(upper - x))),
-        (~below & ~above, lambda: (u, S.Zero, x)),
-    ]
-    (_, result), *others = [(rows, case()) for rows, case in cases if rows.any()]
-    for rows, case in others:
-        result = tuple(Where(scope.column(rows), new, old) for new, old in zip(case, result))
-    return result
+    return unknown.size
 
 
 def _inside(unknown: Unknown, value: Source) -> Source:

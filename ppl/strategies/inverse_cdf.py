@@ -80,7 +80,7 @@ class Tables:
     def __init__(self, block: Block) -> None:
         self.block, self.unknown = block, block.only
         unknown, self.x = self.unknown, Source("x", 1, block.only.interval)
-        if unknown.geometry != "interval":
+        if not unknown.ranges_freely:
             raise Declined(f"needs one dimension, and {unknown} has {unknown.size}")
         self.constant = log_density([])
         if unknown.size == 1:

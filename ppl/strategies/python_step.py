@@ -24,7 +24,7 @@ class BrokenStep(Exception):
 def require_steppable(block: Block) -> None:
     """A density on a simplex or on matrices means nothing elsewhere, and a step in Python could not tell."""
     for unknown in block.unknowns:
-        if unknown.geometry != "interval":
+        if not unknown.ranges_freely:
             raise Declined(f"a step in Python needs elements that range over intervals, and those of {unknown} do not")
 
 

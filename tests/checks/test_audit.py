@@ -91,7 +91,7 @@ def scales():
 
 
 def wrong_transform(monkeypatch):
-    after(monkeypatch, unconstrain, "_bounded", lambda found: (found[0], 0, found[2]))
+    after(monkeypatch, unconstrain, "onto_bounds", lambda found: found._replace(log_jacobian=sympy.S.Zero))
 
 
 def waits():

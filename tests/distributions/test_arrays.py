@@ -54,7 +54,7 @@ def test_parameters_may_come_in_batches():
 
 @pytest.mark.parametrize("name", ["cov", "tau", "chol"])
 def test_the_location_factor_gives_the_covariance(name):
-    factor = value_of(CASES[name][0]().location_factor()[1])
+    factor = value_of(CASES[name][0]().location_and_factor()[1])
     np.testing.assert_allclose(factor @ factor.T, COV)
 
 

@@ -45,7 +45,7 @@ def test_censoring_piles_each_tail_on_its_bound():
     law = d.Censored.dist(d.Normal.dist(1, 2), lower=0, upper=[81, 3, np.inf])
     truth = stats.norm(1, 2)
     np.testing.assert_allclose(law.logp([81, 0, 3]), [truth.logsf(81), truth.logcdf(0), truth.logpdf(3)])
-    assert law.geometry == "atoms" and (law.logp(-1) == -np.inf).all()
+    assert law.has_atoms and (law.logp(-1) == -np.inf).all()
     assert stats.binomtest(int((law.draw(4000, seed=1)[:, 1] == 3).sum()), 4000, truth.sf(3)).pvalue > 1e-4
     assert d.Censored.dist(d.Uniform.dist(0, 1), lower=2).logp(2) == 0
 

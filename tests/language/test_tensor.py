@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from ppl.errors import Error
+from ppl.language.linear_algebra import cholesky
 from ppl.language.substitution import substitute
-from ppl.language.tensor import MOST_DEPTH, Placeholder, Triangular, value_of
+from ppl.language.tensor import MOST_DEPTH, Placeholder, value_of
 
 A = np.arange(1.0, 7).reshape(2, 3) / 2
 V = np.array([0.5, -1.0, 2.0])
@@ -47,5 +48,5 @@ def test_depth_and_size_have_limits():
 
 
 def test_one_matrix_without_a_factor_does_not_spoil_its_batch():
-    factors = value_of(Triangular.make("cholesky", [4 * np.eye(2), -np.eye(2)]))
+    factors = value_of(cholesky([4 * np.eye(2), -np.eye(2)]))
     assert (factors[0] == 2 * np.eye(2)).all() and np.isnan(factors[1]).all()

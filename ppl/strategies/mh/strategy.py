@@ -10,7 +10,7 @@ import numpy as np
 from ppl.algebra.functions import Opaque
 from ppl.distributions import Markov
 from ppl.graph.joint import log_density
-from ppl.graph.lowering import Lowering, plates_of
+from ppl.graph.lowering import plates_of
 from ppl.ir.cost import price
 from ppl.ir.nodes import Part, Source, Stage, plates_under
 from ppl.ir.passes.optimise import optimised
@@ -80,7 +80,7 @@ class Hastings(Update):
         self.old = Source("current", unknown.size, unknown.interval)
         old, new = (Placeholder(unknown.shape, whole=unknown.discrete) for _ in range(2))
         every = np.arange(unknown.size)
-        lowering = Lowering({**block.joint.lowering.places, old: (self.old, every), new: (unknown, every)})
+        lowering = block.joint.lowering.with_places({old: (self.old, every), new: (unknown, every)})
         forward, backward = (require_fit(proposal(x), unknown) for x in (old, new))
         self.family, self.density = type(forward).__name__, log_density(block.factors)
         self.proposed = lowering.array([forward.draws(unknown.shape)])  # type: ignore[list-item]

@@ -75,7 +75,7 @@ def within_fixed_bounds(frame: Frame, unknown: Unknown) -> Value:
 def require_fit(law: object, unknown: Unknown) -> Law:
     if not isinstance(law, Law):
         raise Error(f"The proposal for {unknown} must be a distribution, such as ppl.Normal.dist(0, 1), not {law!r}.")
-    if law.discrete != unknown.discrete or law.geometry != unknown.geometry:
+    if law.kind_of_value != unknown.law.kind_of_value:
         raise Declined(f"the proposal {law} does not give values of the kind that {unknown} takes")
     if len(law.shape) > len(unknown.shape) or any(
         n not in (1, m) for n, m in zip(law.shape[::-1], unknown.shape[::-1])

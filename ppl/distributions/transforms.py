@@ -1,0 +1,229 @@
+"""The transforms: those for `transform=`, and those by which the built-in distributions are sampled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import inf, isqrt
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from ppl import math
+from ppl.algebra.functions import Sigmoid, Softplus
+from ppl.errors import Error
+from ppl.language.linear_algebra import cholesky, diagonal, transposed
+from ppl.language.tensor import Shape, Template, Tensor
+from ppl.language.transform import Transform
+
+__all__ = ["Interval", "Ordered", "Transform", "log", "logodds", "ordered", "simplex"]
+
+SLACK = 1e-5  # how far from one a sum of probabilities may be, so that single precision passes
+LOG_2 = float(np.log(2))
+
+
+class ScalarMap(NamedTuple):
+    value: Expr  # of u
+    log_jacobian: Expr  # of u
+    inverse: Expr  # of x
+
+
+def onto_bounds(u: Expr, x: Expr, lower: Expr | None, upper: Expr | None) -> ScalarMap:
+    """Logistic between two bounds, exponential beside one, and the identity with none."""
+    if lower is not None and upper is not None:
+        width = upper - lower
+        inverse = sympy.log(x - lower) - sympy.log(upper - x)
+        return ScalarMap(lower + width * Sigmoid(u), sympy.log(width) + u - 2 * Softplus(u), inverse)
+    if lower is not None:
+        return ScalarMap(lower + sympy.exp(u), u, sympy.log(x - lower))
+    if upper is not None:
+        return ScalarMap(upper - sympy.exp(u), u, sympy.log(upper - x))
+    return ScalarMap(u, sympy.S.Zero, x)
+
+
+class Interval(Transform):
+    """Numbers between `lower` and `upper`. Either may be left out."""
+
+    event_ndim = 0
+
+    def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
+        for bound in (lower, upper):
+            if not isinstance(bound, Real | None):
+                raise Error(f"Interval takes plain numbers, not {bound!r}. For other bounds, use ppl.Truncated.")
+        self.lower = -inf if lower is None else float(lower)
+        self.upper = inf if upper is None else float(upper)
+        if not self.lower < self.upper:
+            raise Error(f"Interval({lower}, {upper}) is empty. Give the lower bound first.")
+
+    def __str__(self) -> str:
+        return f"within ({self.lower:g}, {self.upper:g})"
+
+    def _applied(self, part: str, argument: Tensor) -> Tensor:
+        def formula(y: Expr, lower: Expr, upper: Expr) -> Expr:
+            ends = lower if self.lower > -inf else None, upper if self.upper < inf else None
+            return getattr(onto_bounds(y, y, *ends), part)
+
+        return Template.of(formula, 3)(argument, self.lower, self.upper)
+
+    def constrain(self, u: Tensor) -> Tensor:
+        return self._applied("value", u)
+
+    def unconstrain(self, x: Tensor) -> Tensor:
+        return self._applied("inverse", x)
+
+    def log_jacobian(self, u: Tensor) -> Tensor:
+        return self._applied("log_jacobian", u)
+
+    def contains(self, x: Tensor) -> Tensor:
+        above, below = x > self.lower, x < self.upper
+        return above if self.upper == inf else below if self.lower == -inf else above & below
+
+    def within(self, lower: float, upper: float) -> Interval | None:
+        lower, upper = max(lower, self.lower), min(upper, self.upper)
+        return Interval(lower, upper) if lower < upper else None
+
+
+class Ordered(Transform):
+    """Vectors that rise, or with `ascending=False` fall; by their first element and the logarithms of their gaps."""
+
+    def __init__(self, positive: bool = False, ascending: bool = True) -> None:
+        self.ascending, self.lower = ascending, 0.0 if positive else -inf
+
+    def __str__(self) -> str:
+        return "ordered"
+
+    @property
+    def _bounds(self) -> Interval:
+        return Interval(self.lower, self.upper)
+
+    def _rising(self, u: Tensor) -> Tensor:
+        return math.where(np.arange(u.shape[-1]) > 0, math.exp(u), u).cumsum(-1)
+
+    def _in_order(self, x: Tensor) -> Tensor:
+        """The map onto the bounds falls if there is only an upper one."""
+        is_reversed = self.ascending == (self.lower == -inf and self.upper < inf)
+        return x[..., ::-1] if is_reversed else x
+
+    def constrain(self, u: Tensor) -> Tensor:
+        return self._in_order(self._bounds.constrain(self._rising(u)))
+
+    def unconstrain(self, x: Tensor) -> Tensor:
+        rising = self._bounds.unconstrain(self._in_order(x))
+        return math.concatenate([rising[..., :1], math.log(rising[..., 1:] - rising[..., :-1])], -1)
+
+    def log_jacobian(self, u: Tensor) -> Tensor:
+        return u * (np.arange(u.shape[-1]) > 0) + self._bounds.log_jacobian(self._rising(u))
+
+    def contains(self, x: Tensor) -> Tensor:
+        rising = x if self.ascending else x[..., ::-1]
+        in_order = rising[..., :-1] < rising[..., 1:]
+        return in_order if self.lower == -inf else math.concatenate([rising[..., :1] > self.lower, in_order], -1)
+
+    def within(self, lower: float, upper: float) -> Ordered | None:
+        bounded = Ordered(ascending=self.ascending)
+        bounded.lower, bounded.upper = max(lower, self.lower), min(upper, self.upper)
+        return bounded if bounded.lower < bounded.upper else None
+
+
+@dataclass(frozen=True)
+class Simplex(Transform):
+    """Shares that sum to one, by the logarithms of their ratios to the last."""
+
+    lower, upper = 0.0, 1.0
+
+    def _log_shares(self, u: Tensor) -> Tensor:
+        ratios = math.concatenate([u, np.zeros((*u.shape[:-1], 1))], -1)
+        return ratios - math.logsumexp(ratios, -1, keepdims=True)
+
+    def constrain(self, u: Tensor) -> Tensor:
+        return math.exp(self._log_shares(u))
+
+    def unconstrain(self, x: Tensor) -> Tensor:
+        return math.log(x[..., :-1]) - math.log(x[..., -1:])
+
+    def log_jacobian(self, u: Tensor) -> Tensor:
+        return self._log_shares(u)
+
+    def contains(self, x: Tensor) -> Tensor:
+        return (x > 0) & (abs(x.sum(-1, keepdims=True) - 1) <= SLACK)
+
+    def free_shape(self, shape: Shape) -> Shape:
+        return *shape[:-1], shape[-1] - 1
+
+
+class _Triangle:
+    """The indices of a lower triangle that is packed row by row."""
+
+    def __init__(self, packed: Tensor) -> None:
+        self.n = isqrt(2 * packed.shape[-1])
+        self.row, self.column = np.tril_indices(self.n)
+        self.on_diagonal = self.row == self.column
+
+    def unpacked(self, packed: Any) -> Any:
+        places = np.zeros((self.n, self.n), int)
+        places[self.row, self.column] = np.arange(len(self.row))
+        return packed[..., places] * np.tri(self.n)
+
+
+@dataclass(frozen=True)
+class CovarianceFactor(Transform):
+    """Packed Cholesky factors, by log standard deviations on the diagonal and atanh of partial correlations below it.
+
+    Each row is its deviation times a unit vector. Element j of that takes the share tanh(u) of the length that the
+    elements before it have left (Lewandowski, Kurowicka and Joe 2009). So a change of scale moves one coordinate.
+    """
+
+    def _log_left(self, u: Tensor) -> Tensor:
+        """log sqrt(1 - tanh(u)**2), or zero on the diagonal."""
+        return ~_Triangle(u).on_diagonal * (LOG_2 + u - math.softplus(2 * u))
+
+    def constrain(self, u: Tensor) -> Tensor:
+        at, log_left = _Triangle(u), self._log_left(u)
+        log_length = at.unpacked(log_left).cumsum(-1)[..., at.row, at.column] - log_left
+        log_sd = u[..., np.flatnonzero(at.on_diagonal)[at.row]]
+        return math.where(at.on_diagonal, 1, math.tanh(u)) * math.exp(log_sd + log_length)
+
+    def unconstrain(self, x: Tensor) -> Tensor:
+        at = _Triangle(x)
+        from_here_on = at.unpacked(x**2)[..., ::-1].cumsum(-1)[..., ::-1]
+        after = from_here_on[..., at.row, np.minimum(at.column + 1, at.row)]
+        return math.where(at.on_diagonal, math.log(from_here_on[..., at.row, 0]) / 2, np.arcsinh(x / math.sqrt(after)))
+
+    def log_jacobian(self, u: Tensor) -> Tensor:
+        at = _Triangle(u)
+        return at.on_diagonal * (at.row + 1) * u + (at.row - at.column) * self._log_left(u)
+
+    def contains(self, x: Tensor) -> Tensor:
+        return x[..., np.flatnonzero(_Triangle(x).on_diagonal)] > 0
+
+
+@dataclass(frozen=True)
+class PositiveDefinite(Transform):
+    """Covariance matrices, through their Cholesky factors. The free elements are the lower triangle."""
+
+    event_ndim = 2
+
+    def constrain(self, u: Tensor) -> Tensor:
+        factor = _Triangle(u).unpacked(CovarianceFactor().constrain(u))
+        return factor @ transposed(factor)
+
+    def unconstrain(self, x: Tensor) -> Tensor:
+        return CovarianceFactor().unconstrain(cholesky(x)[(..., *np.tril_indices(x.shape[-1]))])
+
+    def log_jacobian(self, u: Tensor) -> Tensor:
+        at, factor = _Triangle(u), CovarianceFactor()
+        corners = factor.constrain(u)[..., np.flatnonzero(at.on_diagonal)]
+        of_square = LOG_2 + (at.n - np.arange(at.n)) * math.log(corners)
+        return math.concatenate([factor.log_jacobian(u), of_square], -1)
+
+    def contains(self, x: Tensor) -> Tensor:
+        rounding = 1e-14 * diagonal(x).sum(-1)[..., None, None] * np.eye(x.shape[-1])
+        return diagonal(cholesky(x + rounding)) > 0
+
+    def free_shape(self, shape: Shape) -> Shape:
+        return *shape[:-2], shape[-1] * (shape[-1] + 1) // 2
+
+
+log, logodds, ordered, simplex = Interval(0), Interval(0, 1), Ordered(), Simplex()
