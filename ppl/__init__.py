@@ -21,14 +21,15 @@ if TYPE_CHECKING:
     from ppl.sequences.filter import ParticleFilter
     from ppl.strategies.importance import Importance
     from ppl.strategies.mh.strategy import MH
-    from ppl.strategies.protocol import Bid, Rank, Refusal, Strategy
+    from ppl.strategies.nuts.strategy import NUTS
+    from ppl.strategies.protocol import Bid, Rank, Refusal, Rewrite, Sampler, Strategy
     from ppl.strategies.rejection import Rejection
 
 __version__ = "0.1.0"
 __all__ = [
-    "MH", "Bid", "ConvergenceWarning", "Data", "Deterministic", "Error", "Importance", "MarkovChain", "Model",
-    "ParticleFilter", "Plan", "Potential", "Rank", "Refusal", "Rejection", "Result", "Strategy", "Transform", "domains",
-    "expect", "explain", "infer", "load", "math", "predict", "register", "set_data",
+    "MH", "NUTS", "Bid", "ConvergenceWarning", "Data", "Deterministic", "Error", "Importance", "MarkovChain", "Model",
+    "ParticleFilter", "Plan", "Potential", "Rank", "Refusal", "Rejection", "Result", "Rewrite", "Sampler", "Strategy",
+    "Transform", "domains", "expect", "explain", "infer", "load", "math", "predict", "register", "set_data",
 ]  # fmt: skip
 __all__ += distributions.__all__
 
@@ -40,9 +41,10 @@ _ON_FIRST_USE = {
     "results": ["Plan", "Result", "load"],
     "sequences.chain": ["MarkovChain"],
     "sequences.filter": ["ParticleFilter"],
-    "strategies.protocol": ["Bid", "Rank", "Refusal", "Strategy"],
+    "strategies.protocol": ["Bid", "Rank", "Refusal", "Rewrite", "Sampler", "Strategy"],
     "strategies.importance": ["Importance"],
     "strategies.mh.strategy": ["MH"],
+    "strategies.nuts.strategy": ["NUTS"],
     "planning.registry": ["register"],
     "strategies.rejection": ["Rejection"],
 }

@@ -38,7 +38,7 @@ class Chain:
         out, table = np.zeros((tune + draws, self.position.size)), np.zeros((tune + draws, len(self.names)))
         self.sampler.begin(work, tune)
         done = 0
-        for mark in [*self.sampler.marks(tune), tune + draws]:
+        for mark in [*self.sampler.adaptation_times(tune), tune + draws]:
             for first in range(done, mark, cut):
                 self.kernel(work, out, table, start=first, stop=min(first + cut, mark), key=key)
             done = mark

@@ -8,45 +8,46 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl.errors import Declined
+from ppl.errors import Declined, Unbounded
 from ppl.graph.faults import improper
 from ppl.graph.joint import Joint
 from ppl.ir.cost import price
 from ppl.ir.reference import Point
-from ppl.numerics.modes.newton import UNBOUNDED
-from ppl.planning.planner import Planner
+from ppl.planning.lessons import Lessons
+from ppl.planning.planner import Choices
 from ppl.rewrites.block import Block
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 
-MOST_WORK = 3e8
+PROBE_CYCLES = 3e8  # for one unknown; of a dear density, only the first few coordinates are probed
 
 
-def require_proper(joint: Joint, dispatch: Planner) -> None:
+def require_proper(joint: Joint, choices: Choices, lessons: Lessons) -> None:
     """Proper priors need no test. Passing it proves nothing, and the diagnostics must catch what it misses."""
-    core = dispatch.core
-    if not (vague := [unknown for unknown in core.unknowns if not unknown.proper]):
+    informed = choices.informed
+    if not (vague := [unknown for unknown in informed.unknowns if not unknown.proper]):
         return
-    for (_, _, names), reason in dispatch.lessons.failed.items():
-        if reason == UNBOUNDED and (culprits := [unknown for unknown in vague if unknown.names[0] in names]):
+    for attempt, refusal in lessons.failed.items():
+        culprits = [unknown for unknown in vague if unknown.names[0] in attempt.names]
+        if refusal.cause is Unbounded and culprits:
             raise improper(joint, culprits[-1], "the density keeps rising, or never falls, along some direction")
     # What is left after integrating shows ridges; the whole, non-centred, shows a scale that can shrink for ever.
-    blocks = [(choice.block, False) for choice in dispatch.sampled if not choice.bid.draw]
-    for block, uncentre in [*blocks, (Block(joint, tuple(core.unknowns), core.factors, "posterior"), True)]:
+    blocks = [(choice.block, False) for choice in choices.sampled if not choice.bid.draw]
+    for block, uncentre in [*blocks, (Block(joint, tuple(informed.unknowns), informed.factors, "posterior"), True)]:
         if continuous := tuple(unknown for unknown in block.unknowns if not unknown.discrete):
             others = block.others + tuple(unknown for unknown in block.unknowns if unknown.discrete)
             with suppress(Declined):
                 _probe(joint, UnconstrainedSpace(replace(block, unknowns=continuous, others=others), uncentre))
 
 
-def suspicions(dispatch: Planner) -> list[str]:
+def suspicions(choices: Choices) -> list[str]:
     """What to add to the warning of a run that did not converge."""
-    vague = ", ".join([unknown.name for unknown in dispatch.core.unknowns if not unknown.proper][:5])
+    vague = ", ".join([unknown.name for unknown in choices.informed.unknowns if not unknown.proper][:5])
     return [f"The prior of {vague} is improper, so the posterior may be too: try a proper one."] if vague else []
 
 
 def _probe(joint: Joint, space: UnconstrainedSpace) -> None:
     given = {unknown: space.block.trial[unknown][0] for unknown in space.block.others}
-    most = int(np.clip(MOST_WORK / (8 * price([space.density]) + 1), 1, 50))
+    most = int(np.clip(PROBE_CYCLES / (8 * price([space.density]) + 1), 1, 50))
     base = np.random.default_rng(0).uniform(-1, 1, space.position.size)  # at zero, any hierarchy has a spike
 
     def densities(coordinates: np.ndarray, far: float) -> np.ndarray:

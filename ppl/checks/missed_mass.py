@@ -78,7 +78,7 @@ def _some(draws: Draws, count: int) -> dict[Unknown, np.ndarray]:
 
 def _by_reflection(program: Program, draws: Draws) -> Iterator[Sighting]:
     """The mean of the density's ratio is the mass of the reflected region, over that of the visited one."""
-    factors, here = program.planner.rest.touching(draws), _some(draws, REFLECTED)
+    factors, here = program.choices.rest.touching(draws), _some(draws, REFLECTED)
     plates = [factor.plate for factor in factors]
     affordable = int(REFLECTION_WORK / (REFLECTED * price([log_density(factors)]) + 1))
     chosen = reflections([unknown for unknown in program.joint.unknowns if unknown in draws])[:affordable]
@@ -92,8 +92,8 @@ def _by_reflection(program: Program, draws: Draws) -> Iterator[Sighting]:
 
 
 def _by_prior(program: Program) -> Iterator[Sighting]:
-    core = program.planner.core
-    check = PriorCheck(program.joint, core.unknowns, core.factors)
+    informed = program.choices.informed
+    check = PriorCheck(program.joint, informed.unknowns, informed.factors)
     if check.applies and (sighting := check.sighting()):
         yield sighting
 

@@ -71,6 +71,7 @@ class Law:
     has_atoms = False  # whether single numbers have a probability, though it is otherwise continuous
     proper = True  # whether the density is known to have a finite integral
     normalised = True
+    jumps = False  # whether it is a sequence whose step is a discontinuous function of the state
 
     def __new__(
         cls,

@@ -115,7 +115,7 @@ class Markov(Law):
         return f"Markov({self.init}, {type(self.step).__name__} steps)"
 
     @property
-    def jumps(self) -> bool:
+    def jumps(self) -> bool:  # type: ignore[override]
         """Whether the step is a discontinuous function of the state, as with a threshold."""
         moving = (node for param in self.step.params for node in moving_with(self.previous, param))
         return any(isinstance(node, Apply) and node.setting.expr.has(Discontinuous) for node in moving)

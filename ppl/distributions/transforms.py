@@ -15,7 +15,7 @@ from ppl import math
 from ppl.algebra.functions import Sigmoid, Softplus
 from ppl.errors import Error
 from ppl.language.linear_algebra import cholesky, diagonal, transposed
-from ppl.language.tensor import Shape, Template, Tensor
+from ppl.language.tensor import Shape, Template, Tensor, as_tensor
 from ppl.language.transform import Transform
 
 __all__ = ["Interval", "Ordered", "Transform", "log", "logodds", "ordered", "simplex"]
@@ -86,7 +86,10 @@ class Interval(Transform):
 
 
 class Ordered(Transform):
-    """Vectors that rise, or with `ascending=False` fall; by their first element and the logarithms of their gaps."""
+    """Vectors that rise, or with `ascending=False` fall, by the logarithms of their gaps.
+
+    The first gap is from a bound, if there is one. Between two bounds the gaps are shares of the whole width.
+    """
 
     def __init__(self, positive: bool = False, ascending: bool = True) -> None:
         self.ascending, self.lower = ascending, 0.0 if positive else -inf
@@ -95,31 +98,47 @@ class Ordered(Transform):
         return "ordered"
 
     @property
-    def _bounds(self) -> Interval:
-        return Interval(self.lower, self.upper)
+    def _start_and_unit(self) -> tuple[float, float]:
+        """Where the gaps are measured from, and in what signed unit."""
+        if self.lower > -inf:
+            return self.lower, self.upper - self.lower if self.upper < inf else 1.0
+        return (self.upper, -1.0) if self.upper < inf else (0.0, 1.0)
 
-    def _rising(self, u: Tensor) -> Tensor:
-        return math.where(np.arange(u.shape[-1]) > 0, math.exp(u), u).cumsum(-1)
+    @property
+    def _are_shares(self) -> bool:
+        return self.lower > -inf and self.upper < inf
 
-    def _in_order(self, x: Tensor) -> Tensor:
-        """The map onto the bounds falls if there is only an upper one."""
-        is_reversed = self.ascending == (self.lower == -inf and self.upper < inf)
-        return x[..., ::-1] if is_reversed else x
+    def _is_gap(self, u: Tensor) -> np.ndarray:
+        """With no bound, the first element is free."""
+        return (np.arange(u.shape[-1]) > 0) | (self.lower > -inf or self.upper < inf)
+
+    def _from_start(self, x: Tensor) -> Tensor:
+        return x if self.ascending == (self._start_and_unit[1] > 0) else x[..., ::-1]
 
     def constrain(self, u: Tensor) -> Tensor:
-        return self._in_order(self._bounds.constrain(self._rising(u)))
+        start, unit = self._start_and_unit
+        gaps = Simplex().constrain(u)[..., :-1] if self._are_shares else math.where(self._is_gap(u), math.exp(u), u)
+        return self._from_start(start + unit * as_tensor(gaps).cumsum(-1))
 
     def unconstrain(self, x: Tensor) -> Tensor:
-        rising = self._bounds.unconstrain(self._in_order(x))
-        return math.concatenate([rising[..., :1], math.log(rising[..., 1:] - rising[..., :-1])], -1)
+        start, unit = self._start_and_unit
+        reached = (self._from_start(x) - start) / unit
+        gaps = math.concatenate([reached[..., :1], reached[..., 1:] - reached[..., :-1]], -1)
+        if self._are_shares:
+            return math.log(gaps) - math.log1p(-reached[..., -1:])
+        return math.where(self._is_gap(x), math.log(abs(gaps)), gaps)
 
     def log_jacobian(self, u: Tensor) -> Tensor:
-        return u * (np.arange(u.shape[-1]) > 0) + self._bounds.log_jacobian(self._rising(u))
+        if self._are_shares:
+            return Simplex().log_jacobian(u).sum(-1) + u.shape[-1] * np.log(self.upper - self.lower)
+        return u * self._is_gap(u)
 
     def contains(self, x: Tensor) -> Tensor:
         rising = x if self.ascending else x[..., ::-1]
         in_order = rising[..., :-1] < rising[..., 1:]
-        return in_order if self.lower == -inf else math.concatenate([rising[..., :1] > self.lower, in_order], -1)
+        above = [rising[..., :1] > self.lower] if self.lower > -inf else []
+        below = [rising[..., -1:] < self.upper] if self.upper < inf else []
+        return math.concatenate([*above, in_order, *below], -1) if above or below else in_order
 
     def within(self, lower: float, upper: float) -> Ordered | None:
         bounded = Ordered(ascending=self.ascending)

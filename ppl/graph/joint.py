@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -66,6 +67,11 @@ class Unknown(Source):
         return all(law.proper for law in self.laws)
 
     @property
+    def states(self) -> float:
+        """How many values each element can take; infinity if it is continuous, unbounded or tied to the others."""
+        return self.interval.high - self.interval.low + 1 if self.discrete and self.ranges_freely else INF
+
+    @property
     def transform(self) -> Transform | None:
         """The map by which it is sampled, unless that is just the map of each element onto its bounds."""
         declared = self.members[0][0].transform
@@ -102,12 +108,17 @@ class Factor:
         return replace(self, plate=plate)
 
 
-class Role(NamedTuple):
+class Purpose(NamedTuple):
     """What a piece of the density is for, as in a `Factor`."""
 
     prior_of: Unknown | None = None
     is_support: bool = False
     is_demand: bool = False
+
+
+def joint_states(unknowns: Iterable[Unknown]) -> float:
+    log_count = sum(unknown.size * math.log(unknown.states) for unknown in unknowns)
+    return math.exp(min(log_count, 700))  # about the largest that a float holds
 
 
 def log_density(factors: Iterable[Factor]) -> Stage:
@@ -191,44 +202,44 @@ class Joint:
         return source
 
     def _factors(self) -> list[Factor]:
-        found: dict[Role, list[tuple[Term, int, str]]] = {}
+        found: dict[Purpose, list[tuple[Term, int, str]]] = {}
         for name, node in self.graph.nodes.items():
-            for role, tensor, index in self._pieces(node):
-                found.setdefault(role, []).extend(
+            for purpose, tensor, index in self._pieces(node):
+                found.setdefault(purpose, []).extend(
                     (term, rows, name) for term, rows, _ in self.lowering.summands(tensor, index)
                 )
         factors = []
-        for role, listed in found.items():
+        for purpose, listed in found.items():
             for group in alike([term for term, _, _ in listed]):
                 terms, counts, names = zip(*(listed[k] for k in group))
                 plates = split(_guards_opened(plate_of(joined(terms, counts), sum(counts))))
-                factors += [Factor(p, tuple(dict.fromkeys(names)), *role) for p, _ in plates if p.expr != 0]
+                factors += [Factor(p, tuple(dict.fromkeys(names)), *purpose) for p, _ in plates if p.expr != 0]
         return factors
 
-    def _pieces(self, node: Any) -> Iterator[tuple[Role, Tensor, np.ndarray]]:
-        """The expressions whose elements a variable or potential adds to the log density, each with its role."""
+    def _pieces(self, node: Any) -> Iterator[tuple[Purpose, Tensor, np.ndarray]]:
+        """The expressions whose elements a variable or potential adds to the log density, each with its purpose."""
         if isinstance(node, Potential):
-            yield Role(), node, numbering((node.size,))
+            yield Purpose(), node, numbering((node.size,))
             return
         law, unknown = node.distribution, self.lowering.places.get(node, (None,))[0]
         prior = unknown if isinstance(unknown, Unknown) and unknown.has_prior else None
         hidden = np.broadcast_to(node.missing & (prior is not None), node.shape).ravel()
         partly = hidden.any() and not hidden.all()
-        pieces = [(t.as_tensor(law.density(node)), Role(prior))]
-        for conditions, role in [
-            (law.validity(), Role(prior, is_demand=True)),
-            (law.membership(node), Role(prior, is_support=prior is not None)),
+        pieces = [(t.as_tensor(law.density(node)), Purpose(prior))]
+        for conditions, purpose in [
+            (law.validity(), Purpose(prior, is_demand=True)),
+            (law.membership(node), Purpose(prior, is_support=prior is not None)),
         ]:
             unsettled = [c for c in conditions if c.holds.unknown and not c.of_data]
-            pieces += [(_per_value(t.REQUIRE(c.holds), c.event_ndim - law.event_ndim), role) for c in unsettled]
-        for tensor, role in pieces:
+            pieces += [(_per_value(t.REQUIRE(c.holds), c.event_ndim - law.event_ndim), purpose) for c in unsettled]
+        for tensor, purpose in pieces:
             if not law.event_ndim:
                 tensor = tensor.broadcast(node.shape)
             if partly:
-                yield role, tensor, np.flatnonzero(hidden)
-                yield Role(is_demand=role.is_demand), tensor, np.flatnonzero(~hidden)
+                yield purpose, tensor, np.flatnonzero(hidden)
+                yield Purpose(is_demand=purpose.is_demand), tensor, np.flatnonzero(~hidden)
             else:
-                yield role, tensor, numbering((tensor.size,))
+                yield purpose, tensor, numbering((tensor.size,))
 
 
 def _per_value(terms: Tensor, extra: int) -> Tensor:

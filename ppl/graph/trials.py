@@ -25,7 +25,7 @@ def somewhere(unknown: Unknown, point: Point, rng: np.random.Generator, spread: 
     u = spread * rng.uniform(-1, 1, (*point.batch, unknown.size))
     if transform := unknown.transform:
         shape = transform.free_shape(unknown.shape)
-        free = u[..., : math.prod(shape)].clip(-WIDEST, WIDEST).reshape(*point.batch, *shape)
+        free = u[..., : math.prod(shape)].clip(-WIDEST, WIDEST).reshape((*point.batch, *shape))
         return constrained(transform, free).reshape(u.shape)
     ends = zip((unknown.lower, unknown.upper), unknown.fixed_bounds())
     lower, upper = (point[end] if _ready(end, point) else fixed for end, fixed in ends)

@@ -26,7 +26,7 @@ from ppl.planning.auction import Choice, Unfit, warn_broken
 from ppl.results import diagnose, failures
 from ppl.rewrites.symmetry import in_order
 from ppl.strategies.protocol import Request, Sample, Sighting
-from ppl.strategies.python_step import BrokenStep
+from ppl.strategies.update import BrokenStep
 
 # When the default call stops.
 ENOUGH = 1000  # bulk and tail ESS; the error of a mean is then about 3% of the posterior's deviation
@@ -73,7 +73,7 @@ class Chains:
 
     def _start(self) -> None:
         """Chains start in pairs, which share their random numbers, and of which the second mirrors the first."""
-        factors = self.program.planner.rest.touching(self.sweep.unknowns)
+        factors = self.program.choices.rest.touching(self.sweep.unknowns)
         for k, chain in enumerate(self.chains):
             is_second = k % 2 == 1
             first_of_pair = self.chains[k - 1] if is_second else chain
@@ -109,7 +109,7 @@ class Chains:
             hopeless = draws >= PATIENCE and self._hopeless(sample, watched, growth=most_draws / draws)
             at_limit = 2 * draws > most_draws
             if hopeless or at_limit:
-                problems = self._problems(sample) + failed + suspicions(self.program.planner)
+                problems = self._problems(sample) + failed + suspicions(self.program.choices)
                 break
             draws *= 2
         return replace(sample, diagnose=problems.copy)
@@ -117,7 +117,7 @@ class Chains:
     def _most_draws(self, bytes_each: int) -> float:
         """For each chain, as far as time and memory allow."""
         count = len(self.chains)
-        within_time = max(PATIENCE, MOST_CHAIN_CYCLES / (self.sweep.work * count * self.settings.thin))
+        within_time = max(PATIENCE, MOST_CHAIN_CYCLES / (self.sweep.cycles * count * self.settings.thin))
         within_memory = MEMORY_SHARE * MOST_BYTES / (bytes_each * count)
         return min(MOST_DRAWS, within_time, within_memory)
 
@@ -139,7 +139,7 @@ class Chains:
 
     def _give_way_if_diverged(self, sample: Sample) -> None:
         for choice, _ in self._divergences(sample):
-            if self.program.has_successor(choice):
+            if choice.strategy.fallback:
                 raise Unfit(choice, "some of its trajectories diverged", sighting=_sighting(choice, sample))
 
     def _could_temper(self, choice: Choice) -> bool:
@@ -222,9 +222,10 @@ class Chains:
         self._require_usable(values)
 
         stats_by_block: dict[str, Draws] = {str(choice.block): {} for choice in self.program.markov}
-        for ((place, name), kind), row in zip(self.sweep.stats.items(), stat_rows):
-            block = self.program.markov[place].block
-            stats_by_block[str(block)][name] = row.astype(_DTYPES[kind])
+        rows = iter(stat_rows)
+        for choice, update in zip(self.program.markov, self.sweep.updates):
+            for name, statistic in update.statistics.items():
+                stats_by_block[str(choice.block)][name] = next(rows).astype(_DTYPES[statistic.kind])
         return Sample(values, stats_by_block=stats_by_block)
 
     def _require_usable(self, values: dict[Unknown, np.ndarray]) -> None:

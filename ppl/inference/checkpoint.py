@@ -1,7 +1,8 @@
 """Write chains down as they run, so that a killed run resumes to the same draws as an unbroken one.
 
 The file says what run it is from, in two ways. If the model, the arguments or the seed differ, it is refused, and so is
-never overwritten. If only the code differs (the kernel, or a Python function in the model), its chains are run again.
+never overwritten. If only the code differs (the kernel, a sampler's settings, or a Python function in the model), its
+chains are run again.
 """
 
 from __future__ import annotations
@@ -49,6 +50,7 @@ class Checkpoint:
             "sweep": None,
         }
         self._python = _digest(_black_box_contents(joint))
+        self._digests: dict[Sweep, str] = {}
         self._has_transforms = any(unknown.transform for unknown in joint.unknowns)
         self._next_write = time.monotonic() + LEAST_SECONDS_BETWEEN_WRITES
         if os.path.exists(self.path):
@@ -85,7 +87,10 @@ class Checkpoint:
 
     def _code(self, sweep: Sweep) -> dict[str, str]:
         """Digests of all the code that moves the chains."""
-        return {"sweep": _digest([sweep.kernel.text]), "python": self._python}
+        if sweep not in self._digests:
+            settings = _ingredients([update.settings for update in sweep.updates], seen=set())
+            self._digests[sweep] = _digest([sweep.kernel.text, *settings])
+        return {"sweep": self._digests[sweep], "python": self._python}
 
     def _require_same_run(self, path: Any, found: dict[str, Any], seeded: bool) -> None:
         if not found.keys() >= self.meta.keys():

@@ -22,21 +22,17 @@ from ppl.planning.registry import strategies
 class CompiledProgram(Program):
     def __init__(self, joint: Joint, method: Any, lessons: Lessons) -> None:
         super().__init__(joint, method, lessons)
-        require_proper(joint, self.planner)
+        require_proper(joint, self.choices, lessons)
         self._recoveries: dict[tuple[str, ...], Recovery] = {}
 
     @cached_property
     def sweep(self) -> Sweep:
         unknowns = [unknown for choice in self.markov for unknown in choice.block.unknowns]
-        return Sweep(self.joint, self.markov, self.planner.rest.touching(unknowns))
+        return Sweep(self.markov, self.choices.rest.touching(unknowns))
 
     def recovery(self, names: tuple[str, ...]) -> Recovery:
         if names not in self._recoveries:
-            constants = (
-                self.planner.constants
-                if not self.markov
-                else [f for f in self.planner.constants if f.plate.roots.isdisjoint(self.sampled)]
-            )
+            constants = [f for f in self.choices.uncounted if not self.markov or f.plate.roots.isdisjoint(self.sampled)]
             self._recoveries[names] = Recovery(self.joint, self.sampled, self.exact, names, constants)
         return self._recoveries[names]
 

@@ -38,6 +38,7 @@ from ppl.native.workers import Workers, available_cores
 from ppl.planning.auction import Choice, Unfit
 from ppl.planning.lessons import Lessons
 from ppl.results import Plan, Result
+from ppl.strategies.protocol import Refusal
 
 MOST_AUDITS = 3  # plans for one call: the first, one without its rewrites, and one without its sampler too
 
@@ -196,8 +197,8 @@ class Driver:
                 run.finish()
             except Unfit as unfit:
                 choice = unfit.choice
-                run.failure = f"{choice.strategy.name} on {choice.block} was given up, since {unfit.reason}."
-                self.lessons = self.lessons.after(unfit.choice.attempt, unfit.reason, unfit.separated, unfit.sighting)
+                run.failure = f"{choice.strategy.name} on {choice.block} was given up, since {unfit}."
+                self.lessons = self.lessons.after(choice.attempt, unfit.refusal, unfit.separated, unfit.sighting)
                 if choice.integrated:
                     self.lessons = self.lessons.doubting_sightings()
             else:
@@ -211,7 +212,7 @@ def _without_suspects(run: Run, lessons: Lessons) -> Lessons | None:
     if not suspects and not program.symmetries:
         return None
     reason = f"a plan with it failed the audit, in {run.verdict.audit.where}"
-    struck = {choice.strategy.name: reason for choice in suspects}
+    struck = {choice.strategy.name: Refusal(reason) for choice in suspects}
     return replace(lessons, struck={**lessons.struck, **struck}, relabel=lessons.relabel and not program.symmetries)
 
 
@@ -228,7 +229,7 @@ def _suspects(run: Run) -> list[Choice]:
     def is_nearby(choice: Choice) -> bool:
         return not nearby_names.isdisjoint(choice.block.names)
 
-    unasked = [choice for choice in [*program.planner.sampled, *program.exact] if not choice.block.asked]
+    unasked = [choice for choice in [*program.choices.sampled, *program.exact] if not choice.block.asked]
     rewrites = [choice for choice in unasked if choice.bid.draw and (choice.block.role != "prior" or is_nearby(choice))]
     if rewrites or program.symmetries:
         return rewrites

@@ -54,7 +54,7 @@ def _log_missing_normalisers(program: CompiledProgram) -> float:
     for variable in joint.graph.nodes.values():
         if not isinstance(variable, Variable) or variable.distribution.normalised:
             continue
-        has_data_below = variable.unknown and joint.lowering.places[variable][0] in program.planner.core.unknowns
+        has_data_below = variable.unknown and joint.lowering.places[variable][0] in program.choices.informed.unknowns
         has_factor = np.broadcast_to(~variable.missing | has_data_below, variable.shape)
         if not has_factor.any():
             continue

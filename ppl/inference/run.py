@@ -135,7 +135,7 @@ class Run:
     def _markov_sample(self, choice: Choice, bytes_each: int) -> Sample:
         chains = Chains(self.program, self.call.settings, self._request(choice), self.call.checkpoint)
         sample = chains.run(bytes_each)
-        self._chain_cycles = self.program.sweep.work * chains.total_iterations
+        self._chain_cycles = self.program.sweep.cycles * chains.total_iterations
         return sample
 
     def _independent_sample(self, choice: Choice) -> Sample:
@@ -143,7 +143,7 @@ class Run:
         try:
             sample = choice.bid.sampler(self._request(choice))
         except Declined as reason:
-            raise Unfit(choice, str(reason)) from None
+            raise Unfit(choice, reason) from None
         missed = first_missed(self.program, sample.values, self.sightings)
         if missed:
             sample.problem = sample.problem or str(missed)

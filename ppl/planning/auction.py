@@ -1,11 +1,13 @@
-"""Ask strategies to bid for a block. Nothing here knows any strategy by name."""
+"""Ask strategies to bid for a block, and take the highest bid. Nothing here knows any strategy by name."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
+from typing import NamedTuple
 
 from ppl.errors import Declined
 from ppl.log import logger
@@ -13,68 +15,100 @@ from ppl.planning.lessons import Attempt, Lessons
 from ppl.results.text import printable
 from ppl.rewrites.block import Block
 from ppl.strategies.protocol import Bid, Refusal, Sighting, Strategy
-from ppl.strategies.python_step import require_steppable
+from ppl.strategies.update import Redraw, Tracer
+
+Refusals = Mapping[str, Refusal]  # by the name of the strategy
 
 
 @dataclass(eq=False)
 class Choice:
+    """The strategy that won a block."""
+
     block: Block
     strategy: Strategy
     bid: Bid
-    refused: dict[str, str] = field(default_factory=dict)
-    integrated: bool = False
+    update: Tracer | None = None  # how it joins a sweep; None if it makes independent draws
+    refused: Refusals = field(default_factory=dict)
+    integrated: bool = False  # whether the block is integrated out, and drawn back afterwards
 
     @property
     def attempt(self) -> Attempt:
-        return self.strategy, self.block.role, self.block.names
+        return Attempt(self.strategy, self.block.role, self.block.names)
+
+
+class Outcome(NamedTuple):
+    winner: Choice | None
+    refused: Refusals
 
 
 class Unfit(Exception):
-    """A choice failed its own test while it ran."""
+    """A choice failed its own test while it ran. `separated` says that the fault may be separated modes."""
 
-    def __init__(self, choice: Choice, reason: str, separated: bool = False, sighting: Sighting | None = None) -> None:
-        super().__init__(reason)
-        self.choice, self.reason, self.separated, self.sighting = choice, reason, separated, sighting
+    def __init__(
+        self, choice: Choice, reason: str | Declined, separated: bool = False, sighting: Sighting | None = None
+    ) -> None:
+        super().__init__(str(reason))
+        self.refusal = Refusal.of(reason) if isinstance(reason, Declined) else Refusal(reason)
+        self.choice, self.separated, self.sighting = choice, separated, sighting
 
 
-def auction(block: Block, bidders: Sequence[Strategy], lessons: Lessons, refused: dict[str, str]) -> Choice | None:
-    """The highest bid, if there is one. `refused` gains the reason of each strategy that was asked and said no."""
-    best: Choice | None = None
-    for strategy in sorted(bidders, key=lambda strategy: (-strategy.best, strategy.name)):
-        if block.role not in strategy.roles or (best and best.bid.rank >= strategy.best):
+def auction(block: Block, bidders: Iterable[Strategy], lessons: Lessons) -> Outcome:
+    """Strategies are asked from the most promising down, until none that is left could win."""
+    winner: Choice | None = None
+    refused: dict[str, Refusal] = {}
+    for strategy in sorted(with_fallbacks(bidders), key=lambda strategy: (-strategy.best, strategy.name)):
+        cannot_win = winner is not None and winner.bid.rank >= strategy.best
+        if block.role not in strategy.roles or cannot_win:
             continue
-        earlier = lessons.failed.get((strategy, block.role, block.names))
-        earlier = earlier or (None if block.asked else lessons.struck.get(strategy.name))
-        answer = Refusal(earlier) if earlier else _asked(strategy, block)
+        answer = lessons.refusal_of(strategy, block) or _answer(strategy, block)
         if isinstance(answer, Refusal):
-            refused.setdefault(strategy.name, answer.reason)
+            refused.setdefault(strategy.name, answer)
             logger.debug("%s", printable(f"{block}: {strategy.name} refuses ({block.role}): {answer.reason}"))
-        elif not best or answer.rank > best.bid.rank:
-            best = Choice(block, strategy, answer)
-    if best:
-        best.refused = {name: reason for name, reason in refused.items() if name != best.strategy.name}
-    return best
+        elif winner is None or answer.bid.rank > winner.bid.rank:
+            winner = answer
+    if winner:
+        winner.refused = refused
+    return Outcome(winner, refused)
 
 
-def _asked(strategy: Strategy, block: Block) -> Bid | Refusal:
+def with_fallbacks(strategies: Iterable[Strategy]) -> list[Strategy]:
+    found = list(strategies)
+    for strategy in found:  # which grows as it goes
+        if strategy.fallback and strategy.fallback not in found:
+            found.append(strategy.fallback)
+    return found
+
+
+def _answer(strategy: Strategy, block: Block) -> Choice | Refusal:
     try:
-        answer = strategy.bid(block)
-        if not isinstance(answer, Bid | Refusal) or not isinstance(answer.reason, str):
-            raise TypeError(f"bid returned {answer!r}, not a Bid or a Refusal with its reason")
-        if isinstance(answer, Bid) and not isinstance(answer.rank, Real):
-            raise TypeError(f"the rank of its bid is {answer.rank!r}, not a number")
-        if isinstance(answer, Bid) and not (answer.draw or answer.update or answer.sampler):
-            require_steppable(block)
-        if isinstance(answer, Bid) and block.role in ("prior", "collapse") and not answer.draw:
-            return Refusal("only an exact draw can integrate a variable out, or draw it given its parents")
-        return answer
-    except Declined as reason:
-        return Refusal(str(reason))
+        return _checked_answer(strategy, block)
+    except Declined as declined:
+        return Refusal.of(declined)
     except Exception as error:
-        if block.asked or type(strategy).__module__.startswith("ppl."):
+        if block.asked or is_built_in(strategy):
             raise
         warn_broken(strategy, f"its bid raised {error!r}")
         return Refusal(f"its bid raised {error!r}")
+
+
+def _checked_answer(strategy: Strategy, block: Block) -> Choice | Refusal:
+    bid = strategy.bid(block)
+    if not isinstance(bid, Bid | Refusal) or not isinstance(bid.reason, str):
+        raise TypeError(f"bid returned {bid!r}, not a Bid or a Refusal with its reason")
+    if isinstance(bid, Refusal):
+        return bid
+    if not isinstance(bid.rank, Real):
+        raise TypeError(f"the rank of its bid is {bid.rank!r}, not a number")
+    if bid.draw:
+        return Choice(block, strategy, bid, partial(Redraw, bid.draw))
+    if block.role in ("prior", "collapse"):
+        return Refusal("only an exact draw can integrate a variable out, or draw it given its parents")
+    return Choice(block, strategy, bid, None if bid.sampler else strategy.update(block))
+
+
+def is_built_in(strategy: Strategy) -> bool:
+    """A fault in one of our own is raised, so that it is seen and mended. One in a plug-in only costs its bid."""
+    return type(strategy).__module__.startswith("ppl.")
 
 
 def warn_broken(strategy: Strategy, reason: str) -> None:

@@ -4,18 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-from ppl.strategies.protocol import Sighting, Strategy
+from ppl.rewrites.block import Block, Role
+from ppl.strategies.protocol import Refusal, Sighting, Strategy
 
-Attempt = tuple[Strategy, str, tuple[str, ...]]  # a strategy, the role that it had, and the names of its block
+
+class Attempt(NamedTuple):
+    strategy: Strategy
+    role: Role
+    names: tuple[str, ...]  # of the block
 
 
 @dataclass(frozen=True)
 class Lessons:
-    failed: Mapping[Attempt, str] = field(default_factory=dict)  # each with its reason
+    failed: Mapping[Attempt, Refusal] = field(default_factory=dict)
     separated: bool = False  # whether an attempt met separated modes
     sightings: tuple[Sighting, ...] = ()  # of mass that later draws must cover
-    struck: Mapping[str, str] = field(default_factory=dict)  # the methods of plans that failed the audit, by name
+    struck: Mapping[str, Refusal] = field(default_factory=dict)  # the methods of plans that failed the audit, by name
     relabel: bool = True  # whether a symmetry of labels may still be used
 
     @property
@@ -23,14 +29,19 @@ class Lessons:
         """Equal for lessons that lead to the same plan."""
         return tuple(self.failed), self.separated, tuple(self.struck), self.relabel
 
+    def refusal_of(self, strategy: Strategy, block: Block) -> Refusal | None:
+        """Why a strategy may not bid for a block again. The audit never strikes out one that the user named."""
+        failure = self.failed.get(Attempt(strategy, block.role, block.names))
+        return failure or (None if block.asked else self.struck.get(strategy.name))
+
     def doubting_sightings(self) -> Lessons:
         """Mass that was seen under a rewrite which then failed still gives starts, but no longer proves anything."""
         return replace(self, sightings=tuple(sighting._replace(least=1.0) for sighting in self.sightings))
 
-    def after(self, attempt: Attempt, reason: str, separated: bool, sighting: Sighting | None) -> Lessons:
+    def after(self, attempt: Attempt, refusal: Refusal, separated: bool, sighting: Sighting | None) -> Lessons:
         return replace(
             self,
-            failed={**self.failed, attempt: reason},
+            failed={**self.failed, attempt: refusal},
             separated=self.separated or separated,
-            sightings=self.sightings + (sighting,) * (sighting is not None),  # type: ignore[operator]
+            sightings=(*self.sightings, sighting) if sighting else self.sightings,
         )

@@ -14,10 +14,10 @@ from ppl.strategies.ars.strategy import AdaptiveRejection
 from ppl.strategies.conjugate import Conjugate
 from ppl.strategies.direct import Direct
 from ppl.strategies.enumeration import Enumerate
-from ppl.strategies.importance import PRIOR, Importance, Resampling
+from ppl.strategies.importance import Importance, Resampling
 from ppl.strategies.inverse_cdf import InverseCDF
 from ppl.strategies.mh.strategy import MH
-from ppl.strategies.nuts.strategy import NoUTurn
+from ppl.strategies.nuts.strategy import NUTS
 from ppl.strategies.particle.strategy import ParticleGibbs
 from ppl.strategies.protocol import Strategy
 from ppl.strategies.quadrature import Quadrature
@@ -55,9 +55,13 @@ def register(plugin: Plugin) -> Plugin:
         )
     # A class that was defined again, as in a notebook, replaces the old one; other settings of it stand beside it.
     _strategies[:] = [
-        o for o in _strategies if o not in same or (type(o) is type(strategy) and vars(o) != vars(strategy))
+        o for o in _strategies if o not in same or (type(o) is type(strategy) and _settings(o) != _settings(strategy))
     ] + [strategy]
     return plugin
+
+
+def _settings(strategy: Strategy) -> dict[str, Any]:
+    return {name: value for name, value in vars(strategy).items() if name != "fallback"}
 
 
 @cache
@@ -77,8 +81,7 @@ def strategies() -> list[Strategy]:
 
 
 for _builtin in (
-    InverseCDF, Direct, Conjugate, Enumerate, Quadrature(1), Quadrature(3), Quadrature(2, reach=15),
-    AdaptiveRejection, Rejection, Tempering, Importance(), Importance(PRIOR), Resampling,
-    NoUTurn(), NoUTurn(0.98), ParticleGibbs, Slice, MH,
+    InverseCDF, Direct, Conjugate, Enumerate, Quadrature, AdaptiveRejection, Rejection, Tempering, Importance,
+    Resampling, NUTS, ParticleGibbs, Slice, MH,
 ):  # fmt: skip
     register(_builtin)

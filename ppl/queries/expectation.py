@@ -244,7 +244,7 @@ def _affordable_draws(program: CompiledProgram, size: int) -> int:
     numbers = size + sum(unknown.size for unknown in program.joint.unknowns)
     cycles: float = 100 * numbers + 20 * rows  # roughly, to draw and tally the numbers, and to evaluate the densities
     if program.markov:
-        cycles += program.sweep.work + 5000  # with the warm-up and the diagnostics
+        cycles += program.sweep.cycles + 5000  # with the warm-up and the diagnostics
     elif rows:
         cycles += 2000  # proposals that are wasted, and resampling
     return int(min(MOST_DRAWS, MOST_CYCLES / cycles))

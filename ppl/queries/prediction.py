@@ -28,6 +28,7 @@ from ppl.results import Plan, Result, Step
 from ppl.results.text import abbreviate
 from ppl.rewrites.block import Block
 from ppl.strategies.direct import Direct
+from ppl.strategies.protocol import Bid
 
 Arrays = Mapping[str, np.ndarray]
 PRIOR_CHAINS, PRIOR_DRAWS = 4, 1000  # as `infer` gives by default
@@ -203,7 +204,9 @@ def _outdated_variables(joint: Joint, result: Result, new: Collection[Data]) -> 
 def _generator(joint: Joint, unknown: Unknown) -> Choice | None:
     block = Block(joint, (unknown,), [], "prior")
     try:
-        return Choice(block, Direct(), Direct().bid(block))
+        bid = Direct().bid(block)
+        assert isinstance(bid, Bid)
+        return Choice(block, Direct(), bid)
     except Declined:
         return None
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from sympy import Add, Expr, S
@@ -16,6 +16,7 @@ from ppl.graph.trials import trial_point
 from ppl.ir.nodes import Input, Plate, Read, Scope, Source, compact, stages_under
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
+from ppl.language.variable import Variable
 from ppl.lazy import cached_property
 
 MOST_ROWS = 20_000_000  # in any table that a rewrite builds
@@ -24,6 +25,7 @@ MOST_ROWS = 20_000_000  # in any table that a rewrite builds
 TRUSTED, SAFE = 1e13, 1e11
 NEAR_THE_CUT = 0.005
 Role = Literal["prior", "collapse", "posterior", "sweep"]
+Found = TypeVar("Found")
 
 
 @dataclass(eq=False)
@@ -43,6 +45,10 @@ class Block:
     asked: bool = False
     others: tuple[Unknown, ...] = ()  # the unknowns that are neither in the block nor integrated out
     separated: bool = False  # whether an earlier attempt met separated modes
+    _analyses: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_analyses": {}}  # an executor needs none of them, and some hold the user's lambdas
 
     def __str__(self) -> str:
         names = [unknown.name for unknown in self.unknowns]
@@ -78,6 +84,32 @@ class Block:
         if len(self.unknowns) > 1:
             raise Declined(f"takes one variable at a time, and {self} depend on each other")
         return self.unknowns[0]
+
+    @property
+    def variable(self) -> Variable:
+        """The block's one variable, as it was declared; or `Declined`."""
+        if self.distribution is None:
+            raise Declined("takes one whole variable whose prior is as it was declared")
+        return self.only.members[0][0]
+
+    @property
+    def children(self) -> list[Variable]:
+        """The variables that are written in terms of `variable` and have data on or below them; or `Declined`."""
+        name, graph = self.variable.name, self.joint.graph
+        names = {other for factor in self.factors for other in factor.names} - {name}
+        declared = [f for f in self.joint.factors if self.only in f.plate.roots and not names.isdisjoint(f.names)]
+        if any(factor.derived for factor in self.factors) or not set(declared) <= set(self.factors):
+            raise Declined("something that depends on it was integrated out")
+        children = [graph.nodes[child] for child in graph.digraph.succ[name] if child in names]
+        if potentials := [child.name for child in children if not isinstance(child, Variable)]:
+            raise Declined(f"it enters the potential {potentials[0]}")
+        return children  # type: ignore[return-value]
+
+    def analysed(self, analysis: Callable[[Block], Found]) -> Found:
+        """`analysis(block)`, worked out once however many strategies ask."""
+        if analysis not in self._analyses:
+            self._analyses[analysis] = analysis(self)
+        return self._analyses[analysis]
 
     def knows(self, source: Source | Plate) -> bool:
         """Whether a source has a value while this block is sampled."""

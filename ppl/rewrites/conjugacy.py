@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from sympy import Add, Expr, Function, S, Symbol, exp, log
@@ -12,7 +13,7 @@ from ppl.algebra.expansion import Misfit, as_bound, expand
 from ppl.algebra.families import SMALLEST, Family, recognise
 from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require
 from ppl.algebra.intervals import Interval, interval, symbol
-from ppl.errors import Declined
+from ppl.errors import Declined, NoClosedForm
 from ppl.graph.joint import Factor, Unknown
 from ppl.ir import display
 from ppl.ir.nodes import Part, Plate, Scope, Source, Stage
@@ -80,7 +81,7 @@ class Conditional:
                         Part.of(plate.having(coefficient), plate.index(s))
                     )
         except Misfit as misfit:
-            raise Declined(f"no closed form ({display.text(display.named(plate, misfit.term), 70)})") from None
+            raise NoClosedForm(f"no closed form ({display.text(display.named(plate, misfit.term), 70)})") from None
 
     def _plus_one(self, parts: list[Part]) -> list[Part]:
         size = self.unknown.size
@@ -105,49 +106,76 @@ class Conditional:
         verify(block, [factor.plate for factor in self.bound], claimed)
 
 
-def conjugate(block: Block) -> Draw:
+class Recognised(NamedTuple):
+    """The conditional of each element as a known family."""
+
+    formula: Expr
+    drawn: Source
+    log_normalisers: list[Plate]
+    is_normal: bool = False
+
+
+class Conjugacy(NamedTuple):
+    draw: Draw
+    is_normal: bool
+
+
+def conjugate(block: Block) -> Conjugacy:
     """The exact conditional of one unknown whose elements are independent given the rest, or `Declined`."""
     conditional = Conditional(block)
     unknown, scope = conditional.unknown, Scope(conditional.unknown.size)
-    terms = conditional.terms(scope)
     try:
-        if unknown.is_simplex:
-            if any(conditional.ends):
-                raise Declined("a constraint bounds its shares, so it is not a Dirichlet")
-            formula, drawn, normalisers = _dirichlet(unknown, conditional.x, terms, scope)
-        else:
-            lower = _tightest(Maximum, scope.read(unknown.lower), [scope.read(e) for e in conditional.ends[0]])
-            upper = _tightest(Minimum, scope.read(unknown.upper), [-scope.read(e) for e in conditional.ends[1]])
-            family = recognise(conditional.x, terms, lower, upper)
-            _require_positive(family, scope, conditional)
-            formula, drawn = family.formula, Stage.of(scope.plate(family.variate), unknown.name)
-            normalisers = [
-                scope.plate(family.log_normaliser + (Require(Less(lower, upper)) if any(conditional.ends) else 0))
-            ]
+        found = _recognised(conditional, scope)
     except Misfit as misfit:
+        if misfit.term == 1:
+            raise Declined("its density does not decay") from None
         term = misfit.term.xreplace({conditional.x: Symbol(unknown.name)})
-        raise Declined(
-            f"no closed form ({display.text(term, 70)})" if term != 1 else "its density does not decay"
-        ) from None
+        raise NoClosedForm(f"no closed form ({display.text(term, 70)})") from None
     conditional.check(block)
-    extents = [_extent(plate) for plate in normalisers]
-    sizes = np.max([block.trial.rows(plate).max(axis=-1) for plate in extents], axis=0)
-    roots = [root for plate in normalisers for root in plate.roots]
+    arguments = scope.plate(Add(*found.formula.args, evaluate=False) if found.formula.args else 0)
+    formula = display.named(arguments, found.formula)
+    marginal, doubts = _marginal(block, conditional, found.log_normalisers)
+    draw = Draw({unknown: found.drawn}, f"{unknown} | rest ~ {display.text(formula)}", formula, marginal, doubts)
+    return Conjugacy(draw, found.is_normal)
+
+
+def _recognised(conditional: Conditional, scope: Scope) -> Recognised:
+    unknown, terms = conditional.unknown, conditional.terms(scope)
+    is_constrained = any(conditional.ends)
+    if unknown.is_simplex:
+        if is_constrained:
+            raise Declined("a constraint bounds its shares, so it is not a Dirichlet")
+        return Recognised(*_dirichlet(unknown, conditional.x, terms, scope))
+    lower = _tightest(Maximum, scope.read(unknown.lower), [scope.read(end) for end in conditional.ends[0]])
+    upper = _tightest(Minimum, scope.read(unknown.upper), [-scope.read(end) for end in conditional.ends[1]])
+    family = recognise(conditional.x, terms, lower, upper)
+    _require_positive(family, scope, conditional)
+    drawn = Stage.of(scope.plate(family.variate), unknown.name)
+    has_room = Require(Less(lower, upper)) if is_constrained else 0
+    return Recognised(family.formula, drawn, [scope.plate(family.log_normaliser + has_room)], family.is_normal)
+
+
+def _marginal(
+    block: Block, conditional: Conditional, log_normalisers: list[Plate]
+) -> tuple[list[Factor] | None, list[ErrorCheck]]:
+    """What is left if the unknown is integrated out, or None if its terms are so large that rounding spoils it."""
+    extents = {plate: _extent(plate) for plate in log_normalisers}
+    sizes = np.max([block.trial.rows(extent).max(axis=-1) for extent in extents.values()], axis=0)
+    roots = [root for plate in log_normalisers for root in plate.roots]
     # Moving bounds, or counts below their data, can make every trial point an impossible one.
     excused = (roots and any(conditional.ends)) or any(isinstance(root, Unknown) and root.discrete for root in roots)
     if not np.isfinite(sizes).any() and not excused:
         raise Declined("the conditional has no finite integral")
-    formula = display.named(scope.plate(Add(*formula.args, evaluate=False) if formula.args else 0), formula)
-    draw = Draw({unknown: drawn}, f"{unknown} | rest ~ {display.text(formula)}", formula)
-    if not (sizes > SAFE).all():
-        varying = {p: e.expr for p, e in zip(normalisers, extents) if any(isinstance(r, Unknown) for r in p.roots)}
-        guarded = [p.having(p.expr + Require(Less(varying[p], TRUSTED))) if p in varying else p for p in normalisers]
-        draw.marginal = [*conditional.free, *marginal_factors([*conditional.remainder, *guarded], block.factors)]
-        complaint = f"the integral over {unknown} is so large that rounding spoils it"
-        draw.doubts = [
-            ErrorCheck(Stage.of(p.having(Less(size, SAFE))), complaint, NEAR_THE_CUT) for p, size in varying.items()
-        ]
-    return draw
+    if (sizes > SAFE).all():
+        return None, []
+    plates, doubts = list(conditional.remainder), []
+    complaint = f"the integral over {conditional.unknown} is so large that rounding spoils it"
+    for plate, extent in extents.items():
+        if any(isinstance(root, Unknown) for root in plate.roots):
+            doubts.append(ErrorCheck(Stage.of(plate.having(Less(extent.expr, SAFE))), complaint, NEAR_THE_CUT))
+            plate = plate.having(plate.expr + Require(Less(extent.expr, TRUSTED)))
+        plates.append(plate)
+    return [*conditional.free, *marginal_factors(plates, block.factors)], doubts
 
 
 def _tightest(choose: type, own: Expr, others: list[Expr]) -> Expr:

@@ -27,7 +27,6 @@ from ppl.ir.reference import Point
 from ppl.language.variable import Variable
 from ppl.numerics.budget import Budget
 from ppl.numerics.grouping import scrambled
-from ppl.rewrites.elimination import states
 from ppl.rewrites.normal_form import ONE, WORD, Fingerprints, atoms
 
 MOST_LABELS = 12  # a higher limit would search among the states of variables that are seldom labels
@@ -141,7 +140,7 @@ def possible_actions(unknown: Unknown, count: int) -> list[Action]:
     bounds = np.stack(unknown.fixed_bounds())
     same_bounds = bool((bounds == bounds[:, :1]).all())
     if unknown.discrete:
-        holds_labels = same_bounds and states(unknown) == count and unknown.interval.low == 0
+        holds_labels = same_bounds and unknown.states == count and unknown.interval.low == 0
         return [OnValues.RENAME] if holds_labels else []
 
     bounds = bounds.reshape(2, *unknown.shape)
@@ -187,7 +186,7 @@ def find_symmetries(joint: Joint, factors: Sequence[Factor], sampled: Sequence[U
 def _label_counts(joint: Joint) -> list[int]:
     """How many labels there might be: the states of a discrete unknown, or the components of a mixture."""
     laws = [node.distribution for node in joint.graph.nodes.values() if isinstance(node, Variable)]
-    counts = {states(unknown) for unknown in joint.unknowns} | {getattr(law, "components", 0) for law in laws}
+    counts = {unknown.states for unknown in joint.unknowns} | {getattr(law, "components", 0) for law in laws}
     return sorted(int(count) for count in counts if 2 <= count <= MOST_LABELS)
 
 

@@ -11,19 +11,19 @@ from ppl.graph.joint import Factor, Unknown
 from ppl.rewrites.block import Block, Draw
 from ppl.rewrites.conjugacy import Coupled, conjugate
 from ppl.rewrites.gaussian import is_unbounded, joint_normal, largest_block
-from ppl.strategies.protocol import Bid, Rank, Strategy
+from ppl.strategies.protocol import Rank, Rewrite
 
 
-class Conjugate(Strategy):
+class Conjugate(Rewrite):
     name, roles, best = "conjugate", ("prior", "collapse", "posterior", "sweep"), Rank.CLOSED_FORM
 
-    def blocks(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
+    def candidates(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
+        alone = [(unknown,) for unknown in unknowns if not unknown.discrete]
         together = largest_block(unknowns, factors)
-        return [together] * (len(together) > 1) + [(unknown,) for unknown in unknowns if not unknown.discrete]
+        return [together, *alone] if len(together) > 1 else alone
 
-    def bid(self, block: Block) -> Bid:
-        draw = exact_conditional(block)
-        return Bid(Rank.CLOSED_FORM, draw.words, draw.formula, draw)
+    def apply(self, block: Block) -> Draw:
+        return exact_conditional(block)
 
 
 def exact_conditional(block: Block) -> Draw:
@@ -31,9 +31,9 @@ def exact_conditional(block: Block) -> Draw:
     if len(block.unknowns) > 1:
         return joint_normal(block)
     if not is_unbounded(block.only):
-        return conjugate(block)
+        return conjugate(block).draw
     try:
-        draw = conjugate(block)
+        draw, is_normal = conjugate(block)
     except Declined as reason:
         try:
             return joint_normal(block)
@@ -41,7 +41,7 @@ def exact_conditional(block: Block) -> Draw:
             if isinstance(reason, Coupled):
                 raise  # coupling is no obstacle to a joint normal, so what stopped that is the reason to give
             raise reason from None
-    if block.role in ("collapse", "posterior") and type(draw.formula).__name__ == "Normal":
+    if block.role in ("collapse", "posterior") and is_normal:
         # Expanded squares cancel when the data lie far from zero. The joint form centres them first.
         with suppress(Declined):
             return replace(joint_normal(block), words=draw.words, formula=draw.formula)

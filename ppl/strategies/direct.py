@@ -5,19 +5,14 @@ from __future__ import annotations
 from ppl.distributions import AR, Markov
 from ppl.graph.prior import from_prior
 from ppl.rewrites.block import Block, Draw
-from ppl.strategies.protocol import Bid, Rank, Strategy
+from ppl.strategies.protocol import Rank, Rewrite
 
 
-class Direct(Strategy):
+class Direct(Rewrite):
     name, roles, best = "direct", ("prior",), Rank.GENERATOR
 
-    def bid(self, block: Block) -> Bid:
+    def apply(self, block: Block) -> Draw:
         unknown = block.only
-        how = (
-            "simulated a step at a time"
-            if isinstance(unknown.law, Markov | AR)
-            else f"drawn by the {type(unknown.law).__name__} generator"
-        )
-        return Bid(
-            Rank.GENERATOR, f"no data below it: {how}", draw=Draw({unknown: from_prior(block.joint, unknown)}, how)
-        )
+        is_sequence = isinstance(unknown.law, Markov | AR)
+        how = "simulated a step at a time" if is_sequence else f"drawn by the {type(unknown.law).__name__} generator"
+        return Draw({unknown: from_prior(block.joint, unknown)}, f"no data below it: {how}")

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ppl.errors import Declined
 from ppl.graph.faults import no_mass
-from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.graph.joint import Factor, Unknown, joint_states, log_density
 from ppl.ir.cost import price
 from ppl.ir.passes.optimise import optimised
 from ppl.lazy import cached_property
@@ -18,46 +19,45 @@ from ppl.native.batch import Batch, evaluator
 from ppl.native.builder import Value
 from ppl.native.frame import Frame
 from ppl.numerics.weights import draw_states
-from ppl.rewrites.block import Block
-from ppl.rewrites.elimination import eliminated, states, summable
-from ppl.strategies.protocol import Bid, Iteration, Rank, Request, Sample, Strategy
-from ppl.strategies.targets.elementwise import Elementwise
+from ppl.rewrites.block import Block, Draw
+from ppl.rewrites.elimination import eliminated, summable
+from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Rewrite, Sample
+from ppl.strategies.targets.elementwise import Elements, Elementwise
+from ppl.strategies.update import Iteration, Tracer
 
-MOST_STATES, MOST_WORK = 2**20, 2e10
+MOST_STATES = 2**20  # that are listed and weighed one by one
+MOST_CYCLES = 2e10  # for all of those; about a second
 MOST_VALUES = 2000  # of one element, in a sweep
 
 
-def joint_states(unknowns: Sequence[Unknown]) -> float:
-    return math.exp(min(sum(unknown.size * math.log(states(unknown)) for unknown in unknowns), 700))
-
-
-class Enumerate(Strategy):
+class Enumerate(Rewrite):
     name, roles, best = "enumerate", ("prior", "collapse", "posterior", "sweep"), Rank.FINITE_SUM
 
-    def blocks(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
+    def candidates(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
+        alone = [(unknown,) for unknown in unknowns if unknown.discrete]
         together = summable(unknowns, factors)
-        return [together] * (len(together) > 1) + [(unknown,) for unknown in unknowns if unknown.discrete]
+        return [together, *alone] if len(together) > 1 else alone
 
-    def bid(self, block: Block) -> Bid:
+    def apply(self, block: Block) -> Draw:
+        return eliminated(block)
+
+    def bid(self, block: Block) -> Bid | Refusal:
+        """Where elimination fails, try every joint state; and failing that, every value of one element at a time."""
         try:
-            draw = eliminated(block)
-            return Bid(Rank.FINITE_SUM, draw.words, draw=draw)
+            return super().bid(block)
         except Declined:
             count = joint_states(block.unknowns)
-            if (
-                block.role == "posterior"
-                and count <= MOST_STATES
-                and count * price([log_density(block.factors)]) < MOST_WORK
-            ):
-                return Bid(
-                    Rank.FINITE_SUM,
-                    f"each of the {round(count):,} states of {block} is weighed",
-                    sampler=AllStates(block),
-                )
-            if block.role in ("posterior", "sweep") and len(block.unknowns) == 1 and states(block.only) <= MOST_VALUES:
-                reason = f"each element of {block} in turn is weighed at each of its {states(block.only):,.0f} values"
-                return Bid(Rank.EXACT_CONDITIONAL, reason, update=OneAtATime(block).fresh)
+            is_affordable = count <= MOST_STATES and count * price([log_density(block.factors)]) < MOST_CYCLES
+            if block.role == "posterior" and is_affordable:
+                reason = f"each of the {round(count):,} states of {block} is weighed"
+                return Bid(Rank.FINITE_SUM, reason, sampler=AllStates(block))
+            if block.role in ("posterior", "sweep") and len(block.unknowns) == 1 and block.only.states <= MOST_VALUES:
+                reason = f"each element of {block} in turn is weighed at each of its {block.only.states:,.0f} values"
+                return Bid(Rank.EXACT_CONDITIONAL, reason)
             raise
+
+    def update(self, block: Block) -> Tracer:
+        return partial(OneAtATime, block.analysed(Elements))
 
 
 class AllStates:
@@ -71,7 +71,7 @@ class AllStates:
     def __call__(self, request: Request) -> Sample:
         unknowns = self.block.unknowns
         counts, lows = (
-            np.repeat(v, [u.size for u in unknowns]) for v in zip(*((int(states(u)), u.interval.low) for u in unknowns))
+            np.repeat(v, [u.size for u in unknowns]) for v in zip(*((int(u.states), u.interval.low) for u in unknowns))
         )
         grid = np.arange(counts.prod()) // (np.cumprod(counts) // counts)[:, None] % counts[:, None] + lows[:, None]
         log_mass = np.nan_to_num(
@@ -85,7 +85,7 @@ class AllStates:
 
 
 class OneAtATime(Elementwise):
-    def move(self, frame: Frame, turn: Iteration, j: Value, x: Value, lower: Value, upper: Value) -> Value:
+    def move(self, frame: Frame, iteration: Iteration, j: Value, x: Value, lower: Value, upper: Value) -> Value:
         """The value whose log density, plus Gumbel noise, is greatest."""
         code = frame.code
         best, chosen = code.local(-math.inf), code.local(x)

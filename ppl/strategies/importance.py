@@ -46,6 +46,7 @@ class Importance(Strategy):
     def __init__(self, proposal: Any = None) -> None:
         self.proposal = proposal
         self.best = Rank.FEW_DIMENSIONS - 1 if proposal is PRIOR else Rank.FEW_DIMENSIONS
+        self.fallback = Importance(PRIOR) if proposal is None and type(self) is Importance else None
 
     def bid(self, block: Block) -> Bid | Refusal:
         if self.proposal is PRIOR:

@@ -1,20 +1,30 @@
-"""What a strategy is: it looks at a block of variables, and bids or refuses, with a reason."""
+"""What a strategy is: it looks at a block of variables, and bids or refuses, with a reason.
+
+There are three kinds. A `Rewrite` draws its block exactly, so that it can be integrated out. A `Sampler` makes Markov
+transitions. And a strategy that weighs or rejects independent draws offers a function of a `Request`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown
-from ppl.native.builder import Value
-from ppl.native.frame import Frame
 from ppl.native.workers import Workers
 from ppl.rewrites.block import Block, Draw, Role
+from ppl.rewrites.stated import draw_from
 from ppl.rewrites.symmetry import Symmetry
+from ppl.rewrites.unconstrain import UnconstrainedSpace
+from ppl.strategies.python_sampler import PythonSampler, first_state
+from ppl.strategies.python_step import PythonStep, require_steppable
+from ppl.strategies.targets.unconstrained import require_continuous, require_gradient
+from ppl.strategies.update import Tracer
 
 
 class Rank(IntEnum):
@@ -34,43 +44,6 @@ class Rank(IntEnum):
     BLACK_BOX = 35
     SLICE = 30
     RANDOM_WALK = 20
-
-
-class Iteration(NamedTuple):
-    """What an update may know of the sweep that it is traced into."""
-
-    iteration: Value
-    tuning: Value
-    alone: bool  # whether no other update changes anything
-
-
-class Update:
-    """A Markov transition in native code. All that belongs to one chain lives in its workspace."""
-
-    default_tune = 200
-    work = 0.0  # rough cycles for one transition
-    finds_start = False  # whether its probe can move its variables from a point of zero density to a valid one
-
-    def emit(self, frame: Frame, turn: Iteration) -> dict[str, Value]:
-        """Trace one transition, and return any statistics of it."""
-        raise NotImplementedError
-
-    def probe(self, frame: Frame) -> None:
-        """Trace something that `adapt` can ask for."""
-
-    def begin(self, work: np.ndarray, tune: int) -> None:
-        """Prepare a chain's workspace."""
-
-    def marks(self, tune: int) -> list[int]:
-        """The iterations after which to call `adapt`."""
-        return []
-
-    def adapt(self, work: np.ndarray, done: int, tune: int, probe: Callable[[], None]) -> None:
-        """Learn from the warm-up so far."""
-
-    def trouble(self, work: np.ndarray) -> str | None:
-        """Why the draws of this chain cannot be used, if they cannot."""
-        return None
 
 
 class Sighting(NamedTuple):
@@ -124,27 +97,44 @@ class Sample:
 
 @dataclass(frozen=True)
 class Bid:
-    """An offer to sample a block. A built-in says how, by one of the last three; a plug-in uses its own `step`."""
+    """An offer to sample a block: by an exact `draw`, by independent draws from `sampler`, or else by a chain."""
 
     rank: float
     reason: str
     formula: Any = None
     draw: Draw | None = None
-    update: Callable[[], Update] | None = None
     sampler: Callable[[Request], Sample] | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it draws its whole block from a formula or a finite sum."""
+        return self.rank >= Rank.FINITE_SUM
+
+    @property
+    def beats_single_steps(self) -> bool:
+        """Whether it is better than what any density allows: moving one element at a time, blindly."""
+        return self.rank > Rank.SLICE
 
 
 @dataclass(frozen=True)
 class Refusal:
+    """`reason` is for the user, and code never reads it. What code may act on is the `cause`."""
+
     reason: str
+    cause: type[Declined] = Declined
+
+    @classmethod
+    def of(cls, declined: Declined) -> Refusal:
+        return cls(str(declined), type(declined))
 
 
 class Strategy:
-    """A way to sample. Subclasses give a `name` and `bid`; one written in Python also gives `step`."""
+    """A way to sample. Subclasses give a `name` and `bid`; the simplest Markov chain in Python also gives `step`."""
 
     name: ClassVar[str]
     roles: ClassVar[tuple[Role, ...]] = ("posterior", "sweep")
     best: float = float("inf")  # no bid of this strategy is higher, so it need not be asked once that is beaten
+    fallback: Strategy | None = None  # a more careful setting of it, with a lower `best`, which bids beside it
 
     def bid(self, block: Block) -> Bid | Refusal:
         """Raising `Declined` is a refusal too."""
@@ -154,10 +144,72 @@ class Strategy:
         """One Markov transition: the block's new value, given `state.value` and `state.log_density`."""
         raise NotImplementedError
 
+    def update(self, block: Block) -> Tracer:
+        """How its Markov transition joins a sweep, or `Declined`. Native code is got by overriding this."""
+        require_steppable(block)
+        return partial(PythonStep, self, block)
+
     def suits(self, unknown: Unknown) -> bool:
         """Whether naming it for a whole model names it for this variable. The others are then left to `auto`."""
         return True
 
-    def blocks(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
-        """The blocks that it would try to integrate out, if it has the role "collapse"."""
+
+class Sampler(Strategy):
+    """A Markov chain that may keep state, adapt in warm-up and report statistics.
+
+    One in Python moves a vector in unconstrained space. Its state is a dict of numbers and arrays of fixed shapes,
+    which ppl keeps for each chain, sends to executors and writes to checkpoints.
+    """
+
+    uses_gradient: ClassVar[bool] = False
+    statistics: ClassVar[Mapping[str, type]] = {}  # what each transition reports: float, int or bool, by name
+    default_tune: ClassVar[int] = 500
+
+    def init(self, dimension: int) -> Mapping[str, Any]:
+        """The state that each chain starts with."""
+        return {}
+
+    def transition(
+        self, target: Any, position: np.ndarray, state: dict[str, Any], rng: np.random.Generator
+    ) -> tuple[np.ndarray, Mapping[str, Any]]:
+        """The next position and the statistics, given `target.log_density` and `target.log_density_and_gradient`."""
+        raise NotImplementedError
+
+    def adapt(
+        self, position: np.ndarray, state: dict[str, Any], statistics: Mapping[str, Any], iteration: int, tune: int
+    ) -> None:
+        """Change the state, after each of the `tune` transitions of warm-up."""
+
+    def update(self, block: Block) -> Tracer:
+        space = block.analysed(UnconstrainedSpace)
+        require_continuous(space)
+        if self.uses_gradient:
+            require_gradient(space)
+        return partial(PythonSampler, self, space, first_state(self, space.position.size))
+
+
+class Rewrite(Strategy):
+    """An exact draw of a block given the rest. The planner integrates the block out where that pays."""
+
+    roles: ClassVar[tuple[Role, ...]] = ("collapse", "posterior", "sweep")
+    best: float = Rank.CLOSED_FORM - 1
+
+    def candidates(self, unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> Iterable[tuple[Unknown, ...]]:
+        """The blocks that it would try to integrate out. By default, each variable alone."""
         return [(unknown,) for unknown in unknowns]
+
+    def apply(self, block: Block) -> Draw | Refusal:
+        """Usually what `conditional` returns. Raising `Declined` is a refusal too."""
+        raise NotImplementedError
+
+    def conditional(self, block: Block, distribution: Any, reason: str, at: Any = None) -> Draw:
+        """State the full conditional of `block.variable`. `at` is a value where it has mass, such as its mode."""
+        return draw_from(block, distribution, reason, at)
+
+    def bid(self, block: Block) -> Bid | Refusal:
+        found = self.apply(block)
+        if isinstance(found, Refusal):
+            return found
+        if not isinstance(found, Draw):
+            raise TypeError(f"apply returned {found!r}, not a Refusal or what self.conditional returns")
+        return Bid(self.best, found.words, found.formula, found)

@@ -1,4 +1,4 @@
-"""Run a strategy written in Python as one step of a native sweep."""
+"""Run a strategy's `step`, which is written in Python and keeps no state, as one update of a sweep."""
 
 from __future__ import annotations
 
@@ -14,11 +14,7 @@ from ppl.ir.reference import Point
 from ppl.language.tensor import Shape
 from ppl.native.frame import Frame
 from ppl.rewrites.block import Block
-from ppl.strategies.protocol import Strategy, Update
-
-
-class BrokenStep(Exception):
-    """Its arguments are the name of the block's first unknown and the reason, so that it can come from an executor."""
+from ppl.strategies.update import BrokenStep, Iteration, PythonUpdate, Turn
 
 
 def require_steppable(block: Block) -> None:
@@ -28,11 +24,10 @@ def require_steppable(block: Block) -> None:
             raise Declined(f"a step in Python needs elements that range over intervals, and those of {unknown} do not")
 
 
-class Interpreted(Update):
-    default_tune, work = 500, 1e6
-
-    def __init__(self, strategy: Strategy, block: Block) -> None:
+class PythonStep(PythonUpdate):
+    def __init__(self, strategy: Any, block: Block, frame: Frame, iteration: Iteration) -> None:
         self.strategy, self.unknowns = strategy, block.unknowns
+        self.settings = strategy
         self.shape: Shape = block.unknowns[0].shape if len(block.unknowns) == 1 else (block.dimension,)
         self.lower, self.upper = (
             np.concatenate(ends) for ends in zip(*(unknown.fixed_bounds() for unknown in block.unknowns))
@@ -43,22 +38,17 @@ class Interpreted(Update):
         self.densities = [optimised([log_density(factors)])[0] for factors in (block.factors, likelihood)]
         law = block.distribution
         self.parameters = [(block.joint.lowering.array([p]), p.shape) for p in law.params] if law else None
-
-    def probe(self, frame: Frame) -> None:
-        """Evaluate the conditional or the likelihood, as `self.which` says."""
+        self.arrays = {unknown: frame[unknown] for unknown in (*block.unknowns, *block.others)}
         self.which, self.found = frame.code.buffer(1, "int"), frame.code.buffer(1)
+
+    def emit_query(self, frame: Frame) -> None:
+        """Evaluate the conditional or the likelihood, as `self.which` says."""
         for k, density in enumerate(self.densities):
             with frame.code.when(self.which[0].equals(k)):
                 self.found[0] = frame.log_density(density)
 
-    def run(
-        self,
-        work: np.ndarray,
-        values: Mapping[Unknown, np.ndarray],
-        probe: Callable[[], None],
-        rng: np.random.Generator,
-    ) -> None:
-        """`values` are views of the chain's workspace."""
+    def run(self, turn: Turn, rng: np.random.Generator) -> None:
+        values = {unknown: array(turn.work) for unknown, array in self.arrays.items()}
 
         def store(x: np.ndarray) -> None:
             for unknown, end in zip(self.unknowns, self.ends):
@@ -66,20 +56,18 @@ class Interpreted(Update):
 
         def evaluate(x: np.ndarray, which: int) -> float:
             store(x)
-            self.which(work)[0] = which
-            probe()
-            return float(self.found(work)[0])
+            self.which(turn.work)[0] = which
+            turn.query()
+            return float(self.found(turn.work)[0])
 
+        name = self.unknowns[0].name
         try:
             new = np.asarray(self.strategy.step(State(self, values, evaluate), rng), dtype=float)
         except Exception as error:
-            raise BrokenStep(self.unknowns[0].name, f"its step raised {error!r}") from error
+            raise BrokenStep(name, f"its step raised {error!r}") from error
         if not self.admits(new):
             shown = np.array2string(new, threshold=8)
-            raise BrokenStep(
-                self.unknowns[0].name,
-                f"its step gave {shown}, which is not a value of shape {self.shape} in the support",
-            )
+            raise BrokenStep(name, f"its step gave {shown}, which is not a value of shape {self.shape} in the support")
         store(new)
 
     def admits(self, x: np.ndarray) -> bool:
@@ -97,7 +85,7 @@ class State:
     """
 
     def __init__(
-        self, update: Interpreted, values: Mapping[Unknown, np.ndarray], evaluate: Callable[[np.ndarray, int], float]
+        self, update: PythonStep, values: Mapping[Unknown, np.ndarray], evaluate: Callable[[np.ndarray, int], float]
     ) -> None:
         self._update, self._values, self._evaluate = update, values, evaluate
         self.value = np.concatenate([values[unknown] for unknown in update.unknowns]).reshape(update.shape)

@@ -8,46 +8,88 @@ from typing import Any
 import numpy as np
 
 from ppl.distributions.base import Distribution
+from ppl.distributions.custom import MultivariateDistribution
 from ppl.errors import Declined, Error
 from ppl.inference.driver import infer
 from ppl.inference.settings import whole
 from ppl.language.model import Data, Model
 from ppl.language.tensor import as_tensor, value_of
 from ppl.numerics.line.tabulation import tabulate, tabulate_discrete
+from ppl.results import diagnose
+from ppl.testing.agreement import LEVELS as AGREEMENT_LEVELS
 from ppl.testing.agreement import require_agreement
+from ppl.testing.calibration import judge
+from ppl.testing.transform_check import check_transform
 
 LEVELS = np.array([1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1 - 1e-4])
-TOLERANCE = 1e-6
+TOLERANCE = 1e-6  # well above the error of quadrature, and far below that of a wrong constant
+DRAWS = 5000  # in each chain
+LEAST_MASS_ERROR = 0.005  # four runs of SMC give only a rough idea of their own error
 
 
-def check_distribution(cls: type[Distribution], *params: float, seed: int = 0) -> None:
+def check_distribution(cls: type, *params: Any, seed: int = 0) -> None:
     """Test a subclass of `ppl.Distribution` at these scalar parameters.
 
     Its density must integrate to one and be the same in native code. Its CDF, tail and quantile, stated or derived,
-    must agree with quadrature of that density, and so must the draws of a model.
+    must agree with quadrature of that density, and so must the draws of a model. A subclass of
+    `ppl.MultivariateDistribution` must have a sound transform, a mass of one, and a generator that fits.
     """
-    if not (isinstance(cls, type) and issubclass(cls, Distribution)) or any(np.ndim(param) for param in params):
-        raise Error("check_distribution takes a subclass of ppl.Distribution, and then one number for each parameter.")
+    is_multivariate = isinstance(cls, type) and issubclass(cls, MultivariateDistribution)
+    is_scalar = isinstance(cls, type) and issubclass(cls, Distribution) and not any(map(np.ndim, params))
+    if not (is_multivariate or is_scalar):
+        raise Error(
+            "check_distribution takes a subclass of ppl.Distribution, and then one number for each parameter; or a "
+            "subclass of ppl.MultivariateDistribution, and the parameters of one value."
+        )
     label, seed = f"{cls.__name__}({', '.join(map(str, params))})", whole("seed", seed, 0)
     try:
-        law = cls.dist(*params)
-        x, below = _quantiles(law)
-        _require_close("its CDF", x, law.cdf(x), below)
-        if (above := law.log_above(as_tensor(x))) is not None:
-            _require_close("its upper tail", x, np.exp(value_of(above)), 1 - below)
-        inside = below - np.exp(law.logp(x)) / 2 if law.discrete else below  # for a discrete law, the middle of a step
-        _require_close("the CDF of its quantile", inside, law.cdf(law.icdf(inside)), below)
-        with Model() as observed:
-            cls("x", *params, observed=Data("values", x))
-        native = infer(observed, draws=1, chains=1, seed=seed, check=False).log_evidence
-        if not math.isclose(native or 0.0, expected := law.logp(x).sum(), rel_tol=TOLERANCE, abs_tol=TOLERANCE):
-            raise AssertionError(f"its log density sums to {native} in native code, but to {expected} in NumPy")
-        with Model() as model:
-            cls("x", *params)
-        require_agreement("its draws miss its density", infer(model, draws=5000, seed=seed, check=False)["x"], law)
+        (_check_multivariate if is_multivariate else _check_scalar)(cls, params, seed)
     except Exception as error:
         fault = error if isinstance(error, AssertionError | Error | Declined) else f"it raised {error!r}"
         raise AssertionError(f"The distribution {label} fails: {fault}") from error
+
+
+def _check_multivariate(cls: Any, params: tuple[Any, ...], seed: int) -> None:
+    law = cls.dist(*params)
+    if law.discrete:
+        raise Error("only a continuous one can be checked against its density. Use ppl.testing.sbc on a model of it.")
+    if law.transform:
+        check_transform(law.transform, law.shape, seed=seed)
+    with Model() as model:
+        cls("x", *params)
+    tempered = infer(model, "smc", draws=DRAWS, seed=seed, check=False, progress=False)
+    log_mass, error = tempered.log_evidence, tempered.log_evidence_error
+    if log_mass is None or error is None:
+        raise AssertionError(f"its mass could not be found: {tempered.why_no_evidence}")
+    mass = f"its total mass is {math.exp(min(log_mass, 700)):.4g}, not 1"
+    scores = {mass: log_mass / math.hypot(error, LEAST_MASS_ERROR)}
+    if cls.generate:
+        generated = infer(model, draws=DRAWS, seed=seed, check=False, progress=False)["x"]
+        for level in AGREEMENT_LEVELS:
+            cut = np.quantile(generated, level, axis=(0, 1))
+            below = 1.0 * (tempered["x"] <= cut)
+            spread = np.hypot(diagnose(below).mcse, math.sqrt(level * (1 - level) / (len(generated) * DRAWS)))
+            for at, z in np.ndenumerate((below.mean(axis=(0, 1)) - level) / np.nan_to_num(spread, nan=TOLERANCE)):
+                scores[f"its generator and its density differ in the {level:.0%} quantile of element {list(at)}"] = z
+    judge("by sequential Monte Carlo", scores)
+
+
+def _check_scalar(cls: Any, params: tuple[Any, ...], seed: int) -> None:
+    law = cls.dist(*params)
+    x, below = _quantiles(law)
+    _require_close("its CDF", x, law.cdf(x), below)
+    if (above := law.log_above(as_tensor(x))) is not None:
+        _require_close("its upper tail", x, np.exp(value_of(above)), 1 - below)
+    inside = below - np.exp(law.logp(x)) / 2 if law.discrete else below  # for a discrete law, the middle of a step
+    _require_close("the CDF of its quantile", inside, law.cdf(law.icdf(inside)), below)
+    with Model() as observed:
+        cls("x", *params, observed=Data("values", x))
+    native = infer(observed, draws=1, chains=1, seed=seed, check=False).log_evidence
+    if not math.isclose(native or 0.0, expected := law.logp(x).sum(), rel_tol=TOLERANCE, abs_tol=TOLERANCE):
+        raise AssertionError(f"its log density sums to {native} in native code, but to {expected} in NumPy")
+    with Model() as model:
+        cls("x", *params)
+    require_agreement("its draws miss its density", infer(model, draws=DRAWS, seed=seed, check=False)["x"], law)
 
 
 def _quantiles(law: Distribution) -> tuple[np.ndarray, np.ndarray]:

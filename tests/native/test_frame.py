@@ -10,7 +10,8 @@ from ppl.ir.nodes import Part, Scope, Stage
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
 from ppl.native.batch import evaluator
-from ppl.planning.planner import Planner
+from ppl.planning.lessons import Lessons
+from ppl.planning.planner import choose
 from ppl.rewrites.block import Block
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 
@@ -99,7 +100,7 @@ def space_of(declare, collapse):
     with ppl.Model() as model:
         declare()
     joint = Joint(model)
-    rest = Planner(joint, "auto").rest if collapse else joint
+    rest = choose(joint, "auto", Lessons()).rest if collapse else joint
     assert not collapse or rest.collapsed
     return UnconstrainedSpace(Block(joint, tuple(rest.unknowns), rest.factors, "posterior"))
 

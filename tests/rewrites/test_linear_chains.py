@@ -6,7 +6,7 @@ from posteriors import assert_right, declared, fit, methods, midpoints
 from scipy import stats
 
 import ppl
-from ppl.planning import planner
+from ppl.planning import integration
 from ppl.rewrites.linear_chains import LinearChains
 
 RNG = np.random.default_rng(0)
@@ -72,7 +72,7 @@ def assert_exact(chain, **options):
 
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_linear_chain_is_integrated_out_exactly(name, monkeypatch):
-    monkeypatch.setattr(planner, "WORTH", np.inf)  # some are dense, and too dear to be chosen
+    monkeypatch.setattr(integration, "WORTH", np.inf)  # some are dense, and too dear to be chosen
     assert_exact(CHAINS[name])
 
 

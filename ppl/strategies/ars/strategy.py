@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ppl.ir.nodes import Stage
@@ -10,35 +12,42 @@ from ppl.native.frame import Frame
 from ppl.rewrites.block import Block
 from ppl.rewrites.full_conditional import slope
 from ppl.strategies.ars import envelope
-from ppl.strategies.protocol import Bid, Iteration, Rank, Refusal, Strategy
-from ppl.strategies.targets.elementwise import Elementwise
+from ppl.strategies.protocol import Bid, Rank, Refusal, Sampler
+from ppl.strategies.targets.elementwise import Elements, Elementwise
+from ppl.strategies.update import Iteration, Tracer
 
 
-class AdaptiveRejection(Strategy):
+class AdaptiveRejection(Sampler):
     name, best = "ars", Rank.EXACT_CONDITIONAL
 
     def bid(self, block: Block) -> Bid | Refusal:
         if block.only.discrete:
             return Refusal(f"{block} is discrete")
-        update = ArsUpdate(block)
-        update.local.require_concave()
-        return Bid(Rank.EXACT_CONDITIONAL, f"log-concave on {update.unknown.interval}", update=update.fresh)
+        block.analysed(_within_support).conditional.require_concave()
+        return Bid(Rank.EXACT_CONDITIONAL, f"log-concave on {block.only.interval}")
+
+    def update(self, block: Block) -> Tracer:
+        return partial(ArsUpdate, block.analysed(_within_support))
+
+
+def _within_support(block: Block) -> Elements:
+    return Elements(block.within_support())
 
 
 class ArsUpdate(Elementwise):
-    def __init__(self, block: Block) -> None:
-        super().__init__(block.within_support())
+    def __init__(self, elements: Elements, frame: Frame, iteration: Iteration) -> None:
+        self.status = frame.code.buffer(1, "int")
+        super().__init__(elements, frame, iteration)
 
-    def stages(self) -> list[Stage]:
-        return [own := self.local.own, slope(own, self.local)]
+    def stages(self, elements: Elements) -> list[Stage]:
+        return [elements.own, slope(elements.own, elements.conditional)]
 
-    def move(self, frame: Frame, turn: Iteration, j: Value, x: Value, lower: Value, upper: Value) -> Value:
+    def move(self, frame: Frame, iteration: Iteration, j: Value, x: Value, lower: Value, upper: Value) -> Value:
         def tangent(v: Value) -> tuple[Value, Value]:
             return self.log_density(frame, j, v), self.cell(frame, self.cells[1], j, v)
 
-        self.status = frame.code.buffer(1, "int")
         new, status = envelope.ars_draw(frame.code, tangent, x, lower, upper, self.widths[j])
-        self.status[0] |= frame.code.where(turn.tuning & status.equals(envelope.GAVE_UP), 0, status)
+        self.status[0] |= frame.code.where(iteration.tuning & status.equals(envelope.GAVE_UP), 0, status)
         return new
 
     def trouble(self, work: np.ndarray) -> str | None:

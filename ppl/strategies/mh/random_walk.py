@@ -203,7 +203,7 @@ class RandomWalk:
         state.tune = tune
         state.thinning = 1 + tune // (2 * state.capacity)  # so that half of warm-up fits
 
-    def marks(self, tune: int) -> list[int]:
+    def adaptation_times(self, tune: int) -> list[int]:
         """The window ends. They are many, since each fit lets the next window see further along a ridge."""
         ends = [tune]
         end = LAST_WINDOW_END * tune

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,13 @@ from ppl.native.frame import Frame
 from ppl.rewrites.block import Block
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 from ppl.strategies.mh.random_walk import RandomWalk
-from ppl.strategies.protocol import Bid, Iteration, Rank, Strategy, Update
+from ppl.strategies.protocol import Bid, Rank, Sampler
 from ppl.strategies.targets.proposals import require_fit, within_fixed_bounds
-from ppl.strategies.targets.unconstrained import Unconstrained
+from ppl.strategies.targets.unconstrained import NativeSpace
+from ppl.strategies.update import Iteration, Tracer, Turn, Update, recorded
 
 
-class MH(Strategy):
+class MH(Sampler):
     """`MH(proposal=lambda x: dist)` proposes from the user's distribution, and derives its Hastings ratio.
 
     A distribution in place of the function is an independence proposal.
@@ -39,43 +40,49 @@ class MH(Strategy):
 
     def bid(self, block: Block) -> Bid:
         if self.proposal is not None:
-            update = Hastings(block, self.proposal if callable(self.proposal) else lambda x: self.proposal)
-            return Bid(
-                Rank.RANDOM_WALK,
-                f"the user's {update.family} proposal, with its Hastings ratio derived",
-                update=lambda: update,
-            )
-        space = UnconstrainedSpace(block)
-        sequence = any(isinstance(u.law, Markov) and u.has_prior for u in block.unknowns)  # better moved by particles
-        opaque = (block.dimension > 1 and not sequence) and any(
-            p.expr.has(Opaque) for p in plates_under([space.density])
-        )
-        reason = "only a density to evaluate: " * opaque + "a random walk whose covariance is learnt in warm-up"
-        return Bid(Rank.BLACK_BOX if opaque else Rank.RANDOM_WALK, reason, update=lambda: Walker(space))
+            family = block.analysed(self._user_proposal).family
+            return Bid(Rank.RANDOM_WALK, f"the user's {family} proposal, with its Hastings ratio derived")
+        reason = "a random walk whose covariance is learnt in warm-up"
+        is_sequence = any(isinstance(u.law, Markov) and u.has_prior for u in block.unknowns)  # particles move it better
+        is_opaque = any(plate.expr.has(Opaque) for plate in plates_under([block.analysed(UnconstrainedSpace).density]))
+        if is_opaque and block.dimension > 1 and not is_sequence:
+            return Bid(Rank.BLACK_BOX, f"only a density to evaluate: {reason}")
+        return Bid(Rank.RANDOM_WALK, reason)
+
+    def update(self, block: Block) -> Tracer:
+        if self.proposal is None:
+            return partial(WalkUpdate, block.analysed(UnconstrainedSpace))
+        return partial(HastingsUpdate, block.analysed(self._user_proposal))
+
+    def _user_proposal(self, block: Block) -> UserProposal:
+        return UserProposal(block, self.proposal if callable(self.proposal) else lambda x: self.proposal)
 
 
-class Walker(Unconstrained):
-    def move(self, frame: Frame, turn: Iteration, density: Source, settled: set[Source]) -> dict[str, Value]:
-        self.walk = RandomWalk(frame.code, frame[self.space.position], self.space.discrete)
-        self.default_tune, self.work = self.walk.default_tune, self.walk.proposals * price([density])
-        return self.walk.emit(
-            frame.code, self.as_function(frame, lambda: frame.log_density(density, settled)), stale=not turn.alone
-        )
+class WalkUpdate(Update):
+    def __init__(self, space: UnconstrainedSpace, frame: Frame, iteration: Iteration) -> None:
+        code, native = frame.code, NativeSpace(space, frame)
+        native.emit_entry(frame, iteration)
+        self.walk = RandomWalk(code, native.position, space.discrete)
+        self.default_tune = self.walk.default_tune
+        self.cycles = self.walk.proposals * price([native.density])
+        statistics = self.walk.emit(code, partial(native.log_density, frame), stale=not iteration.alone)
+        native.emit_storing(frame)
+        self.statistics = recorded(code, statistics)
 
     def begin(self, work: np.ndarray, tune: int) -> None:
         self.walk.begin(work, tune)
 
-    def marks(self, tune: int) -> list[int]:
-        return self.walk.marks(tune)
+    def adaptation_times(self, tune: int) -> list[int]:
+        return self.walk.adaptation_times(tune)
 
-    def adapt(self, work: np.ndarray, done: int, tune: int, probe: Callable[[], None]) -> None:
-        self.walk.adapt(work, done, tune)
+    def adapt(self, turn: Turn) -> None:
+        self.walk.adapt(turn.work, turn.iteration, turn.tune)
 
 
-class Hastings(Update):
-    default_tune = 1000
+class UserProposal:
+    """A draw given `old`, and the log of the Hastings ratio for a move from `old` to the unknown."""
 
-    def __init__(self, block: Block, proposal: Callable[[Any], Any]) -> None:
+    def __init__(self, block: Block, proposal: Any) -> None:
         self.unknown = unknown = block.only
         self.old = Source("current", unknown.size, unknown.interval)
         old, new = (Placeholder(unknown.shape, whole=unknown.discrete) for _ in range(2))
@@ -88,24 +95,29 @@ class Hastings(Update):
             *plates_of(lowering, as_tensor(backward.guarded(old))),
             *plates_of(lowering, as_tensor(forward.density(new)), -1),
         ]
-        self.correction = Stage.summing(1, map(Part.of, plates))
+        self.log_hastings = Stage.summing(1, map(Part.of, plates))
 
-    def emit(self, frame: Frame, turn: Iteration) -> dict[str, Value]:
-        code, current = frame.code, frame[self.unknown]
-        density, proposed, correction = (
-            optimised([source])[0] for source in (self.density, self.proposed, self.correction)
+
+class HastingsUpdate(Update):
+    default_tune = 1000
+
+    def __init__(self, proposal: UserProposal, frame: Frame, iteration: Iteration) -> None:
+        code, unknown = frame.code, proposal.unknown
+        density, proposed, log_hastings = (
+            optimised([source])[0] for source in (proposal.density, proposal.proposed, proposal.log_hastings)
         )
-        settled, self.work = frame.settle([density], [self.unknown]), 2 * price([density])
+        self.cycles = 2 * price([density])
+        settled = frame.settle([density], [unknown])
 
         def log_target() -> Value:
             return code.function(lambda: frame.log_density(density, settled), key=self)
 
         before = log_target()
-        frame.copy(frame[self.old], self.unknown)
+        frame.copy(frame[proposal.old], unknown)
         frame.compute([proposed])
-        frame.copy(current, proposed)
-        log_ratio = log_target() - before + frame.log_density(correction)
-        accepted = within_fixed_bounds(frame, self.unknown) & (-variates.exponential(code) < log_ratio)
+        frame.copy(frame[unknown], proposed)
+        log_ratio = log_target() - before + frame.log_density(log_hastings)
+        accepted = within_fixed_bounds(frame, unknown) & (-variates.exponential(code) < log_ratio)
         with code.when(~accepted):
-            frame.copy(current, self.old)
-        return {"acceptance_rate": accepted.real()}
+            frame.copy(frame[unknown], proposal.old)
+        self.statistics = recorded(code, {"acceptance_rate": accepted.real()})

@@ -104,7 +104,7 @@ class Multinomial:
         self.threshold = code.local(0.0)  # the subtree's weight at which its candidate is replaced
 
 
-class Nuts:
+class Trajectories:
     """Moves `position`. Call `begin` on each workspace before its first transition."""
 
     def __init__(
@@ -136,7 +136,7 @@ class Nuts:
         self.candidates.view(work).is_current = False
         self.warm_up.begin(work, tune, self.target_accept if target_accept is None else target_accept)
 
-    def marks(self, tune: int) -> list[int]:
+    def adaptation_times(self, tune: int) -> list[int]:
         """The iterations after which to call `adapt`."""
         return adaptation_times(tune)
 

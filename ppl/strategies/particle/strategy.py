@@ -6,6 +6,7 @@ of a particle drawn at the end. At each step the held particle draws a new ances
 
 from __future__ import annotations
 
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -13,7 +14,6 @@ import numpy as np
 from ppl.distributions.sequence import Markov, invalid
 from ppl.errors import Declined
 from ppl.graph.joint import Unknown
-from ppl.graph.lowering import Lowering
 from ppl.ir.cost import price
 from ppl.ir.nodes import Source, nodes_under
 from ppl.ir.passes.optimise import optimised
@@ -23,12 +23,14 @@ from ppl.native.builder import WIDTH, Array, Code, Consecutive, Operand, Value
 from ppl.native.frame import Frame, nan_as_impossible
 from ppl.rewrites.block import Block
 from ppl.strategies.particle.timeline import Timeline
-from ppl.strategies.protocol import Bid, Iteration, Rank, Strategy, Update
+from ppl.strategies.protocol import Bid, Rank, Sampler
+from ppl.strategies.update import Iteration, Tracer, Update, recorded
 
-PARTICLES = 32
+PARTICLES = 32  # ancestor sampling mixes well with few, and resampling here costs their square
+CYCLES_TO_RESAMPLE = 30  # for one particle at one step, roughly
 
 
-class ParticleGibbs(Strategy):
+class ParticleGibbs(Sampler):
     name, best = "particle", Rank.PARTICLES
 
     def suits(self, unknown: Unknown) -> bool:
@@ -42,9 +44,11 @@ class ParticleGibbs(Strategy):
             raise Declined(f"{unknown} is partly observed")
         if not block.intact(unknown):
             raise Declined("a parameter of its steps was integrated out, which ties them all together")
-        sequence = StateSpace(block)
         reason = f"particle Gibbs with ancestor sampling: {PARTICLES} particles along {unknown.law.length:,} steps"
-        return Bid(Rank.PARTICLES, reason, update=lambda: ConditionalFilter(sequence))
+        return Bid(Rank.PARTICLES, reason)
+
+    def update(self, block: Block) -> Tracer:
+        return partial(ConditionalFilter, StateSpace(block))
 
 
 class StateSpace:
@@ -66,7 +70,7 @@ class StateSpace:
             current: (self.window, size + np.arange(size)),
             law.time: (self.time, np.arange(1)),
         }
-        lowering = Lowering(block.joint.lowering.places | places)
+        lowering = block.joint.lowering.with_places(places)
         self.first, self.step, self.invalid, self.transition = (
             lowering.array([tensor]) for tensor in (first, step, invalid(law.step), law.step.guarded(current).sum())
         )
@@ -77,13 +81,20 @@ class ConditionalFilter(Update):
 
     finds_start = True
 
-    def __init__(self, sequence: StateSpace) -> None:
+    def __init__(self, sequence: StateSpace, frame: Frame, iteration: Iteration) -> None:
+        code = frame.code
         self.sequence, self.size, self.length = sequence, sequence.size, sequence.length
+        sources = optimised([sequence.first, sequence.step, sequence.invalid, sequence.transition], sequence.window)
+        self.first, self.step, self.invalid, self.transition = sources
+        each_step = price(sources[1:]) + CYCLES_TO_RESAMPLE
+        self.cycles = PARTICLES * (self.length * each_step + 2 * price([sequence.timeline.evidence]))
+        self.states = code.buffer(self.length * self.size * PARTICLES)
+        self.ancestors = code.buffer(self.length * PARTICLES, "int")
+        self.log_weights, self.odds = code.buffer(PARTICLES), code.buffer(PARTICLES)
+        self._settled: set[Source] = set()  # what no particle changes
+        self.statistics = recorded(code, {"update_rate": code.function(lambda: self._transition(frame), key=self)})
 
-    def emit(self, frame: Frame, turn: Iteration) -> dict[str, Value]:
-        return {"update_rate": frame.code.function(lambda: self._transition(frame), key=self)}
-
-    def probe(self, frame: Frame) -> None:
+    def emit_query(self, frame: Frame) -> None:
         """From an impossible path the held particle dies, and what is left is an ordinary filter."""
         attempts = frame.code.buffer(1, "int")
         attempts[0] -= 1  # the iterations count upwards
@@ -94,10 +105,6 @@ class ConditionalFilter(Update):
         """Returns the share of the path that changed."""
         code, path = frame.code, frame[self.sequence.unknown]
         self._prepare(frame)
-        self.states = code.buffer(self.length * self.size * PARTICLES)
-        self.ancestors = code.buffer(self.length * PARTICLES, "int")
-        self.log_weights, self.odds = code.buffer(PARTICLES), code.buffer(PARTICLES)
-
         self._propagate(frame, 0, first=True)
         with code.loop(1, self.length) as t:
             frame[self.sequence.time][0] = t
@@ -119,10 +126,8 @@ class ConditionalFilter(Update):
     def _prepare(self, frame: Frame) -> None:
         """Compute once what no particle changes, and give all else room for a particle in each lane."""
         s, moving = self.sequence, {self.sequence.window, self.sequence.time}
-        sources, evidence = optimised([s.first, s.step, s.invalid, s.transition], s.window), s.timeline.evidence
-        self.first, self.step, self.invalid, self.transition = sources
-        self.work = PARTICLES * (self.length * (price(sources[1:]) + 30) + 2 * price([evidence]))
-        self._settled = frame.settle([*sources, *evidence.inputs], moving)
+        sources = [self.first, self.step, self.invalid, self.transition]
+        self._settled |= frame.settle([*sources, *s.timeline.evidence.inputs], moving)
         stages = [stage for stage in nodes_under(sources) if stage.random or stage.roots & moving]
         for source in (s.window, *stages, *s.timeline.starts):
             frame.arrays[source] = frame.code.buffer(source.size, laned=True)

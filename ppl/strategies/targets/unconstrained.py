@@ -1,42 +1,69 @@
-"""What the updates that move a whole block in unconstrained space have in common."""
+"""A block in unconstrained space, inside a kernel: what the updates that move a whole block have in common."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-from ppl.ir.nodes import Source
+from ppl.errors import Declined
+from ppl.ir.nodes import SELF, TOTAL, Source, Stage, nodes_under, plates_under
 from ppl.ir.passes.optimise import optimised
 from ppl.native.builder import Value
+from ppl.native.formula import differentiable
 from ppl.native.frame import Frame
 from ppl.rewrites.unconstrain import UnconstrainedSpace
-from ppl.strategies.protocol import Iteration, Update
+from ppl.strategies.update import Iteration
 
 
-class Unconstrained(Update):
-    def __init__(self, space: UnconstrainedSpace) -> None:
+def require_continuous(space: UnconstrainedSpace) -> None:
+    for unknown in space.block.unknowns:
+        if unknown.discrete:
+            raise Declined(f"{unknown} is discrete")
+
+
+def require_gradient(space: UnconstrainedSpace) -> None:
+    held = space.density.roots - {space.position}
+    for plate in plates_under([space.density]):
+        moving = {s for s, read in plate.reads.items() if read.source is SELF or not read.source.roots <= held}
+        if culprit := differentiable(plate.expr, moving | {TOTAL}):
+            raise Declined(f"{culprit} has no derivative")
+
+
+class NativeSpace:
+    """A transition finds its position from the unknowns, moves it, and stores the unknowns that it gives."""
+
+    def __init__(self, space: UnconstrainedSpace, frame: Frame) -> None:
         self.space = space
+        (self.density,) = optimised([space.density])
+        self._values = optimised(list(space.values.values()))
+        self._coordinates = optimised(space.coordinates)
+        self._settled: set[Source] = {node for node in nodes_under([self.density]) if space.position not in node.roots}
+        self.position = frame[space.position]
+        self.gradient = frame.adjoints[space.position] = frame.code.buffer(space.position.size)
 
-    def move(self, frame: Frame, turn: Iteration, density: Source, settled: set[Source]) -> dict[str, Value]:
-        """Trace a transition of the position. `settled` holds the stages that do not depend on it."""
-        raise NotImplementedError
+    def emit_entry(self, frame: Frame, iteration: Iteration) -> None:
+        """An update that is alone keeps its position from one transition to the next, with all of its digits."""
+        with frame.code.when(iteration.number.equals(0) if iteration.alone else frame.code.value(True)):
+            self.emit_locating(frame)
+        self.emit_settling(frame)
 
-    def emit(self, frame: Frame, turn: Iteration) -> dict[str, Value]:
-        code, space = frame.code, self.space
-        (density,), values, coordinates = (
-            optimised([space.density]),
-            optimised(list(space.values.values())),
-            optimised(space.coordinates),
-        )
-        with code.when(turn.iteration.equals(0) if turn.alone else code.value(True)):
-            frame.compute(coordinates)
-            for source, at in zip(coordinates, space.slices.values()):
-                with code.each(source.size) as i:
-                    frame[space.position][i + at.start] = frame[source][i]
-        stats = self.move(frame, turn, density, frame.settle([density], [space.position]))
-        frame.compute(values)
-        for unknown, value in zip(space.values, values):
+    def emit_locating(self, frame: Frame) -> None:
+        frame.compute(self._coordinates)
+        for source, at in zip(self._coordinates, self.space.slices.values()):
+            with frame.code.each(source.size) as i:
+                self.position[i + at.start] = frame[source][i]
+
+    def emit_settling(self, frame: Frame) -> None:
+        """Compute, once for the transition, all that does not depend on the position."""
+        frame.settle([self.density], [self.space.position])
+
+    def emit_storing(self, frame: Frame) -> None:
+        frame.compute(self._values)
+        for unknown, value in zip(self.space.values, self._values):
             frame.copy(frame[unknown], value)
-        return stats
 
-    def as_function(self, frame: Frame, evaluate: Callable[[], Value]) -> Callable[[], Value]:
-        return lambda: frame.code.function(evaluate, key=self)
+    def log_density(self, frame: Frame) -> Value:
+        return frame.code.function(lambda: frame.log_density(self.density, self._settled), key=(self, "density"))
+
+    def log_density_and_gradient(self, frame: Frame) -> Value:
+        """It leaves the gradient in `self.gradient`."""
+        density, position = self.density, self.space.position
+        assert isinstance(density, Stage)
+        return frame.code.function(lambda: frame.with_gradient(density, [position], self._settled), key=self)

@@ -11,7 +11,7 @@ from ppl.native.builder import Array, Code
 from ppl.native.special import exp
 from ppl.native.variates import normal
 from ppl.strategies.nuts import trajectory
-from ppl.strategies.nuts.trajectory import Nuts
+from ppl.strategies.nuts.trajectory import Trajectories
 from ppl.strategies.nuts.warmup import window_ends
 
 
@@ -37,11 +37,11 @@ def skewed_misfit(sampler, size):
 
 @pytest.mark.parametrize(("size", "max_treedepth"), [(1, 10), (3, 1), (3, 2), (11, 10)])
 def test_a_skewed_target_has_the_right_moments(size, max_treedepth):
-    assert skewed_misfit(partial(Nuts, max_treedepth=max_treedepth), size) < 4.5
+    assert skewed_misfit(partial(Trajectories, max_treedepth=max_treedepth), size) < 4.5
 
 
 def test_never_turning_round_fails_that_test():
-    class Forwards(Nuts):
+    class Forwards(Trajectories):
         def _reverse(self, code):
             pass
 
@@ -50,7 +50,7 @@ def test_never_turning_round_fails_that_test():
 
 def test_wrong_weights_fail_that_test(monkeypatch):
     monkeypatch.setattr(trajectory, "exp", lambda x: exp(0.5 * x))
-    assert skewed_misfit(Nuts, 11) > 4.5
+    assert skewed_misfit(Trajectories, 11) > 4.5
 
 
 def test_deep_trees_have_the_right_moments_and_the_lengths_that_a_recursion_gives():
@@ -86,7 +86,7 @@ def test_deep_trees_have_the_right_moments_and_the_lengths_that_a_recursion_give
             new, turned = build(ends[0], len(tree).bit_length() - 1)
             tree, turned = (tree, True) if turned else joined(tree, new)
 
-    class Fixed(Nuts):
+    class Fixed(Trajectories):
         def begin(self, work, tune):
             super().begin(work, tune)
             state = self.warm_up.state.view(work)
@@ -102,7 +102,7 @@ def test_deep_trees_have_the_right_moments_and_the_lengths_that_a_recursion_give
 def test_it_learns_any_scale_offset_and_correlation_from_far_in_the_tails(correlation):
     sd, mean = np.array([1e-6, 1e-2, 1.0, 1e4, 1e9]), np.array([1.0, -50.0, 1e9, 0.0, 1e9])
     covariance = np.outer(sd, sd) * (correlation + (1 - correlation) * np.eye(5))
-    draws, stats = Chain(Nuts, correlated_normals(mean, covariance), 5).run(0.0, 10_000)
+    draws, stats = Chain(Trajectories, correlated_normals(mean, covariance), 5).run(0.0, 10_000)
     assert normal_z_score(draws, mean, covariance) < 4.5
     assert stats["n_steps"].mean() < 8
     assert 0.7 < stats["acceptance_rate"].mean() < 0.9
@@ -120,7 +120,7 @@ def test_a_long_ridge_in_many_dimensions_is_crossed_in_a_few_steps(size):
 
         return code.sum(0, size, term)
 
-    draws, stats = Chain(Nuts, ridge, size).run(100.0, 2000)
+    draws, stats = Chain(Trajectories, ridge, size).run(100.0, 2000)
     assert stats["n_steps"].mean() < 20
     assert z_score(draws[:, 0] ** 2, 1) < 4.5
     assert np.corrcoef(draws[1:, 0], draws[:-1, 0])[0, 1] < 0.3
@@ -132,7 +132,7 @@ def test_it_descends_the_funnel_from_zero_to_the_mean_of_offset_data():
         gradient[0], gradient[1] = miss * precision, (miss * miss + 1) * precision - 1e4
         return -1e4 * x[1] - 0.5 * (miss * miss + 1) * precision
 
-    chain = Chain(Nuts, posterior, 2)
+    chain = Chain(Trajectories, posterior, 2)
     for key in range(8):
         draws, stats = chain.run(0.0, 500, key=key)
         assert np.abs(draws - [1e6, 0]).max() < 0.06
@@ -140,7 +140,9 @@ def test_it_descends_the_funnel_from_zero_to_the_mean_of_offset_data():
 
 
 def test_the_statistics_describe_the_chosen_point():
-    draws, stats = Chain(partial(Nuts, max_treedepth=2), independent_normals([0] * 20, [1] * 20), 20).run(0.0, 5000)
+    draws, stats = Chain(partial(Trajectories, max_treedepth=2), independent_normals([0] * 20, [1] * 20), 20).run(
+        0.0, 5000
+    )
     assert np.allclose(stats["lp"], -0.5 * (draws**2).sum(axis=1))
     assert z_score(stats["energy"] + stats["lp"], 10) < 4.5
     assert np.ptp(stats["step_size"]) == 0
@@ -154,13 +156,13 @@ def test_a_wall_is_a_divergence_and_biases_nothing(outside):
         gradient[0], gradient[1] = code.where(x[0] > 0, -x[0], np.nan), -x[1]
         return code.where(x[0] > 0, -0.5 * (x[0] * x[0] + x[1] * x[1]), outside)
 
-    draws, stats = Chain(Nuts, half_normal, 2).run(1.0, 30_000)
+    draws, stats = Chain(Trajectories, half_normal, 2).run(1.0, 30_000)
     assert stats["diverging"].any()
     assert z_score(draws, [np.sqrt(2 / np.pi), 0]) < 4.5
 
 
 def test_divergences_late_in_warm_up_raise_the_target():
-    chain = Chain(Nuts, funnel, 2)
+    chain = Chain(Trajectories, funnel, 2)
     chain.run(0.0, 1, tune=1000)
     assert chain.sampler.warm_up.state.view(chain.work).target_accept >= 0.9
 
@@ -171,7 +173,9 @@ def test_a_stale_density_is_evaluated_afresh():
 
     covariance = np.array([[1, 0.6], [0.6, 1]])
     for stale in (True, False):
-        draws, _ = Chain(Nuts, correlated_normals([0, 0], covariance), 2, stale, redraw_the_first).run(0.0, 50_000)
+        draws, _ = Chain(Trajectories, correlated_normals([0, 0], covariance), 2, stale, redraw_the_first).run(
+            0.0, 50_000
+        )
         assert (normal_z_score(draws, 0, covariance) < 4.5) == stale
 
 
@@ -190,7 +194,7 @@ def test_recentring_continues_in_the_new_coordinates():
         shifts[0](chain.work)[0] += 1e6
         return positions + 1e6, gradients
 
-    chain = Chain(Nuts, shifted, 1)
+    chain = Chain(Trajectories, shifted, 1)
     draws, _ = chain.run(0.0, 5000, recentre=recentre)
     tune = chain.sampler.default_tune
     assert len(calls) == sum(end > 0.15 * tune for end in window_ends(tune))
@@ -206,14 +210,14 @@ def test_it_leaves_the_neighbours_of_its_arrays_alone():
         gradient[3] = np.nan
         return log_gammas(code, head(x), gradient)
 
-    draws, stats = Chain(lambda code, x, gradient: Nuts(code, head(x), head(gradient)), target, 5).run(0.5, 100)
+    draws, stats = Chain(lambda code, x, gradient: Trajectories(code, head(x), head(gradient)), target, 5).run(0.5, 100)
     assert (draws[:, 3:] == 0.5).all()
     assert stats["acceptance_rate"].mean() > 0.6
 
 
 @pytest.mark.parametrize("tune", [0, 1, 5, 100])
 def test_draws_do_not_depend_on_cuts_or_pickling(tune):
-    chain = Chain(Nuts, log_gammas, 3)
+    chain = Chain(Trajectories, log_gammas, 3)
     draws, _ = chain.run(0.0, 50, tune)
     assert np.array_equal(draws, pickle.loads(pickle.dumps(chain)).run(0.0, 50, tune, cut=7)[0])
     assert draws.std(axis=0).all()
@@ -221,13 +225,13 @@ def test_draws_do_not_depend_on_cuts_or_pickling(tune):
 
 @pytest.mark.parametrize("height", [0.0, np.nan])
 def test_a_flat_or_undefined_target_does_not_hang(height):
-    draws, _ = Chain(partial(Nuts, max_treedepth=6), lambda code, x, _: code.value(height), 2).run(0.0, 5)
+    draws, _ = Chain(partial(Trajectories, max_treedepth=6), lambda code, x, _: code.value(height), 2).run(0.0, 5)
     assert np.isfinite(draws).all()
 
 
 @pytest.mark.parametrize("depth", range(1, 21))
 def test_a_tree_that_never_turns_stops_at_the_greatest_depth(depth):
-    flat = Chain(partial(Nuts, max_treedepth=depth), lambda code, x, _: code.value(0.0), 3)
+    flat = Chain(partial(Trajectories, max_treedepth=depth), lambda code, x, _: code.value(0.0), 3)
     _, stats = flat.run(0.0, 2, tune=0)
     assert (stats["tree_depth"] == depth).all()
     assert (stats["n_steps"] == 2**depth - 1).all()
@@ -235,7 +239,9 @@ def test_a_tree_that_never_turns_stops_at_the_greatest_depth(depth):
 
 
 def test_a_limit_that_is_never_reached_changes_no_draw():
-    usual, deepest = (Chain(partial(Nuts, max_treedepth=depth), log_gammas, 3).run(0.0, 500) for depth in (10, 20))
+    usual, deepest = (
+        Chain(partial(Trajectories, max_treedepth=depth), log_gammas, 3).run(0.0, 500) for depth in (10, 20)
+    )
     assert np.array_equal(usual[0], deepest[0])
 
 
@@ -245,4 +251,4 @@ def test_a_limit_that_is_never_reached_changes_no_draw():
 def test_a_senseless_setting_is_named(setting):
     code = Code()
     with pytest.raises(Error, match=next(iter(setting))):
-        Nuts(code, code.buffer(1), code.buffer(1), **setting)
+        Trajectories(code, code.buffer(1), code.buffer(1), **setting)

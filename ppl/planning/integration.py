@@ -1,0 +1,148 @@
+"""The planner's second step: integrate out whatever a rewrite can, as long as that pays."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+
+from ppl.graph.joint import Factor, Unknown, joint_states, log_density
+from ppl.ir.cost import price
+from ppl.planning.auction import Choice, Outcome, Refusals, is_built_in, warn_broken
+from ppl.planning.bidding import Auctioneer, Method, Policy
+from ppl.planning.registry import strategies
+from ppl.planning.remaining import RemainingModel
+from ppl.strategies.protocol import Refusal, Rewrite
+
+# An integral pays unless it costs both this many times the density that it replaces, and this many cycles. It removes
+# dimensions and funnels, which is worth much; and below about 0.1 ms, no cost matters.
+WORTH, CHEAP = 100, 200_000
+FEW_STATES = 2**16  # of all discrete unknowns together; so few can be weighed, each with an integral of its own
+MANY_STATES = 2**20  # a single number with more will be sampled like a continuous one, and not weighed
+
+Candidate = tuple[Unknown, ...]
+
+
+@dataclass
+class Integration:
+    """A model with some blocks integrated out."""
+
+    rest: RemainingModel
+    choices: list[Choice] = field(default_factory=list)  # in the order that they were integrated
+    refusals: dict[Unknown, Refusals] = field(default_factory=dict)  # why each of the others was not
+
+    def take_out(self, choice: Choice) -> None:
+        block, draw = choice.block, choice.bid.draw
+        assert draw and draw.marginal is not None
+        self.rest = self.rest.without(block.unknowns, block.factors, leaving=draw.marginal)
+        self.choices.append(replace(choice, integrated=True))
+
+
+def integrate_out(auctioneer: Auctioneer, model: RemainingModel) -> Integration:
+    """Discrete unknowns are summed out first, which leaves a smooth density.
+
+    The other order is taken if it leaves only a few states to weigh, as at a change point: that answer is exact.
+    """
+    discrete = [unknown for unknown in model.unknowns if unknown.discrete]
+    is_mixed = 0 < len(discrete) < len(model.unknowns)
+    is_one_number = sum(unknown.size for unknown in discrete) == 1
+    if is_mixed and (is_one_number or joint_states(discrete) <= FEW_STATES):
+        found = _greedily(auctioneer, model, keep_discrete=True)
+        if all(unknown.discrete for unknown in found.rest.unknowns):
+            return found
+    return _greedily(auctioneer, model, keep_discrete=False)
+
+
+def _greedily(auctioneer: Auctioneer, model: RemainingModel, keep_discrete: bool) -> Integration:
+    """Take out the first candidate that pays, and begin again, since that changes the factors of the others."""
+    found = Integration(model)
+    tried: set[Hashable] = set()
+    while True:
+        for candidate, proposers in _candidates(auctioneer, found.rest, keep_discrete).items():
+            factors = found.rest.touching(candidate)
+            situation = candidate, *factors, len(found.rest.unknowns)
+            if situation in tried:
+                continue
+            tried.add(situation)
+            if harm := _harm(found.rest, candidate, factors, keep_discrete):
+                outcome = Outcome(None, dict.fromkeys(proposers, Refusal(f"not integrated out, since {harm}")))
+            else:
+                outcome = _if_it_pays(auctioneer.offer(found.rest, candidate, factors, "collapse"))
+            if outcome.winner:
+                found.take_out(outcome.winner)
+                break
+            found.refusals |= dict.fromkeys(candidate, outcome.refused)
+        else:
+            return found
+
+
+def _candidates(auctioneer: Auctioneer, rest: RemainingModel, keep_discrete: bool) -> dict[Candidate, list[str]]:
+    """The blocks that rewrites propose, each with their names: discrete ones first, and then the largest."""
+    # A sampler that the user named gets its variable's conditional as it was declared, so its neighbours stay too.
+    named = [unknown for unknown in rest.unknowns if not _may_integrate(auctioneer.methods[unknown])]
+    neighbours = log_density(rest.touching(named)).roots
+    free = [unknown for unknown in rest.unknowns if unknown not in named and unknown not in neighbours]
+    proposed: dict[Candidate, list[str]] = {}
+    for rewrite in _rewrites(auctioneer):
+        for candidate in _proposed_by(rewrite, free, rest.factors):
+            if not (keep_discrete and candidate[0].discrete):
+                proposed.setdefault(candidate, []).append(rewrite.name)
+    order = sorted(proposed, key=lambda block: (not block[0].discrete, -sum(unknown.size for unknown in block)))
+    return {candidate: proposed[candidate] for candidate in order}
+
+
+def _may_integrate(method: Method) -> bool:
+    """Naming a strategy that can do nothing but integrate asks for just that."""
+    if isinstance(method, Policy):
+        return method is Policy.AUTO
+    return all(strategy.roles == ("collapse",) for strategy in method)
+
+
+def _rewrites(auctioneer: Auctioneer) -> list[Rewrite]:
+    named = [s for method in auctioneer.methods.values() if not isinstance(method, Policy) for s in method]
+    every = dict.fromkeys([*strategies(), *named])
+    return [strategy for strategy in every if isinstance(strategy, Rewrite) and "collapse" in strategy.roles]
+
+
+def _proposed_by(rewrite: Rewrite, unknowns: list[Unknown], factors: list[Factor]) -> list[Candidate]:
+    try:
+        return [tuple(block) for block in rewrite.candidates(unknowns, factors) if block]
+    except Exception as error:
+        if is_built_in(rewrite):
+            raise
+        warn_broken(rewrite, f"its candidates raised {error!r}")
+        return []
+
+
+def _harm(rest: RemainingModel, block: Sequence[Unknown], factors: list[Factor], keep_discrete: bool) -> str | None:
+    """How integrating out a continuous block would make its neighbours harder to sample, if it would."""
+    if block[0].discrete:
+        return None
+    size = sum(unknown.size for unknown in block)
+    neighbours = [u for u in rest.unknowns if u not in block and any(u in factor.plate.roots for factor in factors)]
+    for other in neighbours:
+        is_weighed = other.discrete and (other.size > 1 or other.states < MANY_STATES)
+        if is_weighed and not keep_discrete:  # the integral would be taken again at each value that is tried
+            return f"that would tie it into every step of {other}"
+        is_larger_child = other.size > size and any(factor.prior_of is other for factor in factors)
+        if is_larger_child:  # whose elements are independent only given this block
+            return f"that would tie the elements of {other} together"
+    return None
+
+
+def _if_it_pays(outcome: Outcome) -> Outcome:
+    if outcome.winner is None or not (loss := _loss(outcome.winner)):
+        return outcome
+    return Outcome(None, {**outcome.refused, outcome.winner.strategy.name: Refusal(loss)})
+
+
+def _loss(choice: Choice) -> str | None:
+    assert choice.bid.draw
+    block, marginal = choice.block, choice.bid.draw.marginal
+    if marginal is None:
+        return "its integral is too large to keep its digits"
+    if block.asked or not block.others:  # with nothing left to sample, the integral is taken only once
+        return None
+    before, after = price([log_density(block.factors)]), price([log_density(marginal)])
+    if after > max(WORTH * before, CHEAP):
+        return f"its integral would cost {after / before:,.0f} times as much as the density that it replaces"
+    return None

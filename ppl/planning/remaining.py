@@ -1,0 +1,43 @@
+"""What is left of a model as the planner takes variables out of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import networkx as nx
+
+from ppl.graph.joint import Factor, Unknown
+
+
+@dataclass(frozen=True)
+class RemainingModel:
+    unknowns: list[Unknown]  # parents first
+    factors: list[Factor]
+
+    def touching(self, unknowns: Iterable[Unknown]) -> list[Factor]:
+        """The factors that depend on any of these."""
+        unknowns = set(unknowns)
+        return [factor for factor in self.factors if not factor.plate.roots.isdisjoint(unknowns)]
+
+    def without(self, unknowns: Sequence[Unknown], factors: Sequence[Factor], leaving: list[Factor]) -> RemainingModel:
+        """With some unknowns and their factors taken out, and what they leave behind put in."""
+        kept = [factor for factor in self.factors if factor not in factors]
+        return RemainingModel([unknown for unknown in self.unknowns if unknown not in unknowns], kept + leaving)
+
+    def independent_parts(self) -> list[list[Unknown]]:
+        """Groups of unknowns that share no factor. The factors of one variable or potential count as one."""
+        graph = nx.Graph()
+        graph.add_nodes_from(self.unknowns)
+        for factor in self.factors:
+            involved = [u for u in self.unknowns if u in factor.plate.roots or u is factor.prior_of]
+            nx.add_star(graph, [factor.names[0], *involved])
+        parts = ([u for u in self.unknowns if u in component] for component in nx.connected_components(graph))
+        return [part for part in parts if part]
+
+    def factors_of(self, part: Sequence[Unknown]) -> list[Factor]:
+        """The whole density of an independent part: with its constant terms, which its evidence needs."""
+        varying = self.touching(part)
+        names = {factor.names[0] for factor in varying} | {name for unknown in part for name in unknown.names}
+        constant = [f for f in self.factors if f.names[0] in names and f.plate.roots.isdisjoint(self.unknowns)]
+        return varying + constant

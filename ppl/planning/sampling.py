@@ -1,0 +1,87 @@
+"""The planner's last step: choose samplers for an independent part of what is left."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ppl.errors import Error
+from ppl.graph.constraints import tied
+from ppl.graph.joint import Unknown
+from ppl.planning.auction import Choice, Outcome, Refusals
+from ppl.planning.bidding import Auctioneer, Method, Policy
+from ppl.planning.remaining import RemainingModel
+
+Updates = dict[Unknown, Choice | None]  # in the order of the sweep; those that move together share a choice
+
+
+def choose_samplers(
+    auctioneer: Auctioneer, rest: RemainingModel, part: list[Unknown], earlier: Mapping[Unknown, Refusals]
+) -> list[Choice]:
+    """One strategy for the whole part, if a good one bids; or else a Gibbs sweep. `earlier` is for the error."""
+    whole = _for_whole_part(auctioneer, rest, part)
+    if whole.winner:
+        return [whole.winner]
+    # Children come first, so that the first sweep carries the data upwards.
+    alone = {u: auctioneer.offer(rest, [u], rest.touching([u]), "sweep") for u in reversed(part)}
+    updates: Updates = {unknown: outcome.winner for unknown, outcome in alone.items()}
+    updates |= _continuous_together(auctioneer, rest, part, updates)
+    updates |= _tied_together(auctioneer, rest, part)
+    for unknown, choice in updates.items():
+        if choice is None:
+            refused = {**earlier.get(unknown, {}), **whole.refused, **alone[unknown].refused}
+            raise _no_method(unknown, auctioneer.methods[unknown], refused)
+    return [choice for choice in dict.fromkeys(updates.values()) if choice]
+
+
+def _for_whole_part(auctioneer: Auctioneer, rest: RemainingModel, part: list[Unknown]) -> Outcome:
+    method = auctioneer.methods[part[0]]
+    if method is Policy.GIBBS or any(auctioneer.methods[unknown] != method for unknown in part):
+        return Outcome(None, {})
+    outcome = auctioneer.offer(rest, part, rest.factors_of(part), "posterior")
+    if outcome.winner and len(part) > 1 and not _is_worth_moving_together(outcome.winner):
+        return outcome._replace(winner=None)
+    return outcome
+
+
+def _is_worth_moving_together(choice: Choice) -> bool:
+    return choice.block.asked or choice.bid.beats_single_steps
+
+
+def _continuous_together(auctioneer: Auctioneer, rest: RemainingModel, part: list[Unknown], alone: Updates) -> Updates:
+    """The continuous variables that have no exact update move as one block, for each method, if they can."""
+    groups: dict[Method, list[Unknown]] = {}
+    for unknown in part:
+        method, own = auctioneer.methods[unknown], alone[unknown]
+        is_exact = own is not None and own.bid.is_exact
+        if method is not Policy.GIBBS and not unknown.discrete and not is_exact:
+            groups.setdefault(method, []).append(unknown)
+    together: Updates = {}
+    for group in groups.values():
+        winner = auctioneer.offer(rest, group, rest.touching(group), "sweep").winner if len(group) > 1 else None
+        if winner and _is_worth_moving_together(winner):
+            together |= dict.fromkeys(group, winner)
+    return together
+
+
+def _tied_together(auctioneer: Auctioneer, rest: RemainingModel, part: list[Unknown]) -> Updates:
+    """Discrete variables under one hard constraint are drawn together, since single steps may never cross it."""
+    together: Updates = {}
+    for group in tied(part, rest.factors):
+        if len(group) > 1 and all(u.discrete and isinstance(auctioneer.methods[u], Policy) for u in group):
+            winner = auctioneer.offer(rest, group, rest.touching(group), "sweep").winner
+            if winner and winner.bid.draw:
+                bid = replace(winner.bid, reason=f"tied by a hard constraint: {winner.bid.reason}")
+                together |= dict.fromkeys(group, replace(winner, bid=bid))
+    return together
+
+
+def _no_method(unknown: Unknown, method: Method, refused: Refusals) -> Error:
+    if isinstance(method, Policy):
+        reasons = "; ".join(f"{name}: {refusal.reason}" for name, refusal in refused.items())
+        return Error(f"No method can sample {unknown} ({reasons}). Rewrite it with other distributions.")
+    name, reason = method[0].name, "it is only for a variable with no data below it, or for a whole posterior"
+    return Error(
+        f"The method {name} cannot sample {unknown}: {refused[name].reason if name in refused else reason}. "
+        'Use method="auto", or name a method for each variable in a dict.'
+    )

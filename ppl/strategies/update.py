@@ -1,0 +1,98 @@
+"""One Markov transition of a block, as a part of the kernel that runs a sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl.ir.cost import price
+from ppl.native.builder import Array, Code, Value
+from ppl.native.draws import emit_draw
+from ppl.native.frame import Frame
+from ppl.rewrites.block import Draw, optimised_draws
+
+
+class Iteration(NamedTuple):
+    """What an update may know of the sweep that it is traced into."""
+
+    number: Value
+    tuning: Value
+    alone: bool  # whether no other update changes anything
+
+
+class Statistic(NamedTuple):
+    """Where a transition leaves a number that is recorded with each draw."""
+
+    buffer: Array
+    kind: str  # "real", "int" or "bool"
+
+
+class Turn(NamedTuple):
+    """What an update is given whenever Python acts for it on one chain."""
+
+    work: np.ndarray  # the chain's workspace
+    iteration: int
+    tune: int
+    query: Callable[[], None]  # runs the code that the update traced in `emit_query`
+
+
+class Update:
+    """Its constructor traces the transition. All that belongs to one chain lives in that chain's workspace."""
+
+    default_tune = 200
+    cycles = 0.0  # roughly, for one transition
+    statistics: Mapping[str, Statistic] = {}
+    settings: Any = None  # whatever decides its draws and is not in the kernel's text; a checkpoint compares it
+    finds_start = False  # whether its query can move its variables from a point of zero density to a valid one
+
+    def emit_query(self, frame: Frame) -> None:
+        """Trace code that runs only when Python asks for it, such as one gradient."""
+
+    def begin(self, work: np.ndarray, tune: int) -> None:
+        """Prepare a chain's workspace."""
+
+    def adaptation_times(self, tune: int) -> list[int]:
+        """The iterations after which to call `adapt`."""
+        return []
+
+    def adapt(self, turn: Turn) -> None:
+        """Learn from the warm-up so far."""
+
+    def trouble(self, work: np.ndarray) -> str | None:
+        """Why the draws of this chain cannot be used, if they cannot."""
+        return None
+
+
+class PythonUpdate(Update):
+    """An update whose transition is made in Python, between calls of the kernel."""
+
+    default_tune, cycles = 500, 1e6
+
+    def run(self, turn: Turn, rng: np.random.Generator) -> None:
+        raise NotImplementedError
+
+
+Tracer = Callable[[Frame, Iteration], Update]  # the class of an update, with its other arguments filled in
+
+
+class BrokenStep(Exception):
+    """Its arguments are the name of the block's first unknown and the reason, so that it can come from an executor."""
+
+
+def recorded(code: Code, values: Mapping[str, Value]) -> dict[str, Statistic]:
+    """Trace the storing of a transition's statistics."""
+    statistics = {name: Statistic(code.buffer(1), value.kind) for name, value in values.items()}
+    for name, value in values.items():
+        statistics[name].buffer[0] = value
+    return statistics
+
+
+class Redraw(Update):
+    """An exact draw from a full conditional."""
+
+    def __init__(self, draw: Draw, frame: Frame, iteration: Iteration) -> None:
+        (draw,), _ = optimised_draws([Draw(draw.values, draw.words)])
+        self.cycles = price(list(draw.values.values()))
+        emit_draw(frame, draw.values, set())
