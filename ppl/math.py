@@ -108,7 +108,7 @@ def softmax(x: Any, axis: int | None = _UNSAID) -> Tensor:
 @retraceable
 def _softmax(x: Tensor, axis: int | None) -> Tensor:
     result = tensor.EXP(x - Reduce.make(("logsumexp", axis, True), x))
-    result.sums_to_one = axis in (-1, x.ndim - 1) or x.ndim == 1  # type: ignore[attr-defined]
+    result.sums_to_one = axis in (-1, x.ndim - 1) or x.ndim == 1
     return result
 
 

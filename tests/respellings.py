@@ -9,7 +9,7 @@ from exact_answers import OPERATORS, Call
 import ppl
 from ppl.inference.compiled import program_of
 from ppl.inference.driver import Driver
-from ppl.inference.run import CallOptions as Request
+from ppl.inference.run import CallOptions
 from ppl.inference.settings import Settings
 from ppl.native.workers import ALONE
 from ppl.planning.lessons import Lessons
@@ -214,10 +214,10 @@ class Unrewritten(Spelling):
     def fit(self, method, draws, seed, **_):
         model = self.model()
         driver = Driver(model, method)
-        struck = dict.fromkeys(["conjugate", "quadrature"], "rewrites are off")
+        struck = dict.fromkeys(["conjugate", "quadrature"], ppl.Refusal("rewrites are off"))
         driver.lessons = Lessons(struck=struck, relabel=False)
         names = program_of(model, method, driver.lessons).names
-        return driver.run(Request(Settings(draws, None, 1, 4, {}), names, seed, ALONE, None), check=True)
+        return driver.run(CallOptions(Settings(draws, None, 1, 4, {}), names, seed, ALONE, None), check=True)
 
 
 RESPELLINGS = Reordered, Looped, AsData, AfterSetData, ByHand, Unrewritten

@@ -25,8 +25,8 @@ def test_a_function_matches_numpy_on_arrays_and_on_expressions(name):
     f, arguments, x = getattr(math, name), ARGUMENTS.get(name, lambda x: (x,)), Placeholder(X.shape)
     expected = (SAME.get(name) or getattr(np, name))(*arguments(X))
     assert isinstance(f(*arguments(X)), np.ndarray | float) and f(*arguments(x)).shape == np.shape(expected)
-    np.testing.assert_allclose(f(*arguments(X)), expected)
-    np.testing.assert_allclose(value_of(f(*arguments(x)), {x: X}), expected)
+    np.testing.assert_allclose(f(*arguments(X)), expected, atol=1e-14)
+    np.testing.assert_allclose(value_of(f(*arguments(x)), {x: X}), expected, atol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -89,8 +89,8 @@ def test_an_exponential_that_underflows_in_other_units_is_caught(monkeypatch):
 
 
 def test_a_dropped_jacobian_is_caught(monkeypatch):
-    bounded = unconstrain._bounded
-    monkeypatch.setattr(unconstrain, "_bounded", lambda *args: (bounded(*args)[0], 0, bounded(*args)[2]))
+    onto_bounds = unconstrain.onto_bounds
+    monkeypatch.setattr(unconstrain, "onto_bounds", lambda *args: onto_bounds(*args)._replace(log_jacobian=0))
     graph = graph_of(GAMMA_POISSON)
     assert outcome(graph, solved(graph), "nuts").detail.startswith("The draws failed an audit")
     monkeypatch.setattr(audit, "CONFIRMED", np.inf)

@@ -48,7 +48,7 @@ def _is_factor(matrix: Tensor) -> bool:
     """Whether it is sure to be lower triangular with a positive diagonal."""
     if isinstance(matrix, Constant):
         return not np.triu(matrix.value, 1).any() and bool((np.diagonal(matrix.value, 0, -2, -1) > 0).all())
-    return getattr(matrix, "is_cholesky", False)
+    return matrix.is_cholesky
 
 
 class Elliptical(Law):

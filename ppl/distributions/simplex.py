@@ -79,7 +79,7 @@ def _is_simplex(p: Tensor) -> bool:
             return all(map(_is_simplex, p.args))
         unpadded = [piece for piece in p.args if not isinstance(piece, Constant) or piece.value.any()]
         return len(unpadded) == 1 and _is_simplex(unpadded[0])
-    return getattr(p, "sums_to_one", False) or (isinstance(p, Variable) and p.distribution.transform == simplex)
+    return p.sums_to_one or (isinstance(p, Variable) and p.distribution.transform == simplex)
 
 
 def _may_miss_one(p: Tensor) -> bool:

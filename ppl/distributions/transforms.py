@@ -13,6 +13,7 @@ from sympy import Expr
 
 from ppl import math
 from ppl.algebra.functions import Sigmoid, Softplus
+from ppl.distributions.tails import LOG_2
 from ppl.errors import Error
 from ppl.language.linear_algebra import cholesky, diagonal, transposed
 from ppl.language.tensor import Shape, Template, Tensor, as_tensor
@@ -21,7 +22,6 @@ from ppl.language.transform import Transform
 __all__ = ["Interval", "Ordered", "Transform", "log", "logodds", "ordered", "simplex"]
 
 SLACK = 1e-5  # how far from one a sum of probabilities may be, so that single precision passes
-LOG_2 = float(np.log(2))
 
 
 class ScalarMap(NamedTuple):
@@ -43,7 +43,7 @@ def onto_bounds(u: Expr, x: Expr, lower: Expr | None, upper: Expr | None) -> Sca
     return ScalarMap(u, sympy.S.Zero, x)
 
 
-class Interval(Transform):
+class IntervalTransform(Transform):
     """Numbers between `lower` and `upper`. Either may be left out."""
 
     event_ndim = 0
@@ -80,9 +80,9 @@ class Interval(Transform):
         above, below = x > self.lower, x < self.upper
         return above if self.upper == inf else below if self.lower == -inf else above & below
 
-    def within(self, lower: float, upper: float) -> Interval | None:
+    def within(self, lower: float, upper: float) -> IntervalTransform | None:
         lower, upper = max(lower, self.lower), min(upper, self.upper)
-        return Interval(lower, upper) if lower < upper else None
+        return IntervalTransform(lower, upper) if lower < upper else None
 
 
 class Ordered(Transform):
@@ -245,4 +245,5 @@ class PositiveDefinite(Transform):
         return *shape[:-2], shape[-1] * (shape[-1] + 1) // 2
 
 
+Interval = IntervalTransform  # as PyMC names it
 log, logodds, ordered, simplex = Interval(0), Interval(0, 1), Ordered(), Simplex()

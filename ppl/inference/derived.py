@@ -12,7 +12,7 @@ from ppl.graph.joint import Joint, Unknown, log_density
 from ppl.inference.compiled import CompiledProgram
 from ppl.inference.recovery import Recovery
 from ppl.ir.reference import summed_rows
-from ppl.language.model import Data, Model
+from ppl.language.model import Data, Model, supposing
 from ppl.language.tensor import Tensor, as_tensor
 from ppl.language.variable import Variable
 from ppl.native.workers import Workers, available_cores
@@ -33,20 +33,8 @@ class DataSnapshot:
         self.values = {node: node.value for node in model.named_vars.values() if isinstance(node, Data)}
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Call a function on these values.
-
-        Expressions and kernels read a datum from its node, so any that has been replaced is put back there for the
-        length of the call, under the model's lock. If none has, the model is not touched.
-        """
-        with self.model._lock:
-            newer = {node: node.value for node, value in self.values.items() if node.value is not value}
-            try:
-                for node in newer:
-                    node.value = self.values[node]
-                return function(*args)
-            finally:
-                for node, value in newer.items():
-                    node.value = value
+        with self.model._lock, supposing(self.values):
+            return function(*args)
 
 
 def stacked(unknown: Unknown, arrays: Arrays) -> np.ndarray:

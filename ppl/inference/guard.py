@@ -6,7 +6,7 @@ from ppl.graph.joint import Joint
 from ppl.graph.lowering import plates_of
 from ppl.ir.nodes import Part, Stage
 from ppl.ir.passes.optimise import optimised
-from ppl.language.model import Data, Model
+from ppl.language.model import Data, Model, supposing
 from ppl.language.tensor import Constant
 from ppl.language.variable import Variable
 from ppl.native.builder import Code
@@ -44,15 +44,14 @@ class Guard:
         """Take the new values if they pass; otherwise leave the old ones."""
         if not all(_assumed(self.joint, node, value) for node, value in new.items()):
             return False
-        old = {node: node.value for node in new}
+        with supposing({node: given.value for node, given in new.items()}):
+            load_inputs(self.inputs, self.work)
+        self.kernel(self.work)
+        if self.count(self.work)[0] != 0:
+            return False
         for node, given in new.items():
             node.value = given.value
-        load_inputs(self.inputs, self.work)
-        self.kernel(self.work)
-        if failed := self.work[self.count.offset] != 0:
-            for node, value in old.items():
-                node.value = value
-        return not failed
+        return True
 
 
 def prepare_guard(model: Model, joint: Joint) -> None:

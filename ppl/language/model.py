@@ -37,6 +37,7 @@ from ppl.language.tensor import (
 
 MOST_NAMES = 100_000
 _entered: ContextVar[tuple[Model, ...]] = ContextVar("ppl models", default=())
+_supposed: ContextVar[Mapping[Data, np.ndarray]] = ContextVar("ppl data", default=MappingProxyType({}))
 
 
 _models: WeakSet[Model] = WeakSet()
@@ -272,6 +273,14 @@ class Data(Named):
         self.enrol(name, dims, ())
         model._resizable.update(self.dims)
 
+    @property
+    def value(self) -> np.ndarray:
+        return _supposed.get().get(self, vars(self)["value"])
+
+    @value.setter
+    def value(self, new: np.ndarray) -> None:
+        vars(self)["value"] = new
+
     def constant(self) -> Constant:
         """Its value, with its type and the names of its axes."""
         return self._like_this(self.value, self.dtype)
@@ -296,6 +305,16 @@ class Data(Named):
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
         return self.value
+
+
+@contextmanager
+def supposing(values: Mapping[Data, np.ndarray]) -> Iterator[None]:
+    """Read some data as if they had these values, in this context alone. The model is not changed."""
+    token = _supposed.set({**_supposed.get(), **values})
+    try:
+        yield
+    finally:
+        _supposed.reset(token)
 
 
 class Deterministic(Named):

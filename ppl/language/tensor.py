@@ -101,6 +101,8 @@ class Tensor:
     axis_labels: labels.Axes = ()
     follows_data = False  # whether `set_data` can change it
     by_name = False  # whether it came from xarray, which matches axes so
+    sums_to_one = False  # whether it is sure to, along its last axis
+    is_cholesky = False  # whether it is sure to be lower triangular, with a positive diagonal
     holds_variates = False  # whether the node itself draws random numbers, so that `compute` takes `rng`
 
     def __init__(self, shape: Shape, args: tuple[Tensor, ...] = ()) -> None:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, wait
 from contextlib import suppress
+from contextvars import copy_context
 from functools import cache
 from typing import Any
 
@@ -51,7 +52,7 @@ class Workers:
         try:
             with suppress(RuntimeError):  # Python is shutting down, and this thread must do it all
                 for _ in range(self.cores - here):
-                    futures.append(_pool(os.getpid()).submit(task, *args))
+                    futures.append(_pool(os.getpid()).submit(copy_context().run, task, *args))
             if here or not futures:
                 task(*args)
             while wait(futures, 0.1).not_done:

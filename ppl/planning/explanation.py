@@ -63,5 +63,6 @@ def _refusals(choices: Choices, choice: Choice) -> dict[str, Refusal]:
     """One for each other strategy. A reason about a single unknown says most, above all about the largest."""
     unknowns = sorted(choice.block.unknowns, key=lambda unknown: -unknown.size)
     earlier = [choices.passed_over.get(unknown, {}) for unknown in unknowns]
-    refused = ChainMap(*([choice.refused, *earlier] if len(unknowns) == 1 else [*earlier, choice.refused]))  # type: ignore[arg-type]
+    ordered = [choice.refused, *earlier] if len(unknowns) == 1 else [*earlier, choice.refused]
+    refused = ChainMap(*map(dict, ordered))
     return {name: why for name, why in refused.items() if name != choice.strategy.name}

@@ -52,7 +52,7 @@ class Rare(NamedTuple):
     sound: bool
 
 
-class Coordinates:
+class WhitenedSpace:
     """A block's unconstrained space, whitened by some draws. A whole number is any real that rounds to it."""
 
     def __init__(
@@ -96,7 +96,7 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
         raise KeyboardInterrupt
     with np.errstate(all="ignore"):
         draws = space.locate(Point({u: stacked(u, result).T for u in block.unknowns}, batch=(POPULATION,)))
-        at = Coordinates(space, draws, [node.ravel()[k], *(margin for region in union for margin in region)], rng)
+        at = WhitenedSpace(space, draws, [node.ravel()[k], *(margin for region in union for margin in region)], rng)
         reached = _populations_within(union, at, rng)
         if _has_mass_one(block):
             log_total, total_error, steady = 0.0, 0.0, True
@@ -122,7 +122,7 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
 
 
 def _populations_within(
-    union: list[Region], at: Coordinates, rng: np.random.Generator
+    union: list[Region], at: WhitenedSpace, rng: np.random.Generator
 ) -> list[tuple[np.ndarray, float]]:
     """For each region that can be reached, draws within it and roughly its log probability."""
     spreads = np.subtract(*np.nanquantile(at(at.draws), [0.9, 0.1], axis=1, keepdims=True))

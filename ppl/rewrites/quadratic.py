@@ -24,7 +24,7 @@ from ppl.rewrites.sparse_forms import Multipliers, SparseForm, separated
 MOST_PAIRS = 400  # of distinct formulas in the two forms of a product; sympy multiplies each pair
 
 
-class Rows(NamedTuple):
+class AffineRows(NamedTuple):
     """A sparse matrix with the same number of entries in each row."""
 
     index: np.ndarray  # type: ignore[assignment]  # shadows tuple.index
@@ -83,8 +83,8 @@ class Outer(NamedTuple):
 
     which: np.ndarray
     scale: np.ndarray
-    left: Rows
-    right: Rows
+    left: AffineRows
+    right: AffineRows
     times: float
 
 
@@ -118,16 +118,16 @@ class Quadratic:
             times = 2 if is_square and a is not b else 1
             self._outers.append(Outer(self.multipliers.of_formula(plate, h * g * k), scale, a, b, times))
 
-    def _matrices(self, plate: Plate, form: Expr) -> dict[Expr, Rows]:
+    def _matrices(self, plate: Plate, form: Expr) -> dict[Expr, AffineRows]:
         """An affine form as a sum of formulas of the other variables, each times a constant matrix times v."""
-        found: dict[Expr, list[Rows]] = {}
+        found: dict[Expr, list[AffineRows]] = {}
         for s, coefficient in affine(form, plate.symbols_of(self.chains.sources)).items():
             read = plate.reads.get(s)
             index = np.array([[self.chains.whole]]) if read is None else read.index + self.chains.starts[read.source]
             for g, column in separated(plate, coefficient):
                 weight = column[:, None] * (1 if read is None or read.weight is None else read.weight)
-                found.setdefault(g, []).append(Rows(index, weight))
-        return {g: Rows(*(_beside(arrays) for arrays in zip(*pieces))) for g, pieces in found.items()}
+                found.setdefault(g, []).append(AffineRows(index, weight))
+        return {g: AffineRows(*(_beside(arrays) for arrays in zip(*pieces))) for g, pieces in found.items()}
 
     def entries(self, basis: Basis) -> Entries:
         """Q for z. A centre near the mode keeps the squares of the data small, and so keeps their digits."""
@@ -160,7 +160,7 @@ class Quadratic:
         i, j = np.divmod(pair, n)
         return SparseForm(i, j, which, weight).where((weight != 0) | (i == n - 1))
 
-    def _in_basis(self, rows: Rows, basis: Basis) -> Rows:
+    def _in_basis(self, rows: AffineRows, basis: Basis) -> AffineRows:
         one = self.chains.whole
         offset = (rows.weight * np.append(basis.centre, 1.0)[rows.index]).sum(axis=1, keepdims=True)
         mixed = np.isin(rows.index[0], basis.at)
@@ -172,7 +172,7 @@ class Quadratic:
                 for k in np.flatnonzero(mixed)
             )
             pieces.append((basis.at[None], reduce(np.add, columns)))
-        return Rows(*map(_beside, zip(*pieces)))
+        return AffineRows(*map(_beside, zip(*pieces)))
 
 
 def _beside(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -180,7 +180,9 @@ def _beside(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return np.hstack([np.broadcast_to(array, (rows, array.shape[1])) for array in arrays])
 
 
-def _grams(which: np.ndarray, scale: np.ndarray, a: Rows, b: Rows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _grams(
+    which: np.ndarray, scale: np.ndarray, a: AffineRows, b: AffineRows
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each group of rows with one multiplier and one pattern: its first row, and a' diag(scale) b."""
     rows = len(which)
     groups = grouped([which, *a.index.T, *b.index.T], rows, rows)

@@ -11,7 +11,7 @@ from ppl.errors import Error
 from ppl.native.frame import Frame
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 from ppl.strategies.targets.unconstrained import NativeSpace
-from ppl.strategies.update import BrokenStep, Iteration, PythonUpdate, Statistic, Turn
+from ppl.strategies.update import BrokenStep, Iteration, PythonUpdate, Reported, Turn
 
 LOCATE, SETTLE, DENSITY, GRADIENT, STORE = range(5)  # what a query does
 _KINDS = {float: "real", int: "int", bool: "bool"}
@@ -28,7 +28,7 @@ class PythonSampler(PythonUpdate):
         self.query, self.log_density = code.buffer(1, "int"), code.buffer(1)
         self.first_state = first
         self.state = {name: code.buffer(value.size) for name, value in self.first_state.items()}
-        self.statistics = {name: Statistic(code.buffer(1), _KINDS[kind]) for name, kind in sampler.statistics.items()}
+        self.statistics = {name: Reported(code.buffer(1), _KINDS[kind]) for name, kind in sampler.statistics.items()}
 
     def emit_query(self, frame: Frame) -> None:
         code, space, query = frame.code, self.space, self.query[0]

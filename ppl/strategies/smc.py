@@ -43,7 +43,7 @@ class Tempering(Strategy):
         return Bid(Rank.SEPARATED_MODES, reason, sampler=partial(_tempered_sample, target))
 
 
-class Run(NamedTuple):
+class TemperedRun(NamedTuple):
     points: np.ndarray
     log_evidence: float
 
@@ -88,7 +88,7 @@ def _tempered_sample(target: Target, request: Request) -> Sample:
     wide = replace(mixture, factors=WIDENING * mixture.factors)
     prior = _prior_to_start_from(target, mixture, request)
     particles = max(request.draws, TAIL_PARTICLES if prior else LEAST_PARTICLES)
-    runs: list[Run] = []
+    runs: list[TemperedRun] = []
 
     def so_far() -> Sample | None:
         """The finished runs are shared out among the chains."""
@@ -97,11 +97,11 @@ def _tempered_sample(target: Target, request: Request) -> Sample:
 
     request.on_interrupt(so_far)
     for _ in range(max(request.chains, 2)):  # it takes two to give an error
-        runs.append(Run(*temper(log_density, prior or wide, particles, request.rng)))
+        runs.append(TemperedRun(*temper(log_density, prior or wide, particles, request.rng)))
     return _pooled_sample(target, wide, runs, request.draws, request)
 
 
-def _pooled_sample(target: Target, wide: TMixture, runs: list[Run], draws: int, request: Request) -> Sample:
+def _pooled_sample(target: Target, wide: TMixture, runs: list[TemperedRun], draws: int, request: Request) -> Sample:
     stride = runs[0].points.shape[1] // request.draws
     thinned = [run.points[:, ::stride][:, : request.draws] for run in runs]
     kept = np.hstack(thinned)[:, : request.chains * draws]

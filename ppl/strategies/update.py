@@ -22,7 +22,7 @@ class Iteration(NamedTuple):
     alone: bool  # whether no other update changes anything
 
 
-class Statistic(NamedTuple):
+class Reported(NamedTuple):
     """Where a transition leaves a number that is recorded with each draw."""
 
     buffer: Array
@@ -43,7 +43,7 @@ class Update:
 
     default_tune = 200
     cycles = 0.0  # roughly, for one transition
-    statistics: Mapping[str, Statistic] = {}
+    statistics: Mapping[str, Reported] = {}
     settings: Any = None  # whatever decides its draws and is not in the kernel's text; a checkpoint compares it
     finds_start = False  # whether its query can move its variables from a point of zero density to a valid one
 
@@ -81,9 +81,9 @@ class BrokenStep(Exception):
     """Its arguments are the name of the block's first unknown and the reason, so that it can come from an executor."""
 
 
-def recorded(code: Code, values: Mapping[str, Value]) -> dict[str, Statistic]:
+def recorded(code: Code, values: Mapping[str, Value]) -> dict[str, Reported]:
     """Trace the storing of a transition's statistics."""
-    statistics = {name: Statistic(code.buffer(1), value.kind) for name, value in values.items()}
+    statistics = {name: Reported(code.buffer(1), value.kind) for name, value in values.items()}
     for name, value in values.items():
         statistics[name].buffer[0] = value
     return statistics

@@ -101,7 +101,7 @@ def space_of(declare, collapse):
         declare()
     joint = Joint(model)
     rest = choose(joint, "auto", Lessons()).rest if collapse else joint
-    assert not collapse or rest.collapsed
+    assert not collapse or len(rest.unknowns) < len(joint.unknowns)
     return UnconstrainedSpace(Block(joint, tuple(rest.unknowns), rest.factors, "posterior"))
 
 

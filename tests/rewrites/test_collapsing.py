@@ -108,7 +108,7 @@ def switched_parent(rng, m, s):
     "declare", [gamma_poisson, beta_binomial, variance, censored_waits, truncated_normal, switched_parent]
 )
 def test_a_conjugate_leaf_leaves_its_integral(declare, seed):
-    assert_collapses(block_of(declare, seed), conjugacy.conjugate, by_elements)
+    assert_collapses(block_of(declare, seed), lambda block: conjugacy.conjugate(block).draw, by_elements)
 
 
 @seeds
@@ -122,7 +122,7 @@ def test_a_dirichlet_leaves_its_integral(seed):
         p = (np.arange(20_000) + 0.5) / 20_000
         return logsumexp(density(np.stack([p, 1 - p], axis=1))) - np.log(len(p))
 
-    assert_collapses(block_of(declare, seed), conjugacy.conjugate, along_the_simplex)
+    assert_collapses(block_of(declare, seed), lambda block: conjugacy.conjugate(block).draw, along_the_simplex)
 
 
 def nested(rng, m, s):

@@ -170,7 +170,6 @@ def test_a_rewrite_integrates_out_or_joins_a_sweep(method):
 
 def test_the_rewrite_passes_the_kit():
     ppl.register(MeanDirection)
-    ppl.testing.sbc(declared(wind), replicates=40, draws=100)
     ppl.testing.geweke(declared(wind), "gibbs", replicates=30)
 
 

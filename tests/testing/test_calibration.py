@@ -82,11 +82,10 @@ def test_every_method_passes_both(name):
 
 @pytest.mark.parametrize("test", [sbc, geweke])
 def test_a_dropped_jacobian_fails(test, monkeypatch):
-    def faulty(*args, bounded=unconstrain._bounded):
-        value, _, back = bounded(*args)
-        return value, S.Zero, back
+    def faulty(*args, onto_bounds=unconstrain.onto_bounds):
+        return onto_bounds(*args)._replace(log_jacobian=S.Zero)
 
-    monkeypatch.setattr(unconstrain, "_bounded", faulty)
+    monkeypatch.setattr(unconstrain, "onto_bounds", faulty)
     with pytest.raises(AssertionError, match=r"of x (is|are) too low"):
         test(model_of(rate), "mh", replicates=100)
 
@@ -95,11 +94,11 @@ def test_a_dropped_jacobian_fails(test, monkeypatch):
 def test_a_dropped_hastings_term_fails(test, monkeypatch):
     test(model_of(rate), log_walk(), replicates=100)
 
-    def faulty(self, *args, setup=strategy.Hastings.__init__):
+    def faulty(self, *args, setup=strategy.UserProposal.__init__):
         setup(self, *args)
-        self.correction = Stage.summing(1, [])
+        self.log_hastings = Stage.summing(1, [])
 
-    monkeypatch.setattr(strategy.Hastings, "__init__", faulty)
+    monkeypatch.setattr(strategy.UserProposal, "__init__", faulty)
     with pytest.raises(AssertionError, match=r"of x (is|are) too low"):
         test(model_of(rate), log_walk(), replicates=100)
 

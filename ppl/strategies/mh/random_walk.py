@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ppl.native.builder import Array, Code, Value
-from ppl.native.record import Memory, Number, Record, Row, Rows
+from ppl.native.fields import Fields, Memory, Number, Row, Rows
 from ppl.native.special import exp
 from ppl.native.variates import normal, uniform
 
@@ -56,7 +56,7 @@ MOST_KEPT_NUMBERS = 2**21  # 16 MB
 OLD_SHAPE_WEIGHT = 2  # in a diagonal fit, the old shape counts as so many independent draws
 
 
-class WalkState(Record):
+class WalkState(Fields):
     """What one chain has learnt and seen."""
 
     log_density = Number()  # at `current`

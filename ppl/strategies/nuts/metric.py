@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl.native.builder import WIDTH, Code, Consecutive, Value
-from ppl.native.record import Memory, Number, Record, Rows
+from ppl.native.fields import Fields, Memory, Number, Rows
 
 Vector = Callable[[Consecutive], Value]
 
@@ -56,7 +56,7 @@ class Spectrum(NamedTuple):
     bulk: float | None = None  # the variance in all other directions, if the axes do not span the space
 
 
-class Metric(Record):
+class Metric(Fields):
     """`stretch` is the symmetric matrix `I + directions.T @ diag(excess) @ directions`."""
 
     rank = Number("int")  # how many directions are in use

@@ -21,7 +21,7 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.native.builder import WIDTH, Array, Code, Consecutive, Local, Operand, Value
-from ppl.native.record import Number, Record, Row
+from ppl.native.fields import Fields, Number, Row
 from ppl.native.special import exp
 from ppl.native.variates import normal, uniform
 from ppl.strategies.nuts.metric import Metric, blocks
@@ -63,7 +63,7 @@ class Stack:
         return self.ends[2 * level + last]
 
 
-class Candidates(Record):
+class Candidates(Fields):
     """Two slots for a point: one for the trajectory's candidate for the next draw, and one for the new subtree's."""
 
     chosen = Number("int")  # the trajectory's slot, which between transitions holds the current draw
@@ -93,7 +93,7 @@ class Tree:
         self.saturated = code.local(False)  # whether only the limit on depth stopped it
 
 
-class Multinomial:
+class WeightedChoice:
     """The choice among the leaves, made as they come. Weights are relative to that of the start."""
 
     def __init__(self, code: Code) -> None:
@@ -168,7 +168,7 @@ class Trajectories:
         candidates = self.candidates
         self._draw_momentum(code)
         tree = Tree(code, self.warm_up.state.step_size)
-        choice = Multinomial(code)
+        choice = WeightedChoice(code)
         log_density = code.local(candidates.log_densities[candidates.chosen])
         start_energy = code.local(0.0)
         total_acceptance = code.local(0.0)
@@ -329,7 +329,7 @@ class Trajectories:
 
     # The choice of the next draw
 
-    def _offer_leaf(self, code: Code, choice: Multinomial, weight: Value, energy: Value, log_density: Value) -> None:
+    def _offer_leaf(self, code: Code, choice: WeightedChoice, weight: Value, energy: Value, log_density: Value) -> None:
         """Choose within the new subtree in proportion to weight (Betancourt's uniform progressive sampling).
 
         A candidate outlasts a growth in the subtree's weight from w to W with probability w / W. So one uniform u says
@@ -347,7 +347,7 @@ class Trajectories:
             choice.threshold.value = choice.new_weight.value / uniform(code)
             choice.new_energy.value = energy
 
-    def _offer_subtree(self, code: Code, choice: Multinomial) -> None:
+    def _offer_subtree(self, code: Code, choice: WeightedChoice) -> None:
         """Take the new subtree's candidate with probability min(1, new weight / old weight).
 
         This is Betancourt's biased progressive sampling, which favours points far from the start.

@@ -15,7 +15,7 @@ import numpy as np
 
 from ppl.errors import Error
 from ppl.native.builder import Array, Code, Value
-from ppl.native.record import Memory, Number, Record, Row
+from ppl.native.fields import Fields, Memory, Number, Row
 from ppl.native.special import exp
 from ppl.strategies.nuts.metric import Metric, blocks
 
@@ -100,7 +100,7 @@ def adaptation_times(tune: int) -> list[int]:
     return sorted({*window_ends(tune), *looks, tune})
 
 
-class WarmUpState(Record):
+class WarmUpState(Fields):
     """What one chain has learnt and seen."""
 
     step_size = Number()

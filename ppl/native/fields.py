@@ -2,7 +2,7 @@
 
 For example:
 
-    class Tally(Record):
+    class Tally(Fields):
         count = Number("int")
 
     tally = Tally(code)
@@ -19,7 +19,7 @@ import numpy as np
 
 from ppl.native.builder import Array, Code, Operand, Value
 
-Memory = Any  # an `Array` or `Rows` in a record, and a NumPy array in its view
+Memory = Any  # an `Array` or `Rows` in the fields, and a NumPy array in their view
 
 
 class Number:
@@ -31,14 +31,14 @@ class Number:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, record: Record | None, owner: type | None = None) -> Any:
+    def __get__(self, record: Fields | None, owner: type | None = None) -> Any:
         return self if record is None else vars(record)[self.name][0]
 
-    def __set__(self, record: Record, new: Operand) -> None:
+    def __set__(self, record: Fields, new: Operand) -> None:
         vars(record)[self.name][0] = new
 
 
-class Record:
+class Fields:
     """A subclass declares its numbers in the class, and makes its arrays in `__init__`. All start as zeros."""
 
     def __init__(self, code: Code) -> None:

@@ -3,11 +3,11 @@ import pickle
 import pytest
 
 from ppl.native.builder import Code
+from ppl.native.fields import Fields, Number, Rows
 from ppl.native.kernel import Kernel
-from ppl.native.record import Number, Record, Rows
 
 
-class Tally(Record):
+class Tally(Fields):
     count = Number("int")
     total = Number()
 

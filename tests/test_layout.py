@@ -1,0 +1,42 @@
+"""No circle of imports, even inside a function or a folder; and no two classes share a name but not a meaning."""
+
+import ast
+from collections import Counter
+from pathlib import Path
+
+import networkx as nx
+
+import ppl
+
+ROOT = Path(ppl.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in ROOT.rglob("*.py")
+    if path.name != "__init__.py"
+}
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_there_is_no_circle_of_imports():
+    graph = nx.DiGraph((name, other) for name, tree in MODULES.items() for other in imported(tree) if other in MODULES)
+    assert len(graph) > 100
+    assert [circle for circle in nx.strongly_connected_components(graph) if len(circle) > 1] == []
+
+
+def test_no_two_classes_share_a_name():
+    """But for the variates in `noise`, each of which is named for its distribution."""
+    trees = [tree for name, tree in MODULES.items() if name != "ppl.algebra.noise"]
+    counts = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_each_folder_of_the_package_has_its_tests():
+    folders = {path.parent.name for path in ROOT.glob("*/__init__.py")}
+    assert {name for name in folders if not any((Path(__file__).parent / name).rglob("test_*.py"))} == set()
