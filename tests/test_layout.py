@@ -1,6 +1,8 @@
 """No circle of imports, even inside a function or a folder; and no two classes share a name but not a meaning."""
 
 import ast
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -40,3 +42,8 @@ def test_no_two_classes_share_a_name():
 def test_each_folder_of_the_package_has_its_tests():
     folders = {path.parent.name for path in ROOT.glob("*/__init__.py")}
     assert {name for name in folders if not any((Path(__file__).parent / name).rglob("test_*.py"))} == set()
+
+
+def test_importing_results_imports_no_extra():
+    script = 'import sys, ppl.results; assert not {"matplotlib", "arviz", "xarray", "networkx"} & set(sys.modules)'
+    subprocess.run([sys.executable, "-c", script], check=True)

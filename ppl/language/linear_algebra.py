@@ -11,6 +11,7 @@ from ppl.language import dtypes
 from ppl.language.tensor import LOG, Operation, Shape, Tensor, retraceable
 
 SMALL = 16  # rows; up to here a factorisation is written out, vectorised over draws and open to the algebra
+LARGEST_ORDER = 5000  # of a random matrix: planning takes about 100 bytes for each entry, and a gradient some seconds
 
 
 class MatrixOperation(Operation):
@@ -34,6 +35,11 @@ class MatrixOperation(Operation):
     def infer_shape(self, *args: Tensor) -> Shape:
         if min(arg.ndim for arg in args) < 2 or args[0].shape[-1] != args[0].shape[-2]:
             raise ValueError("the first must be a square matrix, and any second a vector or a matrix")
+        if args[0].unknown and (n := args[0].shape[-1]) > LARGEST_ORDER:
+            raise Error(
+                f"{args[0]} is a random {n:,} by {n:,} matrix, past the limit of {LARGEST_ORDER:,} rows. "
+                "Use a low-rank form of it."
+            )
         batch = np.broadcast_shapes(*(arg.shape[:-2] for arg in args))
         return *batch, *self.shape_of_one(*(arg.shape[-2:] for arg in args))
 

@@ -131,6 +131,11 @@ def test_rows_follow_the_entries_of_a_covariance_and_not_the_products_of_its_fac
     assert sum(plate.rows for stage in stages_under([density]) for plate in stage.plates) < n * n
 
 
+def test_a_matrix_past_the_limit_is_refused_at_once():
+    with pytest.raises(ppl.Error, match="past the limit of 5,000 rows"):
+        declared(lambda: ppl.math.cholesky(ppl.Normal("x").broadcast((5001, 5001))))
+
+
 def test_blas_gets_its_threads_back():
     threads, _ = _thread_controls()
     before = threads()
