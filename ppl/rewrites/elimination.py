@@ -1,23 +1,31 @@
 """Sum out finite discrete unknowns by variable elimination, element by element, and draw them back in reverse.
 
-One mechanism serves mixture labels (no neighbours), change points (one element), hidden Markov models (a chain, where
-it is forward filtering and backward sampling) and Bayesian networks.
+Elements are neighbours if a row of some factor reads both. Where any are, as in a hidden Markov model or a Bayesian
+network, each factor is tabulated over its own scope and `ppl.routines.contraction` does the rest. Where none are, as
+with mixture labels or a change point, the sum and the draw are plain stages, which the optimiser can compress.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr
 
-from ppl.algebra.functions import Pick, Where
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown, split
-from ppl.ir.nodes import SELF, Column, Part, Plate, Read, Scope, Slot, Source, Stage, compact
-from ppl.numerics.grouping import ranges
+from ppl.ir.nodes import Column, Part, Plate, Scope, Slot, Source, Stage, compact
+from ppl.numerics.grouping import grouped, ranges
 from ppl.numerics.ordering import minimum_degree
 from ppl.rewrites.block import MOST_ROWS, Block, Draw, marginal_factors, require_direct, split_terms
+from ppl.routines.backward_draw import BackwardDraw
+from ppl.routines.contraction import Buckets, Contraction, Tables, strides_of
+
+# In one contraction. An addition costs about a tenth of the exponential that each entry takes, so that up to here the
+# additions take no longer than the most entries that are allowed.
+MOST_ADDITIONS = 10 * MOST_ROWS
 
 
 def states(unknown: Unknown) -> float:
@@ -34,159 +42,149 @@ def _plain(plate: Plate, unknown: Unknown) -> bool:
     return not plate.node_using([unknown]) and all(plate.reads[s].plain for s in plate.symbols_of([unknown]))
 
 
-class Buckets:
-    """Each element has a table: a cell for each state of its later neighbours, with a row for each of its own."""
+class ScopedRows(NamedTuple):
+    """A factor's rows, the symbols by which they read the block, and the element that each reads in each row."""
 
-    def __init__(self, counts: np.ndarray, scopes: list[np.ndarray]) -> None:
-        pairs = [(scope[:, a], scope[:, b]) for scope in scopes for a in range(scope.shape[1]) for b in range(a)]
-        a, b = (np.concatenate([np.zeros(0, np.int64), *side]) for side in (list(zip(*pairs)) or [[], []]))
-        order = minimum_degree(len(counts), a, b, lambda n: 2.0 ** min(n + 1, 99), MOST_ROWS, False)
-        self.place, degrees = order.place, np.diff(order.starts)
-        self.counts = counts[np.argsort(order.place)]
-        self.near = np.full((len(counts), degrees.max()), -1)
-        self.near[np.arange(degrees.max()) < degrees[:, None]] = order.later
-        self.radix = np.where(self.near >= 0, self.counts[self.near], 1)
-        if (self.counts * self.radix.prod(axis=1, dtype=float)).sum() > MOST_ROWS:
-            raise Declined(f"its tables would have more than {MOST_ROWS:,} entries")
-        self.stride = np.where(self.near >= 0, np.cumprod(self.radix, axis=1) // self.radix, 0)
-        self.cells = self.radix.prod(axis=1)
-        self.rows = self.cells * self.counts
-        self.first_cell, self.first_row = (np.cumsum(n) - n for n in (self.cells, self.rows))
+    plate: Plate
+    symbols: list[Expr]
+    scopes: np.ndarray
 
-    def spread(self, bucket: np.ndarray, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Repeat items over the rows of their buckets: the item, the row, and its elements' states there."""
-        if self.rows[bucket].sum() > MOST_ROWS:
-            raise Declined(f"its tables would take more than {MOST_ROWS:,} terms")
-        item, rows = (
-            np.repeat(np.arange(len(bucket)), self.rows[bucket]),
-            ranges(self.first_row[bucket], self.rows[bucket]),
-        )
-        bucket, elements = bucket[item], elements[item]
-        cell, own = np.divmod(rows - self.first_row[bucket], self.counts[bucket])
-        found = np.where(elements == bucket[:, None], own[:, None], 0)
-        for near, stride, radix in zip(self.near.T, self.stride.T, self.radix.T):
-            found += (elements == near[bucket, None]) * (cell // np.maximum(stride[bucket], 1) % radix[bucket])[:, None]
-        return item, rows, found
 
-    def messages(self) -> np.ndarray | None:
-        """For each row, the cells of earlier tables that it adds, counted from 1; 0 is a cell that holds zero."""
-        senders = np.flatnonzero((self.near >= 0).any(axis=1))
-        if not len(senders):
-            return None
-        item, rows, found = self.spread(self.near[senders, 0], self.near[senders])
-        order = np.argsort(rows, kind="stable")
-        turn = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
-        if self.rows.sum() * (turn.max() + 1) > MOST_ROWS:
-            raise Declined("one of its elements has too many neighbours")
-        index = np.zeros((self.rows.sum(), turn.max() + 1), np.int64)
-        index[rows[order], turn] = (
-            1 + self.first_cell[senders[item]] + (found * self.stride[senders[item]]).sum(axis=1)
-        )[order]
-        return index
+class SummedOut(NamedTuple):
+    """The cells `totals` of `log_sums` add up to the log marginal. `drawn` is in the order of elimination."""
+
+    log_sums: Source
+    totals: np.ndarray
+    drawn: Source
 
 
 def eliminated(block: Block) -> Draw:
     unknowns = block.unknowns
+    bound, free = split_terms(block.factors, unknowns)
+    _require_tables(unknowns, bound)
+
+    # The elements of all the unknowns are numbered end to end.
+    sizes = [unknown.size for unknown in unknowns]
+    first_element = dict[Source, int](zip(unknowns, np.cumsum([0, *sizes])))
+    counts = np.repeat([int(states(unknown)) for unknown in unknowns], sizes)
+    factors = [_scoped(factor.plate, first_element) for factor in bound]
+    buckets = _buckets(counts, factors)
+    summed = _contracted(buckets, factors) if buckets.widths.any() else _summed_separately(counts, factors)
+
+    values = dict[Unknown, Source]()
+    for unknown in unknowns:
+        scope = Scope(unknown.size)
+        state = scope.read(summed.drawn, buckets.place[first_element[unknown] + np.arange(unknown.size)])
+        values[unknown] = Stage.of(scope.plate(state + int(unknown.interval.low)), unknown.name)
+    scope = Scope(len(summed.totals))
+    marginal = scope.plate(scope.read(summed.log_sums, summed.totals))
+    return Draw(values, _words(block, buckets), marginal=[*free, *marginal_factors([marginal], block.factors)])
+
+
+def _require_tables(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> None:
+    """Decline unless each unknown has few states, and each row of a factor reads a few fixed elements."""
     for unknown in unknowns:
         if states(unknown) >= MOST_ROWS:
             raise Declined(f"{unknown} is {'not confined to a few values' if unknown.discrete else 'continuous'}")
-    bound, free = split_terms(block.factors, unknowns)
-    for factor in bound:
+    for factor in factors:
         require_direct(factor, unknowns)
         if not all(_plain(factor.plate, unknown) for unknown in unknowns):
             raise Declined(f"too many of its elements meet in {factor.names[0]}")
-    starts = dict[Source, int](zip(unknowns, np.cumsum([0, *(unknown.size for unknown in unknowns)])))
-    symbols = [[s for s, read in f.plate.reads.items() if read.source in starts] for f in bound]
-    scopes = [
-        np.stack([f.plate.index(s) + starts[f.plate.reads[s].source] for s in own], axis=1)
-        for f, own in zip(bound, symbols)
-    ]
-    buckets = Buckets(np.concatenate([np.full(u.size, int(states(u))) for u in unknowns]), scopes)
 
+
+def _scoped(plate: Plate, first_element: dict[Source, int]) -> ScopedRows:
+    symbols = [s for s, read in plate.reads.items() if read.source in first_element]
+    elements = [first_element[plate.reads[s].source] + plate.index(s) for s in symbols]
+    return ScopedRows(plate, symbols, np.stack(elements, axis=1))
+
+
+def _buckets(counts: np.ndarray, factors: Sequence[ScopedRows]) -> Buckets:
+    edges = [np.stack(pair) for factor in factors for pair in combinations(factor.scopes.T, 2)]
+    a, b = np.hstack([np.zeros((2, 0), np.int64), *edges])
+    order = minimum_degree(len(counts), a, b, _entries_if_binary, MOST_ROWS, shallow=False)
+    buckets = Buckets(counts, order)
+    if buckets.entries.sum() > MOST_ROWS:
+        raise Declined(f"its tables would have more than {MOST_ROWS:,} entries")
+    return buckets
+
+
+def _entries_if_binary(neighbours: int) -> int:
+    """The least that a bucket is likely to hold, by which a hopeless search for an order is given up early."""
+    return 2 ** (neighbours + 1)
+
+
+def _at_states(factor: ScopedRows, rows: np.ndarray, sizes: np.ndarray, strides: np.ndarray) -> Plate:
+    """These rows, each repeated over a table of the given size, with data in place of its reads of the block."""
+    if sizes.sum() > MOST_ROWS:
+        raise Declined(f"its tables would take more than {MOST_ROWS:,} terms")
+    entry = ranges(np.zeros_like(sizes), sizes)
+    stride_of = dict(zip(factor.symbols, strides.T))
+
+    def as_data(scope: Scope, s: Expr, slot: Slot) -> Expr | None:
+        if s not in stride_of:
+            return None
+        low, high, _ = factor.plate.reads[s].source.interval
+        state = entry // np.repeat(stride_of[s], sizes) % int(high - low + 1)
+        return scope.bind(Column(compact(state + low)))
+
+    return factor.plate.take(np.repeat(rows, sizes)).substituted(as_data)
+
+
+# Where no element has a neighbour
+
+
+def _summed_separately(counts: np.ndarray, factors: Sequence[ScopedRows]) -> SummedOut:
+    """One table holds each state of each element, and each element's states are reduced to one cell."""
+    size, first_entry = int(counts.sum()), np.cumsum(counts) - counts
     parts = []
-    for factor, own, scope in zip(bound, symbols, scopes):
-        item, rows, found = buckets.spread(buckets.place[scope].min(axis=1), buckets.place[scope])
-        plate = _at_states(factor.plate.take(item), dict(zip(own, found.T)))
-        regular = Part.of(plate, rows).width(buckets.rows.sum()) == 1
-        parts += [Part.of(plate, rows)] if regular else [Part.of(piece, rows[at]) for piece, at in split(plate)]
-    table = Stage.summing(int(buckets.rows.sum()), parts)
-    summed, complete = _summed(buckets, table)
-    roots = np.flatnonzero((buckets.near < 0).all(axis=1))
-    last = Scope(len(roots))
-    marginal = last.plate(last.read(summed, buckets.first_cell[roots] + summed.recursive))
+    for factor in factors:
+        elements = factor.scopes[:, 0]
+        plate = _at_states(factor, np.arange(len(elements)), counts[elements], np.ones_like(factor.scopes))
+        parts += _parts(plate, ranges(first_entry[elements], counts[elements]), size)
+    table = Stage.summing(size, parts)
 
-    chosen, values = _chosen(buckets, complete), {}
-    for unknown, start in zip(unknowns, starts.values()):
-        each, at = Scope(unknown.size), buckets.place[start : start + unknown.size]
-        at = chosen.size - 1 - at if chosen.recursive else at
-        values[unknown] = Stage.of(each.plate(each.read(chosen, at) + int(unknown.interval.low)), unknown.name)
-    return Draw(dict(values), _words(block, buckets), marginal=[*free, *marginal_factors([marginal], block.factors)])
+    scope, elements = Scope(size), np.arange(len(counts))
+    by_element = (Part(scope.plate(scope.read(table)), np.repeat(elements, counts)),)
+    log_sums = Stage("a sum over states", len(counts), is_logarithm=True, parts=by_element, reduce="logsumexp")
+    drawn = Stage("states", len(counts), parts=by_element, reduce="choose")
+    return SummedOut(log_sums, elements, drawn)
 
 
-def _at_states(plate: Plate, found: dict[Expr, np.ndarray]) -> Plate:
-    def change(scope: Scope, s: Expr, slot: Slot) -> Expr | None:
-        return scope.bind(Column(compact(found[s] + plate.reads[s].source.interval.low))) if s in found else None
-
-    return plate.substituted(change)
-
-
-def _summed(buckets: Buckets, table: Stage) -> tuple[Stage, Stage]:
-    """The log of each cell's sum; and the table, with what earlier tables pass to it added in."""
-    cell = np.repeat(np.arange(buckets.cells.sum()), np.repeat(buckets.counts, buckets.cells))
-    scope, messages = Scope(table.size), buckets.messages()
-    own = scope.read(table)
-    if messages is None:
-        return Stage(
-            "a sum over states",
-            cell[-1] + 1,
-            is_logarithm=True,
-            parts=(Part(scope.plate(own), cell),),
-            reduce="logsumexp",
-        ), table
-    wide, ones = Scope(table.size + 1), np.ones((1, messages.shape[1]))
-    body = wide.bind(Read(SELF, np.vstack([0 * messages[:1], messages]), ones))
-    body = Where(
-        wide.column(np.arange(table.size + 1) > 0), body + wide.read(table, np.arange(-1, table.size).clip(0)), 0
-    )
-    summed = Stage(
-        "a sum over states",
-        cell[-1] + 2,
-        is_logarithm=True,
-        parts=(Part(wide.plate(body), np.append(0, cell + 1)),),
-        reduce="logsumexp",
-    )
-    return summed, Stage.of(scope.plate(own + scope.bind(Read(summed, messages, ones))))
+def _parts(plate: Plate, entries: np.ndarray, size: int) -> list[Part]:
+    """A plate with one row for each entry stays whole, as one loop. Any other is parted by its formulas."""
+    whole = Part.of(plate, entries)
+    if whole.width(size) == 1:
+        return [whole]
+    return [Part.of(piece, entries[rows]) for piece, rows in split(plate)]
 
 
-def _chosen(buckets: Buckets, table: Stage) -> Stage:
-    """Each element's state, drawn given its later neighbours; the last element first, if there are any."""
-    size = len(buckets.counts)
-    order = np.arange(size)[:: -1 if buckets.near.size else 1]
-    element, k = np.repeat(order, buckets.counts[order]), ranges(np.zeros(size, np.int64), buckets.counts[order])
-    scope = Scope(len(element))
-    if not buckets.near.size:
-        body = scope.read(table)
-    elif len(element) * buckets.cells.max() > 4 * MOST_ROWS:
-        raise Declined("one of its tables is too large")
-    else:
-        cells = np.minimum(np.arange(buckets.cells.max()), buckets.cells[element, None] - 1)
-        candidates = Read(
-            table, (buckets.first_row[element] + k)[:, None] + cells * buckets.counts[element, None], pick=True
-        )
-        near = np.where(buckets.near >= 0, size - 1 - buckets.near, 0)[element]
-        body = Pick(scope.bind(candidates), scope.bind(Read(SELF, near, 1.0 * buckets.stride[element])))
-    return Stage(
-        "states",
-        size,
-        parts=(Part(scope.plate(body), np.repeat(np.arange(size), buckets.counts[order])),),
-        reduce="choose",
-    )
+# Where some have
+
+
+def _contracted(buckets: Buckets, factors: Sequence[ScopedRows]) -> SummedOut:
+    contraction = Contraction(buckets, [_tabulated(factor, buckets) for factor in factors])
+    if contraction.layout.additions > MOST_ADDITIONS:
+        raise Declined(f"its tables would take more than {MOST_ADDITIONS:,} additions")
+    return SummedOut(contraction, contraction.totals, BackwardDraw(contraction))
+
+
+def _tabulated(factor: ScopedRows, buckets: Buckets) -> Tables:
+    """Each row over the states of its own scope. Rows that are alike, such as the steps of a chain, share a table."""
+    plate, scopes = factor.plate, buckets.place[factor.scopes]
+    strides, sizes = strides_of(scopes, buckets.counts)
+    others = [column for s, slot in plate.slots.items() if s not in factor.symbols for column in slot.columns]
+    alike = grouped([*others, *strides.T], plate.rows, most=plate.rows)
+    assert alike is not None
+    strides, sizes = strides[alike.first], sizes[alike.first]
+    tables = Stage.of(_at_states(factor, alike.first, sizes, strides))
+    starts = np.cumsum(sizes) - sizes
+    return Tables(tables, starts[alike.of_row], scopes)
 
 
 def _words(block: Block, buckets: Buckets) -> str:
-    width, most = buckets.near.shape[1], f"{buckets.counts.max():,}"
+    width, most = buckets.widths.max(), f"{buckets.counts.max():,}"
     if not width:
         return f"{'each element of ' * (block.dimension > 1)}{block} is weighed at each of its {most} values"
     if width == 1 and len(block.unknowns) == 1:
         return f"forward-backward along {block}, with {most} states"
-    return f"variable elimination over {block}; the largest table has {buckets.rows.max():,} entries"
+    return f"variable elimination over {block}; the largest table has {buckets.entries.max():,.0f} entries"

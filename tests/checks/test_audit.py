@@ -58,8 +58,13 @@ def network():
 
 
 def wrong_table(monkeypatch):
-    chosen = elimination._chosen
-    monkeypatch.setattr(elimination, "_chosen", lambda buckets, table: chosen(buckets, scaled(table, 0.5)))
+    """The states are drawn from the square roots of the tables."""
+    draw = elimination.BackwardDraw
+
+    def flattened(contraction):
+        return draw(contraction.redirected({table: scaled(table, 0.5) for table in contraction.operands}))
+
+    monkeypatch.setattr(elimination, "BackwardDraw", flattened)
 
 
 def plates():

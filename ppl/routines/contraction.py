@@ -1,0 +1,336 @@
+"""Sum a product of tables over all states of their elements, in logarithms: bucket elimination (Dechter 1999).
+
+Elements are numbered in the order of elimination. A table lies over some of them, its scope, with the earliest
+varying fastest, and belongs to the bucket of that earliest one. A bucket adds its tables and log-sums its element out.
+That leaves a table over its later neighbours, its message, which belongs to a later bucket like any other table.
+
+So given the states of a bucket's neighbours, each of its tables holds a run of consecutive numbers, one for each state
+of its element. Strides say where the run starts, and nothing is stored for each entry of a bucket.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from itertools import pairwise
+from math import inf, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl.ir.cost import DEAR
+from ppl.ir.nodes import Routine, Source
+from ppl.ir.reference import Point
+from ppl.lazy import cached_property
+from ppl.native import special
+from ppl.native.builder import WIDTH, Array, Code, Operand, Value
+from ppl.native.frame import Frame, nan_as_impossible
+from ppl.numerics.grouping import by_level, ranges
+from ppl.numerics.ordering import Elimination
+
+PRICE_OF_A_RUN = 4  # cycles to find where one starts, which takes a few loads for each axis
+MANY_STATES = WIDTH // 2  # from so many on, a run is added faster as a vector than a number at a time
+
+
+class Tables(NamedTuple):
+    """Table r starts at `source[starts[r]]`, and lies over the distinct elements among `scopes[r]`."""
+
+    source: Source
+    starts: np.ndarray
+    scopes: np.ndarray
+
+
+def strides_of(scopes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The stride of each element of each row of `scopes` in its table, and the sizes of the tables."""
+    ascending, is_new = _sorted_scopes(scopes)
+    lengths = np.where(is_new, counts[ascending], 1)
+    strides = [np.where(ascending < column[:, None], lengths, 1).prod(axis=1) for column in scopes.T]
+    return np.stack(strides, axis=1), lengths.prod(axis=1)
+
+
+def _sorted_scopes(scopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row in ascending order, and which of its elements are not repeats."""
+    ascending = np.sort(scopes, axis=1)
+    return ascending, np.diff(ascending, axis=1, prepend=-1) > 0
+
+
+class Buckets:
+    """The elements in the order of elimination: the number of states of each, and its later neighbours.
+
+    A bucket has a cell for each joint state of those neighbours, and an entry for each of its own states in each cell.
+    """
+
+    def __init__(self, counts: np.ndarray, order: Elimination) -> None:
+        self.size, self.place = len(counts), order.place
+        self.counts = counts[np.argsort(order.place)]
+        self.neighbour_starts, self.neighbours = order.starts, order.later
+        self.widths = np.diff(order.starts)
+        self.cells = np.ones(self.size)  # in floats, since it may be far too many
+        np.multiply.at(self.cells, np.repeat(np.arange(self.size), self.widths), self.counts[self.neighbours])
+        self.entries = self.cells * self.counts
+
+
+class Group(NamedTuple):
+    """Buckets of one shape that do not depend on each other, so that NumPy can take them together.
+
+    A shape has an axis for each neighbour, the latest first, and then the bucket's own. A table's shape has 1 for each
+    axis that it lacks. Each array has a row for each bucket.
+    """
+
+    buckets: np.ndarray
+    shape: tuple[int, ...]
+    neighbours: np.ndarray
+    starts: dict[tuple[int, ...], np.ndarray]  # of the tables of each shape
+
+
+class Layout:
+    """Where each table lies in one array: first the messages, in order, and then each source of factor tables.
+
+    The tables of bucket b are those from `table_starts[b]` to `table_starts[b + 1]`. Table t starts at `start[t]`. Its
+    axes, but for that of its bucket, are those from `axis_starts[t]` to `axis_starts[t + 1]`, each with an `element`
+    and a `stride`.
+    """
+
+    def __init__(self, buckets: Buckets, factors: Sequence[Tables]) -> None:
+        self.buckets = buckets
+        self.message_starts = np.append(0, np.cumsum(buckets.cells, dtype=np.int64))
+        self.source_starts = np.cumsum([self.message_starts[-1], *(tables.source.size for tables in factors)])
+        self.size = int(self.source_starts[-1])
+
+        starts, widths, elements = [], [], []
+        for tables, first in zip(factors, self.source_starts):
+            ascending, is_new = _sorted_scopes(tables.scopes)
+            starts.append(first + tables.starts)
+            widths.append(is_new.sum(axis=1))
+            elements.append(ascending[is_new])
+        senders = np.flatnonzero(buckets.widths)
+        starts.append(self.message_starts[senders])
+        widths.append(buckets.widths[senders])
+        elements.append(buckets.neighbours)
+        self._sort_into_buckets(np.concatenate(starts), np.concatenate(widths), np.concatenate(elements))
+
+    def _sort_into_buckets(self, starts: np.ndarray, widths: np.ndarray, elements: np.ndarray) -> None:
+        """Table t has the next `widths[t]` of `elements` as its scope."""
+        first_axis = np.cumsum(widths) - widths
+        strides = np.ones(len(elements), np.int64)
+        for depth in range(1, widths.max()):
+            axes = first_axis[widths > depth] + depth
+            strides[axes] = strides[axes - 1] * self.buckets.counts[elements[axes - 1]]
+
+        bucket = elements[first_axis]
+        order = np.argsort(bucket, kind="stable")
+        self.table_starts = np.searchsorted(bucket[order], np.arange(self.buckets.size + 1))
+        self.start = starts[order]
+        self.axis_starts = np.append(0, np.cumsum(widths[order] - 1))
+        other_axes = ranges(first_axis[order] + 1, widths[order] - 1)
+        self.element, self.stride = elements[other_axes], strides[other_axes]
+
+    @property
+    def additions(self) -> float:
+        """Each entry of a bucket is a sum with a term from each of its tables."""
+        return float(self.buckets.entries @ np.diff(self.table_starts))
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """All the buckets, each after those that send it a message."""
+        buckets = self.buckets
+        senders = np.flatnonzero(buckets.widths)
+        receivers = buckets.neighbours[buckets.neighbour_starts[senders]]
+        singles = list(self._one_by_one())
+        groups = []
+        for level in by_level(buckets.size, receivers, senders):
+            alike = defaultdict(list)
+            for single in (singles[bucket] for bucket in level):
+                kinds = frozenset((shape, starts.size) for shape, starts in single.starts.items())
+                alike[single.shape, kinds].append(single)
+            groups += map(_joined, alike.values())
+        return groups
+
+    def _one_by_one(self) -> Iterator[Group]:
+        """Each bucket as a group of its own."""
+        counts, start = self.buckets.counts.tolist(), self.start.tolist()
+        all_neighbours = _pieces(self.buckets.neighbours.tolist(), self.buckets.neighbour_starts)
+        scopes = _pieces(self.element.tolist(), self.axis_starts)
+        for bucket, tables in enumerate(_pieces(range(len(start)), self.table_starts)):
+            neighbours, own = all_neighbours[bucket][::-1], counts[bucket]
+            starts = defaultdict(list)
+            for table in tables:
+                lengths = [counts[element] if element in scopes[table] else 1 for element in neighbours]
+                starts[(*lengths, own)].append(start[table])
+            yield Group(
+                np.array([bucket]),
+                (*(counts[element] for element in neighbours), own),
+                np.array([neighbours], np.int64),
+                {shape: np.array([listed]) for shape, listed in starts.items()},
+            )
+
+
+def _pieces(items: Sequence[int], starts: np.ndarray) -> list[Sequence[int]]:
+    return [items[start:stop] for start, stop in pairwise(starts.tolist())]
+
+
+def _joined(groups: list[Group]) -> Group:
+    first = groups[0]
+    if len(groups) == 1:
+        return first
+    return Group(
+        np.concatenate([group.buckets for group in groups]),
+        first.shape,
+        np.concatenate([group.neighbours for group in groups]),
+        {shape: np.concatenate([group.starts[shape] for group in groups]) for shape in first.starts},
+    )
+
+
+class Contraction(Routine):
+    """Every bucket's message, and then a copy of the factor tables, as its `layout` places them.
+
+    An entry that is NaN is impossible, as in a stage that reduces by "logsumexp".
+    """
+
+    def __init__(self, buckets: Buckets, factors: Sequence[Tables]) -> None:
+        self.layout = Layout(buckets, factors)
+        super().__init__("a sum over states", self.layout.size, [tables.source for tables in factors])
+        self.buckets, self.factors, self.is_logarithm = buckets, tuple(factors), True
+
+    @property
+    def totals(self) -> np.ndarray:
+        """Where the log-sum of each connected component is: the message of a bucket with no later neighbour."""
+        return self.layout.message_starts[np.flatnonzero(self.buckets.widths == 0)]
+
+    def weighted(self, log_weights: Source) -> Contraction:
+        """With `log_weights[k]` added for each element in its k-th state, unless that is its only one.
+
+        Every message and table keeps its place, so that what read this routine can read the new one.
+        """
+        assert log_weights.size >= self.buckets.counts.max()
+        elements = np.flatnonzero(self.buckets.counts > 1)
+        weights = Tables(log_weights, np.zeros_like(elements), elements[:, None])
+        factors = [tables._replace(source=operand) for tables, operand in zip(self.factors, self.operands)]
+        return Contraction(self.buckets, [*factors, weights])
+
+    @property
+    def price(self) -> float:
+        buckets = self.buckets
+        runs = buckets.cells @ np.diff(self.layout.table_starts)
+        exponentials_and_logarithms = buckets.entries.sum() + buckets.cells.sum()
+        return float(self.layout.additions + PRICE_OF_A_RUN * runs + DEAR * exponentials_and_logarithms)
+
+    def reference(self, point: Point) -> np.ndarray:
+        """The batch is the last axis while it works, so that NumPy's inner loops are long."""
+        layout = self.layout
+        result = np.empty((*point.batch, self.size))
+        for operand, first in zip(self.operands, layout.source_starts):
+            result[..., first : first + operand.size] = point[operand]
+        tables = np.ascontiguousarray(result.reshape(-1, self.size).T)
+        points = tables.shape[1]
+        for group in layout.groups:
+            entries = np.zeros((len(group.buckets), *group.shape, points))
+            for shape, starts in group.starts.items():
+                alike = tables[starts[..., None] + np.arange(prod(shape))]
+                entries += alike.sum(axis=1).reshape(-1, *shape, points)
+            possible = np.fmax(entries, -inf, out=entries)  # NaN becomes minus infinity
+            messages = np.logaddexp.reduce(possible, axis=-2).reshape(len(group.buckets), -1, points)
+            tables[layout.message_starts[group.buckets, None] + np.arange(messages.shape[1])] = messages
+        return tables.T.reshape(result.shape)
+
+    def emit(self, frame: Frame) -> None:
+        code, tables = frame.code, frame[self]
+        for operand, first in zip(self.operands, self.layout.source_starts.tolist()):
+            frame.copy(tables.from_element(first), operand)
+        walk = Walk(code, self.layout, tables)
+        with code.loop(self.buckets.size) as bucket, walk.cells_of(bucket) as cell:
+            walk.add_tables(bucket)
+            top = walk.largest_entry(bucket)
+            total = walk.sum_over_states(bucket, lambda k: special.decay(walk.entries[k] - top))
+            tables[cell] = code.where(abs(top) < inf, top + special.log_ordinary(total), top)
+
+    def pull_back(self, frame: Frame, active: Collection[Source]) -> None:
+        """A cell's adjoint is shared among its entries by their probabilities, and so reaches each of their terms."""
+        code, tables, adjoint = frame.code, frame[self], frame.adjoints[self]
+        walk = Walk(code, self.layout, tables)
+        with code.loop(self.buckets.size - 1, -1, -1) as bucket, walk.cells_of(bucket) as cell:
+            walk.add_tables(bucket)
+            total, seed, shares = tables[cell], adjoint[cell], walk.entries
+            with walk.states_of(bucket) as k:
+                entry = walk.entries[k]
+                shares[k] = code.where(entry > -inf, seed * special.decay(entry - total), 0.0)
+            with walk.runs_of(bucket) as run, walk.states_of(bucket) as k:
+                adjoint[k + run] += shares[k]
+        for operand, first in zip(self.operands, self.layout.source_starts.tolist()):
+            if operand in active:
+                with code.each(operand.size) as i:
+                    frame.adjoints[operand][i] += adjoint[i + first]
+
+
+class Walk:
+    """A layout as a kernel reads it, at the states in `state`. With `own_states`, each lane has states of its own."""
+
+    def __init__(self, code: Code, layout: Layout, tables: Array, own_states: bool = False) -> None:
+        self.code, self.layout, self.tables = code, layout, tables
+        counts = layout.buckets.counts
+        self.state = code.buffer(len(counts), "int", laned=own_states and code.lanes)
+        self.entries = code.buffer(int(counts.max()))  # of the cell in hand
+        self._same_count = int(counts[0]) if (counts == counts[0]).all() else None
+        self._as_vectors = counts.min() >= MANY_STATES
+
+    def count_of(self, element: Value) -> Operand:
+        """Its number of states: a constant if that is the same for all, so that loops over states are unrolled."""
+        return self._same_count or self.code.array(self.layout.buckets.counts)[element]
+
+    def _between(self, starts: np.ndarray, i: Value) -> AbstractContextManager[Any]:
+        array = self.code.array(starts)
+        return self.code.loop(array[i], array[i + 1])
+
+    def states_of(self, bucket: Value) -> AbstractContextManager[Any]:
+        """A loop whose turns are independent."""
+        loop = self.code.each if self._as_vectors else self.code.loop
+        return loop(self.count_of(bucket))
+
+    def sum_over_states(self, bucket: Value, term: Callable[[Any], Value]) -> Value:
+        if self._as_vectors:
+            return self.code.sum(0, self.count_of(bucket), term)
+        total = self.code.local(0.0)
+        with self.states_of(bucket) as k:
+            total.value += term(k)
+        return total.value
+
+    @contextmanager
+    def cells_of(self, bucket: Value) -> Iterator[Value]:
+        """Loop over the places of a bucket's message. Its neighbours' states turn like an odometer, from 0 back to 0."""
+        code, buckets = self.code, self.layout.buckets
+        with self._between(self.layout.message_starts, bucket) as cell:
+            yield cell
+            carry = code.local(1, wide=False)
+            with self._between(buckets.neighbour_starts, bucket) as axis:
+                neighbour = code.array(buckets.neighbours)[axis]
+                turned = self.state[neighbour] + carry.value
+                wraps = turned.equals(self.count_of(neighbour))
+                self.state[neighbour] = code.where(wraps, 0, turned)
+                carry.value = wraps
+
+    @contextmanager
+    def runs_of(self, bucket: Value) -> Iterator[Value]:
+        """Loop over a bucket's tables. Yields where each has its numbers for the present states of the neighbours."""
+        code, layout = self.code, self.layout
+        with self._between(layout.table_starts, bucket) as table:
+            run = code.local(code.array(layout.start)[table], wide=self.state.laned)
+            with self._between(layout.axis_starts, table) as axis:
+                element, stride = code.array(layout.element)[axis], code.array(layout.stride)[axis]
+                run.value += stride * self.state[element]
+            yield run.value
+
+    def add_tables(self, bucket: Value) -> None:
+        """Fill `entries`."""
+        with self.states_of(bucket) as k:
+            self.entries[k] = 0.0
+        with self.runs_of(bucket) as run, self.states_of(bucket) as k:
+            self.entries[k] += self.tables[k + run]
+        with self.states_of(bucket) as k:
+            self.entries[k] = nan_as_impossible(self.entries[k])
+
+    def largest_entry(self, bucket: Value) -> Value:
+        top = self.code.local(-inf)
+        with self.code.loop(self.count_of(bucket)) as k:
+            top.value = special.at_least(self.entries[k], top.value)
+        return top.value
