@@ -54,16 +54,18 @@ class BackwardDraw(Routine):
         code = frame.code
         walk = Walk(code, self.layout, frame[self.operands[0]], own_states=True)
         with code.loop(self.size - 1, -1, -1) as bucket:
-            walk.add_tables(bucket)
-            top, total, running_sums = walk.largest_entry(bucket), code.local(0.0), walk.entries
-            with code.loop(walk.count_of(bucket)) as k:
-                total.value += special.decay(walk.entries[k] - top)
+            entries = running_sums = walk.entries_of(bucket)
+            top, total = code.local(-inf), code.local(0.0)
+            for k in walk.states_of(bucket):
+                top.value = special.at_least(entries[k], top.value)
+            for k in walk.states_of(bucket):
+                total.value += special.decay(entries[k] - top.value)
                 running_sums[k] = total.value
             level, state = variates.uniform(code) * total.value, code.local(0)
-            with code.loop(walk.count_of(bucket) - 1) as k:
-                state.value += running_sums[k] < level
+            for k in walk.states_of(bucket, first=1):
+                state.value += running_sums[k - 1] < level
             walk.state[bucket] = state.value  # in range whatever the tables hold, so that it is safe as an index
-            frame[self][bucket] = code.where(abs(top) < inf, state.value.real(), nan)
+            frame[self][bucket] = code.where(abs(top.value) < inf, state.value.real(), nan)
 
     def pull_back(self, frame: Frame, active: Collection[Source]) -> None:
         """A state does not move with a small change in the tables."""

@@ -11,11 +11,11 @@ of its element. Strides say where the run starts, and nothing is stored for each
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from itertools import pairwise
 from math import inf, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,13 +24,13 @@ from ppl.ir.nodes import Routine, Source
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
 from ppl.native import special
-from ppl.native.builder import WIDTH, Array, Code, Operand, Value
+from ppl.native.builder import Array, Code, Operand, Value
 from ppl.native.frame import Frame, nan_as_impossible
 from ppl.numerics.grouping import by_level, ranges
 from ppl.numerics.ordering import Elimination
 
 PRICE_OF_A_RUN = 4  # cycles to find where one starts, which takes a few loads for each axis
-MANY_STATES = WIDTH // 2  # from so many on, a run is added faster as a vector than a number at a time
+UNROLLED_STATES = 16  # a loop over so few costs as much as its body; for more, the copies are not worth compiling
 
 
 class Tables(NamedTuple):
@@ -240,27 +240,53 @@ class Contraction(Routine):
             frame.copy(tables.from_element(first), operand)
         walk = Walk(code, self.layout, tables)
         with code.loop(self.buckets.size) as bucket, walk.cells_of(bucket) as cell:
-            walk.add_tables(bucket)
-            top = walk.largest_entry(bucket)
-            total = walk.sum_over_states(bucket, lambda k: special.decay(walk.entries[k] - top))
-            tables[cell] = code.where(abs(top) < inf, top + special.log_ordinary(total), top)
+            tables[cell] = _log_sum(walk, bucket)
 
     def pull_back(self, frame: Frame, active: Collection[Source]) -> None:
         """A cell's adjoint is shared among its entries by their probabilities, and so reaches each of their terms."""
         code, tables, adjoint = frame.code, frame[self], frame.adjoints[self]
         walk = Walk(code, self.layout, tables)
         with code.loop(self.buckets.size - 1, -1, -1) as bucket, walk.cells_of(bucket) as cell:
-            walk.add_tables(bucket)
-            total, seed, shares = tables[cell], adjoint[cell], walk.entries
-            with walk.states_of(bucket) as k:
-                entry = walk.entries[k]
+            entries = shares = walk.entries_of(bucket)
+            total, seed = tables[cell], adjoint[cell]
+            for k in walk.states_of(bucket):
+                entry = entries[k]
                 shares[k] = code.where(entry > -inf, seed * special.decay(entry - total), 0.0)
-            with walk.runs_of(bucket) as run, walk.states_of(bucket) as k:
-                adjoint[k + run] += shares[k]
+            with walk.runs_read_by(bucket) as run:
+                for k in walk.states_of(bucket):
+                    adjoint[run + k] += shares[k]
         for operand, first in zip(self.operands, self.layout.source_starts.tolist()):
             if operand in active:
                 with code.each(operand.size) as i:
                     frame.adjoints[operand][i] += adjoint[i + first]
+
+
+def _log_sum(walk: Walk, bucket: Value) -> Value:
+    """Of the entries of the cell in hand. The greatest is set apart from the rest, since it needs no exponential."""
+    code = walk.code
+    entries = rest = walk.entries_of(bucket)
+    greatest = code.local(entries[0])
+    for k in walk.states_of(bucket, first=1):
+        entry = entries[k]
+        rest[k] = special.at_most(entry, greatest.value)
+        greatest.value = special.at_least(entry, greatest.value)
+    top, total = greatest.value, code.local(1.0)
+    for k in walk.states_of(bucket, first=1):
+        total.value += special.decay(rest[k] - top)
+    return code.where(abs(top) < inf, top + special.log_ordinary(total.value), top)
+
+
+class Registers:
+    """A short array that is indexed only by constants, and so need not be in memory."""
+
+    def __init__(self, code: Code, size: int) -> None:
+        self._locals = [code.local(0.0) for _ in range(size)]
+
+    def __getitem__(self, k: int) -> Value:
+        return self._locals[k].value
+
+    def __setitem__(self, k: int, new: Operand) -> None:
+        self._locals[k].value = new
 
 
 class Walk:
@@ -268,36 +294,31 @@ class Walk:
 
     def __init__(self, code: Code, layout: Layout, tables: Array, own_states: bool = False) -> None:
         self.code, self.layout, self.tables = code, layout, tables
-        counts = layout.buckets.counts
-        self.state = code.buffer(len(counts), "int", laned=own_states and code.lanes)
-        self.entries = code.buffer(int(counts.max()))  # of the cell in hand
-        self._same_count = int(counts[0]) if (counts == counts[0]).all() else None
-        self._as_vectors = counts.min() >= MANY_STATES
+        counts, laned = layout.buckets.counts, own_states and code.lanes
+        self.state = code.buffer(len(counts), "int", laned)
+        self._runs = code.buffer(len(layout.start), "int", laned)
+        self._most_states = int(counts.max())
+        self._unrolled = counts.min() == self._most_states <= UNROLLED_STATES
+        self._entries = (Registers if self._unrolled else Code.buffer)(code, self._most_states)
 
-    def count_of(self, element: Value) -> Operand:
-        """Its number of states: a constant if that is the same for all, so that loops over states are unrolled."""
-        return self._same_count or self.code.array(self.layout.buckets.counts)[element]
+    def _count_of(self, element: Value) -> Operand:
+        return self._most_states if self._unrolled else self.code.array(self.layout.buckets.counts)[element]
 
-    def _between(self, starts: np.ndarray, i: Value) -> AbstractContextManager[Any]:
+    def _between(self, starts: np.ndarray, i: Value) -> AbstractContextManager[Value]:
         array = self.code.array(starts)
         return self.code.loop(array[i], array[i + 1])
 
-    def states_of(self, bucket: Value) -> AbstractContextManager[Any]:
-        """A loop whose turns are independent."""
-        loop = self.code.each if self._as_vectors else self.code.loop
-        return loop(self.count_of(bucket))
-
-    def sum_over_states(self, bucket: Value, term: Callable[[Any], Value]) -> Value:
-        if self._as_vectors:
-            return self.code.sum(0, self.count_of(bucket), term)
-        total = self.code.local(0.0)
-        with self.states_of(bucket) as k:
-            total.value += term(k)
-        return total.value
+    def states_of(self, bucket: Value, first: int = 0) -> Iterator[Operand]:
+        """The caller's body is traced for each state if all elements have the same few, and otherwise in a loop."""
+        if self._unrolled:
+            yield from range(first, self._most_states)
+        else:
+            with self.code.loop(first, self._count_of(bucket)) as k:
+                yield k
 
     @contextmanager
     def cells_of(self, bucket: Value) -> Iterator[Value]:
-        """Loop over the places of a bucket's message. Its neighbours' states turn like an odometer, from 0 back to 0."""
+        """Loop over the places of a bucket's message. Its neighbours' states turn as an odometer, from 0 back to 0."""
         code, buckets = self.code, self.layout.buckets
         with self._between(self.layout.message_starts, bucket) as cell:
             yield cell
@@ -305,32 +326,36 @@ class Walk:
             with self._between(buckets.neighbour_starts, bucket) as axis:
                 neighbour = code.array(buckets.neighbours)[axis]
                 turned = self.state[neighbour] + carry.value
-                wraps = turned.equals(self.count_of(neighbour))
+                wraps = turned.equals(self._count_of(neighbour))
                 self.state[neighbour] = code.where(wraps, 0, turned)
                 carry.value = wraps
 
+    def entries_of(self, bucket: Value) -> Array | Registers:
+        """The sum of a bucket's tables in each of its states, given those of its neighbours. NaN is impossible.
+
+        The caller may overwrite them.
+        """
+        entries = self._entries
+        for k in self.states_of(bucket):
+            entries[k] = 0.0
+        with self._between(self.layout.table_starts, bucket) as table:
+            self._runs[table] = run = self._run_in(table)
+            for k in self.states_of(bucket):
+                entries[k] += self.tables[run + k]
+        for k in self.states_of(bucket):
+            entries[k] = nan_as_impossible(entries[k])
+        return entries
+
     @contextmanager
-    def runs_of(self, bucket: Value) -> Iterator[Value]:
-        """Loop over a bucket's tables. Yields where each has its numbers for the present states of the neighbours."""
+    def runs_read_by(self, bucket: Value) -> Iterator[Value]:
+        """Loop over the starts of the runs that `entries_of` last added for this bucket."""
+        with self._between(self.layout.table_starts, bucket) as table:
+            yield self._runs[table]
+
+    def _run_in(self, table: Value) -> Value:
         code, layout = self.code, self.layout
-        with self._between(layout.table_starts, bucket) as table:
-            run = code.local(code.array(layout.start)[table], wide=self.state.laned)
-            with self._between(layout.axis_starts, table) as axis:
-                element, stride = code.array(layout.element)[axis], code.array(layout.stride)[axis]
-                run.value += stride * self.state[element]
-            yield run.value
-
-    def add_tables(self, bucket: Value) -> None:
-        """Fill `entries`."""
-        with self.states_of(bucket) as k:
-            self.entries[k] = 0.0
-        with self.runs_of(bucket) as run, self.states_of(bucket) as k:
-            self.entries[k] += self.tables[k + run]
-        with self.states_of(bucket) as k:
-            self.entries[k] = nan_as_impossible(self.entries[k])
-
-    def largest_entry(self, bucket: Value) -> Value:
-        top = self.code.local(-inf)
-        with self.code.loop(self.count_of(bucket)) as k:
-            top.value = special.at_least(self.entries[k], top.value)
-        return top.value
+        run = code.local(code.array(layout.start)[table], wide=self.state.laned)
+        with self._between(layout.axis_starts, table) as axis:
+            element, stride = code.array(layout.element)[axis], code.array(layout.stride)[axis]
+            run.value += stride * self.state[element]
+        return run.value

@@ -1,0 +1,302 @@
+"""The strided sum and the backward draw, held to a sum over every joint state."""
+
+import itertools
+import tracemalloc
+
+import numpy as np
+import pytest
+from gradients import assert_gradient_is_right, natively
+from scipy import special, stats
+
+import ppl
+from ppl.errors import Declined
+from ppl.graph.joint import Joint, log_density
+from ppl.ir.nodes import Part, Routine, Scope, Source, Stage, nodes_under
+from ppl.ir.passes.optimise import optimised
+from ppl.ir.reference import Point
+from ppl.native import variates
+from ppl.native.batch import evaluator
+from ppl.native.builder import Code
+from ppl.native.frame import Frame
+from ppl.native.kernel import Kernel
+from ppl.numerics.ordering import minimum_degree
+from ppl.rewrites import elimination
+from ppl.rewrites.block import Block
+from ppl.routines.backward_draw import BackwardDraw
+from ppl.routines.contraction import UNROLLED_STATES, Buckets, Contraction, Tables
+
+DRAWS = 40_000
+FALSE_ALARM = 1e-5  # of each test of frequencies
+
+# The number of states of each element, and the scope of each table.
+GRAPHS = {
+    "chain": ([3] * 5, [(0,), (0, 1), (1, 2), (2, 3), (3, 4), (2,)]),
+    "tree": ([2] * 7, [(0, 1), (0, 2), (1, 3), (1, 4), (2, 5), (2, 6), (0,)]),
+    "grid": ([2] * 9, [(i, i + 1) for i in range(9) if i % 3 < 2] + [(i, i + 3) for i in range(6)]),
+    "unequal loop": ([2, 5, 3, 1, 4, 2], [(0, 1), (2, 1), (2, 3, 4), (4, 0), (5, 1, 4), (1, 2)]),
+    "apart": ([2, 3, 4, 2, 3, 2], [(0, 1), (3, 2), (4,)]),
+    "many states": ([UNROLLED_STATES + 1] * 2, [(0, 1), (1,)]),
+}
+
+
+class Network:
+    """A contraction of tables that are cut from one source, and the same sum by brute force."""
+
+    def __init__(self, name):
+        counts, self.scopes = GRAPHS[name]
+        self.counts = np.array(counts)
+        edges = np.array([pair for scope in self.scopes for pair in itertools.combinations(scope, 2)])
+        self.buckets = Buckets(self.counts, minimum_degree(len(counts), *edges.T, lambda n: 0, 1, False))
+        sizes = [self.counts[list(scope)].prod() for scope in self.scopes]
+        self.starts, self.source = np.cumsum(sizes) - sizes, Source("tables", int(sum(sizes)), is_logarithm=True)
+        tables = [
+            Tables(self.source, np.array([start]), self.buckets.place[np.array([scope])])
+            for start, scope in zip(self.starts, self.scopes)
+        ]
+        self.contraction = Contraction(self.buckets, tables)
+        self.states = np.indices(counts).reshape(len(counts), -1)
+
+    def values(self, kind, points=()):
+        """With `holes`, some entries are minus infinity or NaN, but the state of all zeros stays possible."""
+        rng = np.random.default_rng(0)
+        values = rng.normal(size=(*points, self.source.size))
+        if kind == "holes":
+            spoilt = rng.choice([0, -np.inf, np.nan], values.shape, p=[0.8, 0.1, 0.1])
+            spoilt[..., self.starts] = 0
+            values += spoilt
+        return values * (1000 if kind == "steep" else 1)
+
+    def places(self):
+        """For each table, the place in the source that each joint state reads."""
+        for start, scope in zip(self.starts, self.scopes):
+            axes = sorted(scope, key=lambda element: -self.buckets.place[element])
+            yield start + np.ravel_multi_index(self.states[axes], self.counts[axes])
+
+    def log_joint(self, values):
+        return np.fmax(sum(values[..., places] for places in self.places()), -np.inf)
+
+    def numbered(self, drawn):
+        return np.ravel_multi_index(drawn.T[self.buckets.place].astype(int), self.counts)
+
+
+def total_of(contraction):
+    scope = Scope(len(contraction.totals))
+    return Stage.summing(1, [Part.of(scope.plate(scope.read(contraction, contraction.totals)))])
+
+
+def by_reference(draw, source, values, count):
+    return Point({source: values}, np.random.default_rng(0), (count,))[draw]
+
+
+def by_lanes(draw, source, values, count):
+    return evaluator([source], [draw])(count, given=np.broadcast_to(values, (count, source.size)).T).T
+
+
+def by_one_lane(draw, source, values, count):
+    """As a Markov update draws."""
+    code = Code()
+    frame, out = Frame(code), code.buffer(count * draw.size)
+    given = frame[source]
+    with frame.prologue():
+        variates.seed(code, 0)
+        with code.loop(count) as i:
+            frame.compute([draw])
+            frame.copy(out.from_element(i * draw.size), draw)
+    kernel = Kernel(code)
+    given(work := kernel.workspace())[:] = values
+    kernel(work)
+    return out(work).reshape(count, -1)
+
+
+def frequencies_agree(numbers, log_mass):
+    """No impossible state is drawn, and Pearson's test passes, with the rare states pooled."""
+    seen, expected = np.bincount(numbers, minlength=len(log_mass)), len(numbers) * special.softmax(log_mass)
+    if seen[log_mass == -np.inf].any():
+        return False
+    rare = expected < 10
+    seen, expected = (np.append(x[~rare], x[rare].sum()) for x in (seen, expected))
+    return stats.chisquare(seen[expected > 0], expected[expected > 0]).pvalue > FALSE_ALARM
+
+
+graphs = pytest.mark.parametrize("name", GRAPHS)
+backends = pytest.mark.parametrize("run", [by_reference, by_lanes, by_one_lane])
+
+
+@graphs
+@pytest.mark.parametrize("kind", ["plain", "holes", "steep"])
+def test_the_sum_and_its_gradient_are_those_over_all_joint_states(name, kind):
+    network = Network(name)
+    source, total, values = network.source, total_of(network.contraction), network.values(kind, (11,))
+    log_joint = network.log_joint(values)
+    right = special.logsumexp(log_joint, axis=1)
+    np.testing.assert_allclose(Point({source: values}, batch=(11,))[total][:, 0], right, rtol=1e-12)
+    np.testing.assert_allclose(evaluator([source], [total])(11, given=values.T)[0], right, rtol=1e-12)
+
+    found, gradient = natively(total, {source: values[0]}, [source])
+    chance_of_use = sum(np.bincount(at, special.softmax(log_joint[0]), source.size) for at in network.places())
+    np.testing.assert_allclose(found, right[0], rtol=1e-12)
+    np.testing.assert_allclose(gradient, chance_of_use, atol=1e-11)
+
+
+@graphs
+def test_the_gradient_of_every_message_matches_finite_differences(name):
+    network = Network(name)
+    scope = Scope(network.contraction.size)
+    weighted = scope.plate(scope.column(np.cos(np.arange(scope.rows))) * scope.read(network.contraction))
+    density = Stage.summing(1, [Part.of(weighted)])
+    assert_gradient_is_right(density, {network.source: network.values("plain")}, [network.source])
+
+
+@graphs
+@backends
+@pytest.mark.parametrize("kind", ["plain", "holes"])
+def test_draws_have_the_frequencies_of_the_joint_states(name, run, kind):
+    network = Network(name)
+    values = network.values(kind)
+    drawn = run(BackwardDraw(network.contraction), network.source, values, DRAWS)
+    assert frequencies_agree(network.numbered(drawn), network.log_joint(values))
+
+
+@backends
+def test_a_draw_that_ignores_its_neighbours_or_flattens_its_tables_fails_that_test(run):
+    network = Network("unequal loop")
+    values, draw = network.values("plain"), BackwardDraw(network.contraction)
+    flattened = run(draw, network.source, 0.9 * values, DRAWS)
+    assert not frequencies_agree(network.numbered(flattened), network.log_joint(values))
+    apart = np.random.default_rng(0).permuted(run(draw, network.source, values, DRAWS), axis=0)
+    assert not frequencies_agree(network.numbered(apart), network.log_joint(values))
+
+
+@pytest.mark.parametrize("run", [by_reference, by_lanes])
+def test_each_point_of_a_batch_is_drawn_from_its_own_tables(run):
+    network = Network("unequal loop")
+    values = 1e3 * network.values("steep", (19,))
+    drawn = run(BackwardDraw(network.contraction), network.source, values, 19)
+    np.testing.assert_array_equal(network.numbered(drawn), network.log_joint(values).argmax(axis=1))
+
+
+@backends
+@pytest.mark.parametrize("hole", [-np.inf, np.nan])
+def test_with_no_possible_state_the_sum_is_zero_and_the_draw_is_not_a_number(run, hole):
+    network = Network("chain")
+    source, total, values = network.source, total_of(network.contraction), network.values("plain")
+    values[:3] = hole
+    assert (run(total, source, values, 3) == -np.inf).all()
+    assert np.isnan(run(BackwardDraw(network.contraction), source, values, 3)).all()
+    assert not natively(total, {source: values}, [source])[1].any()
+
+
+@backends
+def test_an_infinite_entry_is_not_lost(run):
+    network = Network("chain")
+    values = network.values("plain")
+    values[1] = np.inf
+    assert (run(total_of(network.contraction), network.source, values, 3) == np.inf).all()
+
+
+def test_weights_on_states_reach_what_read_the_contraction():
+    network, weights = Network("unequal loop"), Source("weights", 5)
+    total = total_of(network.contraction).redirected({network.contraction: network.contraction.weighted(weights)})
+    values, log_weights = network.values("plain"), np.array([0.3, -np.inf, 1.0, -2.0, 0.5])
+    log_joint = network.log_joint(values) + log_weights[network.states[network.counts > 1]].sum(axis=0)
+    np.testing.assert_allclose(
+        Point({network.source: values, weights: log_weights})[total], special.logsumexp(log_joint)
+    )
+
+
+# Whole models, whose tables depend on x
+
+Y = np.array([0.3, 1.9, -0.4, 1.2, 2.2])
+
+
+def hidden_chain(x, y=Y):
+    moves = ppl.math.softmax(x * np.array([[1.0, 0, -1], [0.5, 2, 0], [0, -1, 1]]), axis=1)
+    z = ppl.Markov(
+        "z", ppl.Categorical.dist([0.2, 0.3, 0.5]), lambda z, t: ppl.Categorical.dist(moves[z]), length=len(y)
+    )
+    ppl.Normal("y", x * z, 1, observed=y)
+
+
+def shifted_supports(x):
+    a, b = ppl.DiscreteUniform("a", -2, 1, shape=2), ppl.DiscreteUniform("b", 3, 5, shape=2)
+    ppl.Normal("y", x * a + b[::-1] / 2, 1, observed=Y[:2])
+    ppl.Normal("w", a[0] * b[0] - a[1], 3, observed=1.0)
+
+
+def read_twice(x):
+    """Rows with the same data, whose elements come in either order or are one and the same."""
+    z = ppl.Binomial("z", 2, 0.4, shape=4)
+    ppl.Normal("y", x * z[[0, 1, 2, 3, 3, 2]] - z[[1, 1, 0, 2, 3, 3]] ** 2 / 2, 1, observed=np.full(6, 0.5))
+
+
+def deterministic(x):
+    a, b = ppl.Bernoulli("a", ppl.math.sigmoid(x)), ppl.Bernoulli("b", 0.3)
+    either = ppl.Categorical("either", ppl.Data("or", np.eye(2)[[[0, 1], [1, 1]]])[a, b])
+    count = ppl.Categorical("count", ppl.Data("plus", np.eye(3)[[[0, 1], [1, 2]]])[a, either])
+    ppl.Normal("y", x * count + b, 1, observed=1.5)
+
+
+def block_of(declare, *args):
+    with ppl.Model() as model:
+        declare(ppl.Normal("x"), *args)
+    joint = Joint(model)
+    discrete = tuple(unknown for unknown in joint.unknowns if unknown.discrete)
+    others = tuple(unknown for unknown in joint.unknowns if not unknown.discrete)
+    return Block(joint, discrete, list(joint.factors), "collapse", others=others)
+
+
+@pytest.mark.parametrize("declare", [hidden_chain, shifted_supports, read_twice, deterministic])
+def test_a_model_has_the_marginal_and_the_draws_of_brute_force(declare):
+    block, at = block_of(declare), np.array([0.7])
+    (x,), sizes = block.others, [unknown.size for unknown in block.unknowns]
+    counts = np.repeat([int(elimination.states(unknown)) for unknown in block.unknowns], sizes)
+    lows = np.repeat([unknown.interval.low for unknown in block.unknowns], sizes)
+    grid = np.indices(counts).reshape(len(counts), -1).T + lows
+    given = dict(zip(block.unknowns, np.hsplit(grid, np.cumsum(sizes)))) | {x: at}
+    log_joint = Point(given, batch=(len(grid),))[log_density(block.factors)][:, 0]
+
+    draw = elimination.eliminated(block)
+    marginal = log_density(draw.marginal)
+    assert any(isinstance(node, Contraction) for node in nodes_under([marginal]))
+    np.testing.assert_allclose(Point({x: at})[marginal], special.logsumexp(log_joint), rtol=1e-12)
+    np.testing.assert_allclose(by_lanes(*optimised([marginal]), x, at, 3), special.logsumexp(log_joint), rtol=1e-12)
+    assert_gradient_is_right(marginal, {x: at}, [x])
+
+    drawn = evaluator([x], optimised([draw.values[u] for u in block.unknowns]))(DRAWS, given=np.full((1, DRAWS), at))
+    assert frequencies_agree(np.ravel_multi_index((drawn - lows[:, None]).astype(int), counts), log_joint)
+
+
+def test_elements_with_no_neighbours_keep_plain_stages():
+    draw = elimination.eliminated(block_of(lambda x: ppl.Normal("y", x * ppl.Bernoulli("z", 0.3, shape=5), observed=Y)))
+    nodes = nodes_under([log_density(draw.marginal), *draw.values.values()])
+    assert not any(isinstance(node, Routine) for node in nodes)
+    assert {"logsumexp", "choose"} <= {node.reduce for node in nodes}
+
+
+def test_the_steps_of_a_chain_share_one_table_of_moves():
+    marginal = log_density(elimination.eliminated(block_of(hidden_chain, np.linspace(0, 1, 100))).marginal)
+    (contraction,) = (node for node in nodes_under([marginal]) if isinstance(node, Contraction))
+    assert sum(table.size for table in contraction.operands) < 4 * 100
+
+
+def all_pairs(x, size, repeats=1):
+    z = ppl.Bernoulli("z", 0.5, shape=size)
+    i, j = np.tile(np.triu_indices(size, 1), repeats)
+    ppl.Normal("y", x * z[i] - z[j], 1, observed=np.cos(np.arange(len(i))))
+
+
+def test_planning_takes_no_memory_for_each_entry():
+    block, entries = block_of(all_pairs, 22), 2**23
+    tracemalloc.start()
+    try:
+        elimination.eliminated(block)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < entries
+
+
+@pytest.mark.parametrize(("size", "repeats", "reason"), [(30, 1, "entangled"), (22, 5, "additions")])
+def test_too_much_arithmetic_is_declined(size, repeats, reason):
+    with pytest.raises(Declined, match=reason):
+        elimination.eliminated(block_of(all_pairs, size, repeats))
