@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import pairwise
 from math import inf, prod
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from ppl.lazy import cached_property
 from ppl.native import special
 from ppl.native.builder import Array, Code, Operand, Value
 from ppl.native.frame import Frame, nan_as_impossible
+from ppl.native.slots import is_fixed
 from ppl.numerics.grouping import by_level, ranges
 from ppl.numerics.ordering import Elimination
 
@@ -138,7 +139,7 @@ class Layout:
         senders = np.flatnonzero(buckets.widths)
         receivers = buckets.neighbours[buckets.neighbour_starts[senders]]
         singles = list(self._one_by_one())
-        groups = []
+        groups: list[Group] = []
         for level in by_level(buckets.size, receivers, senders):
             alike = defaultdict(list)
             for single in (singles[bucket] for bucket in level):
@@ -198,6 +199,11 @@ class Contraction(Routine):
         """Where the log-sum of each connected component is: the message of a bucket with no later neighbour."""
         return self.layout.message_starts[np.flatnonzero(self.buckets.widths == 0)]
 
+    @property
+    def _placed_operands(self) -> list[tuple[Source, int]]:
+        """Each operand, and where its copy starts."""
+        return list(zip(self.operands, self.layout.source_starts.tolist()))
+
     def weighted(self, log_weights: Source) -> Contraction:
         """With `log_weights[k]` added for each element in its k-th state, unless that is its only one.
 
@@ -220,7 +226,7 @@ class Contraction(Routine):
         """The batch is the last axis while it works, so that NumPy's inner loops are long."""
         layout = self.layout
         result = np.empty((*point.batch, self.size))
-        for operand, first in zip(self.operands, layout.source_starts):
+        for operand, first in self._placed_operands:
             result[..., first : first + operand.size] = point[operand]
         tables = np.ascontiguousarray(result.reshape(-1, self.size).T)
         points = tables.shape[1]
@@ -235,12 +241,25 @@ class Contraction(Routine):
         return tables.T.reshape(result.shape)
 
     def emit(self, frame: Frame) -> None:
+        """Fixed tables are contracted once in each workspace: the kernel may be called for every few draws."""
         code, tables = frame.code, frame[self]
-        for operand, first in zip(self.operands, self.layout.source_starts.tolist()):
-            frame.copy(tables.from_element(first), operand)
-        walk = Walk(code, self.layout, tables)
-        with code.loop(self.buckets.size) as bucket, walk.cells_of(bucket) as cell:
-            tables[cell] = _log_sum(walk, bucket)
+        with code.when(self._is_stale(frame)) if is_fixed(self) else nullcontext():
+            for operand, first in self._placed_operands:
+                frame.copy(tables.from_element(first), operand)
+            walk = Walk(code, self.layout, tables)
+            with code.loop(self.buckets.size) as bucket, walk.cells_of(bucket) as cell:
+                tables[cell] = _log_sum(walk, bucket)
+
+    def _is_stale(self, frame: Frame) -> Value:
+        """Whether this is the first time in a workspace, or an operand differs in any bit from the copy of it."""
+        code = frame.code
+        visits = code.buffer(1, "int")
+        stale = code.local(visits[0].equals(0))
+        visits[0] += 1
+        for operand, first in self._placed_operands:
+            with code.loop(operand.size) as i:
+                stale.value |= frame[operand][i].bits().differs(frame[self][i + first].bits())
+        return stale.value
 
     def pull_back(self, frame: Frame, active: Collection[Source]) -> None:
         """A cell's adjoint is shared among its entries by their probabilities, and so reaches each of their terms."""
@@ -255,7 +274,7 @@ class Contraction(Routine):
             with walk.runs_read_by(bucket) as run:
                 for k in walk.states_of(bucket):
                     adjoint[run + k] += shares[k]
-        for operand, first in zip(self.operands, self.layout.source_starts.tolist()):
+        for operand, first in self._placed_operands:
             if operand in active:
                 with code.each(operand.size) as i:
                     frame.adjoints[operand][i] += adjoint[i + first]

@@ -2,6 +2,7 @@
 
 import itertools
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,13 +12,13 @@ from scipy import special, stats
 import ppl
 from ppl.errors import Declined
 from ppl.graph.joint import Joint, log_density
-from ppl.ir.nodes import Part, Routine, Scope, Source, Stage, nodes_under
+from ppl.ir.nodes import Input, Part, Routine, Scope, Source, Stage, nodes_under, rebuilt
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
 from ppl.native import variates
 from ppl.native.batch import evaluator
 from ppl.native.builder import Code
-from ppl.native.frame import Frame
+from ppl.native.frame import Frame, load_inputs
 from ppl.native.kernel import Kernel
 from ppl.numerics.ordering import minimum_degree
 from ppl.rewrites import elimination
@@ -192,6 +193,29 @@ def test_an_infinite_entry_is_not_lost(run):
     values = network.values("plain")
     values[1] = np.inf
     assert (run(total_of(network.contraction), network.source, values, 3) == np.inf).all()
+
+
+def test_fixed_tables_are_contracted_again_only_when_their_data_change():
+    network, data = Network("unequal loop"), SimpleNamespace()
+    given = Input("data", network.source.size, is_logarithm=True, holder=data)
+    (contraction,) = rebuilt([network.contraction], lambda stage: stage, {network.source: given})
+    frame = Frame(Code())
+    with frame.prologue():
+        frame.compute([contraction])
+    kernel = Kernel(frame.code)
+    work = kernel.workspace()
+
+    def total_at(values):
+        data.value = values
+        load_inputs(frame.inputs, work)
+        kernel(work)
+        return frame[contraction](work)[contraction.totals].sum()
+
+    zeros = np.zeros(given.size)  # as a new workspace holds
+    for values in (zeros, np.append(zeros[1:], 1.0), network.values("holes")):
+        np.testing.assert_allclose(total_at(values), special.logsumexp(network.log_joint(values)), rtol=1e-12)
+    frame[contraction](work)[contraction.totals] = 0
+    assert total_at(values) == 0
 
 
 def test_weights_on_states_reach_what_read_the_contraction():
