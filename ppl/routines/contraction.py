@@ -138,49 +138,44 @@ class Layout:
         buckets = self.buckets
         senders = np.flatnonzero(buckets.widths)
         receivers = buckets.neighbours[buckets.neighbour_starts[senders]]
-        singles = list(self._one_by_one())
-        groups: list[Group] = []
+        axes = self._axes_of_tables()
+        shapes = _pieces(buckets.counts[buckets.neighbours], buckets.neighbour_starts)
+        kinds = list(zip(buckets.counts.tolist(), shapes, _pieces(axes, self.table_starts)))
+        groups = []
         for level in by_level(buckets.size, receivers, senders):
             alike = defaultdict(list)
-            for single in (singles[bucket] for bucket in level):
-                kinds = frozenset((shape, starts.size) for shape, starts in single.starts.items())
-                alike[single.shape, kinds].append(single)
-            groups += map(_joined, alike.values())
+            for bucket in level.tolist():
+                alike[kinds[bucket]].append(bucket)
+            groups += [self._group(np.array(members), *kind) for kind, members in alike.items()]
         return groups
 
-    def _one_by_one(self) -> Iterator[Group]:
-        """Each bucket as a group of its own."""
-        counts, start = self.buckets.counts.tolist(), self.start.tolist()
-        all_neighbours = _pieces(self.buckets.neighbours.tolist(), self.buckets.neighbour_starts)
-        scopes = _pieces(self.element.tolist(), self.axis_starts)
-        for bucket, tables in enumerate(_pieces(range(len(start)), self.table_starts)):
-            neighbours, own = all_neighbours[bucket][::-1], counts[bucket]
-            starts = defaultdict(list)
-            for table in tables:
-                lengths = [counts[element] if element in scopes[table] else 1 for element in neighbours]
-                starts[(*lengths, own)].append(start[table])
-            yield Group(
-                np.array([bucket]),
-                (*(counts[element] for element in neighbours), own),
-                np.array([neighbours], np.int64),
-                {shape: np.array([listed]) for shape, listed in starts.items()},
-            )
+    def _axes_of_tables(self) -> np.ndarray:
+        """For each table, a number whose k-th bit says whether it lies over the k-th neighbour of its bucket."""
+        buckets, tables = self.buckets, np.arange(len(self.start))
+        table = np.repeat(tables, np.diff(self.axis_starts))
+        bucket = np.repeat(np.arange(buckets.size), np.diff(self.table_starts))[table]
+        edges = np.repeat(np.arange(buckets.size), buckets.widths) * buckets.size + buckets.neighbours
+        k = edges.searchsorted(bucket * buckets.size + self.element) - buckets.neighbour_starts[bucket]
+        bits = np.zeros_like(tables)
+        np.add.at(bits, table, 1 << k)
+        return bits
+
+    def _group(self, members: np.ndarray, count: int, lengths: tuple[int, ...], axes: tuple[int, ...]) -> Group:
+        """Of buckets with `count` states, whose neighbours have `lengths`, and whose tables have `axes`."""
+        latest_first = range(len(lengths))[::-1]
+        tables_of_shape = defaultdict(list)
+        for table, bits in enumerate(axes):
+            shape = (*(lengths[k] if bits >> k & 1 else 1 for k in latest_first), count)
+            tables_of_shape[shape].append(table)
+        first_table, first_neighbour = self.table_starts[members, None], self.buckets.neighbour_starts[members, None]
+        starts = {shape: self.start[first_table + tables] for shape, tables in tables_of_shape.items()}
+        neighbours = self.buckets.neighbours[first_neighbour + np.array(latest_first, np.int64)]
+        return Group(members, (*lengths[::-1], count), neighbours, starts)
 
 
-def _pieces(items: Sequence[int], starts: np.ndarray) -> list[Sequence[int]]:
-    return [items[start:stop] for start, stop in pairwise(starts.tolist())]
-
-
-def _joined(groups: list[Group]) -> Group:
-    first = groups[0]
-    if len(groups) == 1:
-        return first
-    return Group(
-        np.concatenate([group.buckets for group in groups]),
-        first.shape,
-        np.concatenate([group.neighbours for group in groups]),
-        {shape: np.concatenate([group.starts[shape] for group in groups]) for shape in first.starts},
-    )
+def _pieces(items: np.ndarray, starts: np.ndarray) -> list[tuple[int, ...]]:
+    whole = tuple(items.tolist())
+    return [whole[start:stop] for start, stop in pairwise(starts.tolist())]
 
 
 class Contraction(Routine):
