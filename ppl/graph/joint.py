@@ -104,6 +104,10 @@ class Factor:
     is_demand: bool = False  # whether it only keeps a parameter in range
     derived: bool = False  # whether it is what integrating something out has left
 
+    def depends_on(self, unknowns: Iterable[Source]) -> bool:
+        """Whether it reads any of these, directly or through computed nodes."""
+        return not self.plate.roots.isdisjoint(unknowns)
+
     def having(self, plate: Plate) -> Factor:
         return replace(self, plate=plate)
 

@@ -25,7 +25,7 @@ from ppl.inference.sweep import Chain
 from ppl.planning.auction import Choice, Unfit, warn_broken
 from ppl.results import diagnose, failures
 from ppl.rewrites.symmetry import in_order
-from ppl.strategies.protocol import Request, Sample, Sighting
+from ppl.strategies.protocol import PROVES_NOTHING, Request, Sample, Sighting
 from ppl.strategies.update import BrokenStep
 
 # When the default call stops.
@@ -296,7 +296,7 @@ class Chains:
 def _sighting(choice: Choice, sample: Sample) -> Sighting:
     """A chain that is stuck overstates the mass where it is, so these draws serve as starts and prove nothing."""
     count = next(iter(sample.values.values())).shape[1]
-    return Sighting(sample.values, np.full(count, 1 / count), choice.strategy.name, least=1.0)
+    return Sighting(sample.values, np.full(count, 1 / count), choice.strategy.name, least=PROVES_NOTHING)
 
 
 def _is_stuck(values: np.ndarray) -> bool:

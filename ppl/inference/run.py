@@ -85,7 +85,11 @@ class Run:
 
         parts = [*program.markov[:1], *program.independent]  # the first Markov choice stands for the whole sweep
         for choice in parts[len(self.samples) :]:
-            sample = self._independent_sample(choice) if choice.bid.sampler else self._markov_sample(choice, bytes_each)
+            sample = (
+                self._independent_sample(choice)
+                if choice.bid.independent_draws
+                else self._markov_sample(choice, bytes_each)
+            )
             self._keep(choice, sample)
         if self.interrupted and program.exact and not program.markov:  # such draws are only begun, and cheap to redo
             self.draws = min(self.draws, BYTES_AFTER_CTRL_C // (self.chains * bytes_each) + 1)
@@ -139,9 +143,9 @@ class Run:
         return sample
 
     def _independent_sample(self, choice: Choice) -> Sample:
-        assert choice.bid.sampler
+        assert choice.bid.independent_draws
         try:
-            sample = choice.bid.sampler(self._request(choice))
+            sample = choice.bid.independent_draws(self._request(choice))
         except Declined as reason:
             raise Unfit(choice, reason) from None
         missed = first_missed(self.program, sample.values, self.sightings)

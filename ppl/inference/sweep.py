@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import partial
 from time import perf_counter
 
@@ -18,12 +19,19 @@ from ppl.native.kernel import Kernel
 from ppl.planning.auction import Choice
 from ppl.strategies.update import Iteration, PythonUpdate, Turn, Update
 
-SECONDS_IN_KERNEL = 0.02  # between returns to Python, where Ctrl-C is noticed
-GROWTH = 8  # of a chain's length in one call, while its pace is a poor guide
+SECONDS_IN_KERNEL = 0.02  # Ctrl-C is noticed only in Python, so the kernel returns this often.
+GROWTH = 8  # One call may make a chain this many times as long, since its early pace is a poor guide.
 CYCLES_TO_RECORD = 100
 
-# What a call of the kernel does. The second and the last apply to one update, whose place is given too.
-WHOLE_SWEEPS, ONE_UPDATE, RECORD, DENSITY, QUERY = range(5)
+
+class Task(IntEnum):
+    """What a call of the kernel does. `place` says which update, where one is meant."""
+
+    WHOLE_SWEEPS = 0  # every update in turn, and the record, for a range of iterations
+    ONE_UPDATE = 1
+    RECORD = 2  # write down the present draw
+    DENSITY = 3  # evaluate the joint log density, to test a start
+    QUERY = 4  # run one update's query
 
 
 @dataclass
@@ -48,25 +56,25 @@ class Sweep:
         self.unknowns = [unknown for block in self.blocks for unknown in block]
         code = Code()
         frame, arguments = Frame(code), code.external(0, "int")
-        task, place, tune, thin, skipped = (arguments[k] for k in range(5))
+        task, place, tune, thin, kept_before = (arguments[k] for k in range(5))
         self.arrays = {unknown: frame[unknown] for unknown in self.unknowns}
         self.density = code.buffer(1)
         self.updates: list[Update] = []
         with frame.prologue():
-            with code.when(task.equals(DENSITY)):
+            with code.when(task.equals(Task.DENSITY)):
                 self.density[0] = frame.log_density(optimised([log_density(factors)])[0])
             with code.loop(code.start, code.stop) as i:
-                is_whole = task.equals(WHOLE_SWEEPS)
+                is_whole = task.equals(Task.WHOLE_SWEEPS)
                 variates.seed(code, code.where(is_whole, i, i * len(choices) + place))
                 for k, choice in enumerate(choices):
                     assert choice.update
-                    with code.when(is_whole | (task.equals(ONE_UPDATE) & place.equals(k))):
+                    with code.when(is_whole | (task.equals(Task.ONE_UPDATE) & place.equals(k))):
                         self.updates.append(choice.update(frame, Iteration(i, i < tune, alone=len(choices) == 1)))
                 is_kept = (i >= tune) & ((i - tune) % thin).equals(thin - 1)
-                with code.when((is_whole | task.equals(RECORD)) & is_kept):
-                    self._emit_record(code, draw=(i - tune) // thin - skipped)
+                with code.when((is_whole | task.equals(Task.RECORD)) & is_kept):
+                    self._emit_record(code, draw=(i - tune) // thin - kept_before)
             for k, update in enumerate(self.updates):
-                with code.when(task.equals(QUERY) & place.equals(k)):
+                with code.when(task.equals(Task.QUERY) & place.equals(k)):
                     update.emit_query(frame)
         self.kernel, self.inputs = Kernel(code), frame.inputs
         self.default_tune = max(update.default_tune for update in self.updates)
@@ -97,7 +105,7 @@ class Sweep:
         return Chain(work, key)
 
     def log_density(self, chain: Chain) -> float:
-        self._ask(chain, DENSITY)
+        self._ask(chain, Task.DENSITY)
         return float(self.density(chain.work)[0])
 
     def seek_start(self, chain: Chain, fixed: Collection[Unknown]) -> bool:
@@ -105,7 +113,7 @@ class Sweep:
         seekers = [k for k, update in enumerate(self.updates) if update.finds_start]
         for k in seekers:
             if not any(unknown in fixed for unknown in self.blocks[k]):
-                self._ask(chain, QUERY, k)
+                self._ask(chain, Task.QUERY, k)
         return bool(seekers) and bool(np.isfinite(self.log_density(chain)))
 
     def _ask(self, chain: Chain, task: int, place: int = 0) -> None:
@@ -139,24 +147,24 @@ class Sweep:
 
     def _run(self, chain: Chain, start: int, stop: int, tune: int, thin: int) -> np.ndarray:
         """Run some iterations, and return the draws that are kept."""
-        before, after = (max(n - tune, 0) // thin for n in (start, stop))
-        draws = np.empty((after - before, self.width))
+        kept_before, kept_after = (max(n - tune, 0) // thin for n in (start, stop))
+        draws = np.empty((kept_after - kept_before, self.width))
 
         def call(task: int, place: int, start: int, stop: int) -> None:
-            arguments = np.array([task, place, tune, thin, before])
+            arguments = np.array([task, place, tune, thin, kept_before])
             self.kernel(chain.work, arguments, draws, start=start, stop=stop, key=chain.key)
 
         if not any(isinstance(update, PythonUpdate) for update in self.updates):
-            call(WHOLE_SWEEPS, 0, start, stop)
+            call(Task.WHOLE_SWEEPS, 0, start, stop)
             return draws
         for i in range(start, stop):
             for k, update in enumerate(self.updates):
                 if isinstance(update, PythonUpdate):
                     update.run(self._turn(chain, k, i, tune), np.random.default_rng([chain.key, i, k]))
                 else:
-                    call(ONE_UPDATE, k, i, i + 1)
-            call(RECORD, 0, i, i + 1)
+                    call(Task.ONE_UPDATE, k, i, i + 1)
+            call(Task.RECORD, 0, i, i + 1)
         return draws
 
     def _turn(self, chain: Chain, place: int, iteration: int, tune: int) -> Turn:
-        return Turn(chain.work, iteration, tune, partial(self._ask, chain, QUERY, place))
+        return Turn(chain.work, iteration, tune, partial(self._ask, chain, Task.QUERY, place))

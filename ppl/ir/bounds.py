@@ -50,6 +50,8 @@ class Box(Point):
         return np.stack([np.broadcast_to(end, (*self.batch[1:], plate.rows)) for end in bounds])
 
     def _routine(self, routine: Routine) -> np.ndarray:
+        if routine.increasing:
+            return routine.reference(self)
         ends = np.reshape(routine.interval[:2], (2, *(1 for _ in self.batch)))
         return np.broadcast_to(ends, (*self.batch, routine.size))
 

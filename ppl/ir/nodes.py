@@ -174,6 +174,8 @@ def is_uniform(slot: Slot) -> bool:
 
 @dataclass(eq=False)
 class Plate:
+    """One scalar formula for many rows. `slots` says where each of its symbols gets its value in each row."""
+
     expr: Expr
     slots: Mapping[Expr, Slot]
     rows: int
@@ -383,6 +385,8 @@ class Routine(Node):
     A subclass gives all that the rest of ppl needs of it: `reference`, `emit`, `pull_back` and `price`. They are in
     `ppl.routines`, a file for each. It reads variables only through stages, so a rewrite need change only plates.
     """
+
+    increasing = False  # whether no cell ever falls as an operand rises, so that its values at bounds are bounds
 
     def __init__(self, name: str, size: int, operands: Iterable[Source], interval: Interval = REAL) -> None:
         super().__init__(name, size, interval)

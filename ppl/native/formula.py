@@ -230,7 +230,7 @@ class Formula:
         return self.code.where(adjoint.equals(0.0), 0.0, adjoint * slope)
 
 
-def differentiable(expr: Expr, wanted: Set[Expr]) -> str | None:
+def rough_function(expr: Expr, wanted: Set[Expr]) -> str | None:
     """The name of a function that `backward` would have to differentiate and cannot, if there is one."""
     for node in structure.dependents(expr, wanted):
         if node.is_Function and type(node) not in _SLOPES and type(node) not in (fn.Where, fn.Pick):

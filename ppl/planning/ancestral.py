@@ -9,6 +9,7 @@ from ppl.graph.joint import Factor, Unknown
 from ppl.planning.auction import Choice, Outcome, Refusals
 from ppl.planning.bidding import Auctioneer, Policy
 from ppl.planning.remaining import RemainingModel
+from ppl.strategies.protocol import Refusal
 
 
 def set_aside(auctioneer: Auctioneer) -> tuple[RemainingModel, list[Choice], dict[Unknown, Refusals]]:
@@ -21,19 +22,22 @@ def set_aside(auctioneer: Auctioneer) -> tuple[RemainingModel, list[Choice], dic
         is_leaf = unknown.has_prior and all(factor in prior for factor in rest.touching([unknown]))
         if not is_leaf or auctioneer.methods[unknown] is Policy.GIBBS:
             continue
-        # What it demands of its parents, such as a positive scale, still binds them when it has gone.
+        # In Normal(0, s), s must be positive. Unless bounds prove that, this demand stays when the normal has gone.
         demands = [replace(factor, prior_of=None) for factor in prior if factor in open_demands(joint)]
-        if any(unknown in demand.plate.roots for demand in demands):  # in a chain, it is its own parent
+        if any(demand.depends_on([unknown]) for demand in demands):  # as in a time series, whose steps are parents
             continue
         winner, refusals[unknown] = _offer(auctioneer, rest, unknown, prior)
-        if winner and not _hides_failure(winner):
+        if winner and _hides_failure(winner):
+            veto = Refusal("its parameters may be invalid, which a draw derived from its density would not show")
+            refusals[unknown] = {**refusals[unknown], winner.strategy.name: veto}
+        elif winner:
             choices.insert(0, winner)
             rest = rest.without([unknown], prior, leaving=demands)
     return rest, choices, refusals
 
 
 def _offer(auctioneer: Auctioneer, rest: RemainingModel, unknown: Unknown, prior: list[Factor]) -> Outcome:
-    """A method that was named for a whole model with data is for its posterior, so any other may draw a leaf."""
+    """A method that is named for a whole model is meant for its posterior. If it cannot draw this leaf, `auto` may."""
     outcome = auctioneer.offer(rest, [unknown], prior, "prior")
     has_data = any(factor.prior_of is None for factor in auctioneer.joint.factors)
     if outcome.winner or not has_data or auctioneer.is_by_variable or auctioneer.methods[unknown] is Policy.AUTO:

@@ -42,7 +42,10 @@ class Outcome(NamedTuple):
 
 
 class Unfit(Exception):
-    """A choice failed its own test while it ran. `separated` says that the fault may be separated modes."""
+    """A choice failed its own test while it ran. The driver catches this, and plans again without that choice.
+
+    `separated` says that the fault may be separated modes, and `sighting` where the failed run saw mass.
+    """
 
     def __init__(
         self, choice: Choice, reason: str | Declined, separated: bool = False, sighting: Sighting | None = None
@@ -103,7 +106,7 @@ def _checked_answer(strategy: Strategy, block: Block) -> Choice | Refusal:
         return Choice(block, strategy, bid, partial(Redraw, bid.draw))
     if block.role in ("prior", "collapse"):
         return Refusal("only an exact draw can integrate a variable out, or draw it given its parents")
-    return Choice(block, strategy, bid, None if bid.sampler else strategy.update(block))
+    return Choice(block, strategy, bid, None if bid.independent_draws else strategy.update(block))
 
 
 def is_built_in(strategy: Strategy) -> bool:

@@ -7,7 +7,7 @@ from enum import Enum
 from functools import cache
 from typing import Any
 
-from ppl.errors import Error
+from ppl.errors import Error, caution
 from ppl.graph.joint import Factor, Joint, Unknown
 from ppl.language.variable import Variable
 from ppl.planning.auction import Outcome, auction
@@ -22,7 +22,7 @@ class Policy(Enum):
     """Under either, every registered strategy bids."""
 
     AUTO = "auto"  # the planner does as it sees fit
-    GIBBS = "gibbs"  # each variable gets an update of its own, and nothing is integrated out
+    GIBBS = "gibbs"  # nothing is integrated out, and variables move together only under a hard constraint
 
 
 Method = Policy | tuple[Strategy, ...]  # or else the strategies that the user named
@@ -66,7 +66,12 @@ def _by_variable(joint: Joint, given: Mapping[str, Any]) -> dict[Unknown, Method
             is_observed = isinstance(joint.graph.nodes.get(name), Variable)
             what = "is observed" if is_observed else "is not a random variable of this model"
             raise Error(f"method names {name!r}, which {what}. The variables are: {', '.join(list(known)[:30])}.")
-    return dict.fromkeys(joint.unknowns, Policy.AUTO) | {known[name]: _method(one) for name, one in given.items()}
+    methods: dict[Unknown, Method] = {}
+    for name, one in given.items():
+        if methods.setdefault(known[name], _method(one)) != _method(one):
+            caution(f"{known[name]} are declared alike, and so share a method. That of {name} is used for them all.")
+            methods[known[name]] = _method(one)
+    return dict.fromkeys(joint.unknowns, Policy.AUTO) | methods
 
 
 def _method(given: Any) -> Method:

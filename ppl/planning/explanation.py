@@ -46,7 +46,9 @@ def _step(joint: Joint, choices: Choices, choice: Choice) -> Step:
     if choice.integrated:
         is_drawn_first = not choices.sampled and choice is choices.exact[0]
         reason = f"exact: {reason}" if is_drawn_first else f"integrated out, then drawn back: {reason}"
-    elif not bid.draw and not bid.sampler and len(block.unknowns) == 1:  # say which term spoilt an exact update
+    elif (
+        not bid.draw and not bid.independent_draws and len(block.unknowns) == 1
+    ):  # say which term spoilt an exact update
         reason = "; ".join([*(why.reason for why in refused.values() if why.cause is NoClosedForm), reason])
     return Step(
         block.names,

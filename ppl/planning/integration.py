@@ -13,11 +13,12 @@ from ppl.planning.registry import strategies
 from ppl.planning.remaining import RemainingModel
 from ppl.strategies.protocol import Refusal, Rewrite
 
-# An integral pays unless it costs both this many times the density that it replaces, and this many cycles. It removes
-# dimensions and funnels, which is worth much; and below about 0.1 ms, no cost matters.
-WORTH, CHEAP = 100, 200_000
-FEW_STATES = 2**16  # of all discrete unknowns together; so few can be weighed, each with an integral of its own
-MANY_STATES = 2**20  # a single number with more will be sampled like a continuous one, and not weighed
+# Integrating out removes dimensions and funnels, which is worth much. It is refused only if the new density costs over
+# DEAR_RATIO times the old one, and over NEGLIGIBLE_CYCLES, which is about a tenth of a millisecond.
+DEAR_RATIO = 100
+NEGLIGIBLE_CYCLES = 200_000
+FEW_STATES = 2**16  # So many joint states of the discrete unknowns can be enumerated, with an integral for each.
+MANY_STATES = 2**20  # A discrete scalar with more values is not enumerated, but sampled like a continuous one.
 
 Candidate = tuple[Unknown, ...]
 
@@ -40,12 +41,12 @@ class Integration:
 def integrate_out(auctioneer: Auctioneer, model: RemainingModel) -> Integration:
     """Discrete unknowns are summed out first, which leaves a smooth density.
 
-    The other order is taken if it leaves only a few states to weigh, as at a change point: that answer is exact.
+    The other order is taken if it leaves only a few states to enumerate, as at a change point: that answer is exact.
     """
     discrete = [unknown for unknown in model.unknowns if unknown.discrete]
     is_mixed = 0 < len(discrete) < len(model.unknowns)
-    is_one_number = sum(unknown.size for unknown in discrete) == 1
-    if is_mixed and (is_one_number or joint_states(discrete) <= FEW_STATES):
+    is_one_scalar = sum(unknown.size for unknown in discrete) == 1
+    if is_mixed and (is_one_scalar or joint_states(discrete) <= FEW_STATES):
         found = _greedily(auctioneer, model, keep_discrete=True)
         if all(unknown.discrete for unknown in found.rest.unknowns):
             return found
@@ -59,6 +60,7 @@ def _greedily(auctioneer: Auctioneer, model: RemainingModel, keep_discrete: bool
     while True:
         for candidate, proposers in _candidates(auctioneer, found.rest, keep_discrete).items():
             factors = found.rest.touching(candidate)
+            # The answer can change with its factors, and with how many dimensions it would leave.
             situation = candidate, *factors, len(found.rest.unknowns)
             if situation in tried:
                 continue
@@ -118,10 +120,10 @@ def _harm(rest: RemainingModel, block: Sequence[Unknown], factors: list[Factor],
     if block[0].discrete:
         return None
     size = sum(unknown.size for unknown in block)
-    neighbours = [u for u in rest.unknowns if u not in block and any(u in factor.plate.roots for factor in factors)]
+    neighbours = [u for u in rest.unknowns if u not in block and any(f.depends_on([u]) for f in factors)]
     for other in neighbours:
-        is_weighed = other.discrete and (other.size > 1 or other.states < MANY_STATES)
-        if is_weighed and not keep_discrete:  # the integral would be taken again at each value that is tried
+        is_enumerated = other.discrete and (other.size > 1 or other.states < MANY_STATES)
+        if is_enumerated and not keep_discrete:  # the integral would be taken again at each value that is tried
             return f"that would tie it into every step of {other}"
         is_larger_child = other.size > size and any(factor.prior_of is other for factor in factors)
         if is_larger_child:  # whose elements are independent only given this block
@@ -138,11 +140,11 @@ def _if_it_pays(outcome: Outcome) -> Outcome:
 def _loss(choice: Choice) -> str | None:
     assert choice.bid.draw
     block, marginal = choice.block, choice.bid.draw.marginal
-    if marginal is None:
+    if marginal is None:  # a rewrite withholds it where rounding would spoil it
         return "its integral is too large to keep its digits"
     if block.asked or not block.others:  # with nothing left to sample, the integral is taken only once
         return None
     before, after = price([log_density(block.factors)]), price([log_density(marginal)])
-    if after > max(WORTH * before, CHEAP):
+    if after > max(DEAR_RATIO * before, NEGLIGIBLE_CYCLES):
         return f"its integral would cost {after / before:,.0f} times as much as the density that it replaces"
     return None

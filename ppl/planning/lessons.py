@@ -1,4 +1,8 @@
-"""What failed attempts at a model have shown. It binds every later attempt of the same call."""
+"""What failed attempts at a model have shown. It binds every later attempt of the same call.
+
+An attempt fails in one of two ways. A choice may fail its own test as it runs, as when NUTS diverges. Or the finished
+draws may fail the audit, which tests them against the declared density; the suspect methods are then struck out.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ppl.rewrites.block import Block, Role
-from ppl.strategies.protocol import Refusal, Sighting, Strategy
+from ppl.strategies.protocol import PROVES_NOTHING, Refusal, Rewrite, Sighting, Strategy
 
 
 class Attempt(NamedTuple):
@@ -22,7 +26,7 @@ class Lessons:
     separated: bool = False  # whether an attempt met separated modes
     sightings: tuple[Sighting, ...] = ()  # of mass that later draws must cover
     struck: Mapping[str, Refusal] = field(default_factory=dict)  # the methods of plans that failed the audit, by name
-    relabel: bool = True  # whether a symmetry of labels may still be used
+    relabel: bool = True  # whether draws may be shuffled among the labellings of a mixture's exchangeable components
 
     @property
     def key(self) -> Hashable:
@@ -32,11 +36,13 @@ class Lessons:
     def refusal_of(self, strategy: Strategy, block: Block) -> Refusal | None:
         """Why a strategy may not bid for a block again. The audit never strikes out one that the user named."""
         failure = self.failed.get(Attempt(strategy, block.role, block.names))
+        if block.role == "sweep" and not isinstance(strategy, Rewrite):  # a sweep of this block alone is the same chain
+            failure = failure or self.failed.get(Attempt(strategy, "posterior", block.names))
         return failure or (None if block.asked else self.struck.get(strategy.name))
 
     def doubting_sightings(self) -> Lessons:
         """Mass that was seen under a rewrite which then failed still gives starts, but no longer proves anything."""
-        return replace(self, sightings=tuple(sighting._replace(least=1.0) for sighting in self.sightings))
+        return replace(self, sightings=tuple(sighting._replace(least=PROVES_NOTHING) for sighting in self.sightings))
 
     def after(self, attempt: Attempt, refusal: Refusal, separated: bool, sighting: Sighting | None) -> Lessons:
         return replace(

@@ -2,10 +2,16 @@
 
 1. `ancestral`: set aside the variables with no data below them.
 2. `integration`: integrate out those that algebra can, where that pays.
-3. `sampling`: choose a sampler for each independent part of the rest.
+3. `sampling`: choose a method for each independent part of the rest. If that draws a whole part exactly, the part
+   counts as integrated out too.
 
-A run goes the other way: it samples, draws back what was integrated out, and then draws what was set aside. At each
-step the planner offers a block of variables at an `auction`, and knows the strategies only by their bids.
+At each step the planner offers a block of variables at an `auction`, and knows the strategies only by their bids. A run
+goes the other way: it samples, draws back what was integrated out, and then draws what was set aside.
+
+In eight schools, everything has data below it. A rewrite proposes mu and theta together, as they are jointly normal
+given tau, and wins them. That leaves tau in one dimension, where inverting its CDF outbids every Markov chain.
+
+The planner never learns how a run went. `ppl.inference.driver` does, and calls it again with more `Lessons`.
 """
 
 from __future__ import annotations
@@ -23,7 +29,7 @@ from ppl.planning.lessons import Lessons
 from ppl.planning.remaining import RemainingModel
 from ppl.planning.sampling import choose_samplers
 
-MOST_PARTS = 8  # that get a sampler each, and so a kernel each; more are quicker to compile as one
+MOST_PARTS = 8  # Each part is planned and compiled by itself. With more than this, they are all treated as one.
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Choices:
     sampled: list[Choice]
     integrated: list[Choice]  # in the order that they were taken out
     ancestral: list[Choice]  # parents first
-    informed: RemainingModel  # the variables with data below them, and their factors as declared
+    informed: RemainingModel  # after step 1: the variables with data below them, and their factors as declared
     rest: RemainingModel  # what the samplers see
     passed_over: Mapping[Unknown, Refusals]  # why each sampled unknown was not set aside or integrated out
 
@@ -42,8 +48,8 @@ class Choices:
 
     @property
     def uncounted(self) -> list[Factor]:
-        """The factors that are in no independent sampler's estimate of the evidence."""
-        counted = {factor for choice in self.sampled if choice.bid.sampler for factor in choice.block.factors}
+        """The factors that the evidence must add, since no independent draws were weighed by them."""
+        counted = {factor for choice in self.sampled if choice.bid.independent_draws for factor in choice.block.factors}
         return [factor for factor in self.rest.factors if factor not in counted]
 
 

@@ -29,14 +29,15 @@ class Program:
     def __init__(self, joint: Joint, method: Any, lessons: Lessons) -> None:
         self.joint, self.lessons = joint, lessons
         self.choices = choices = choose(joint, method, lessons)
-        self.independent = [choice for choice in choices.sampled if choice.bid.sampler]
-        self.markov = [choice for choice in choices.sampled if not choice.bid.sampler]
+        self.independent = [choice for choice in choices.sampled if choice.bid.independent_draws]
+        self.markov = [choice for choice in choices.sampled if not choice.bid.independent_draws]
         self.exact = choices.exact
         self.sampled = [unknown for choice in choices.sampled for unknown in choice.block.unknowns]
 
         may_be_relabelled = self.sampled if lessons.relabel else []
         self.symmetries, used_data = find_symmetries(joint, choices.informed.factors, may_be_relabelled)
-        # Whether anything was concluded from the values of data that `set_data` can change.
+        # Whether `set_data` must drop this program: a symmetry may hold only for these data, and so may the finding
+        # that the posterior under an improper prior exists.
         self.rests_on_data = used_data or not all(unknown.proper for unknown in choices.informed.unknowns)
         self.plan = explained(joint, choices, self.symmetries, lessons)
 
@@ -85,7 +86,7 @@ class Program:
         ]
 
     def could_temper(self, choice: Choice) -> bool:
-        """Whether any strategy would outbid this choice on hearing of separated modes."""
+        """Whether a strategy that is meant for separated modes would bid for this block, on hearing of them."""
         if choice.block.asked or choice.block.separated:
             return False
         keen = [strategy for strategy in strategies() if strategy.best == Rank.SEPARATED_MODES]

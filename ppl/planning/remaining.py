@@ -18,7 +18,7 @@ class RemainingModel:
     def touching(self, unknowns: Iterable[Unknown]) -> list[Factor]:
         """The factors that depend on any of these."""
         unknowns = set(unknowns)
-        return [factor for factor in self.factors if not factor.plate.roots.isdisjoint(unknowns)]
+        return [factor for factor in self.factors if factor.depends_on(unknowns)]
 
     def without(self, unknowns: Sequence[Unknown], factors: Sequence[Factor], leaving: list[Factor]) -> RemainingModel:
         """With some unknowns and their factors taken out, and what they leave behind put in."""
@@ -30,7 +30,7 @@ class RemainingModel:
         graph = nx.Graph()
         graph.add_nodes_from(self.unknowns)
         for factor in self.factors:
-            involved = [u for u in self.unknowns if u in factor.plate.roots or u is factor.prior_of]
+            involved = [u for u in self.unknowns if factor.depends_on([u]) or u is factor.prior_of]
             nx.add_star(graph, [factor.names[0], *involved])
         parts = ([u for u in self.unknowns if u in component] for component in nx.connected_components(graph))
         return [part for part in parts if part]
@@ -39,5 +39,5 @@ class RemainingModel:
         """The whole density of an independent part: with its constant terms, which its evidence needs."""
         varying = self.touching(part)
         names = {factor.names[0] for factor in varying} | {name for unknown in part for name in unknown.names}
-        constant = [f for f in self.factors if f.names[0] in names and f.plate.roots.isdisjoint(self.unknowns)]
+        constant = [f for f in self.factors if f.names[0] in names and not f.depends_on(self.unknowns)]
         return varying + constant

@@ -53,8 +53,8 @@ def _continuous_together(auctioneer: Auctioneer, rest: RemainingModel, part: lis
     groups: dict[Method, list[Unknown]] = {}
     for unknown in part:
         method, own = auctioneer.methods[unknown], alone[unknown]
-        is_exact = own is not None and own.bid.is_exact
-        if method is not Policy.GIBBS and not unknown.discrete and not is_exact:
+        stays_alone = own is not None and own.bid.beats_joint_moves
+        if method is not Policy.GIBBS and not unknown.discrete and not stays_alone:
             groups.setdefault(method, []).append(unknown)
     together: Updates = {}
     for group in groups.values():

@@ -13,18 +13,27 @@ from ppl.algebra.functions import Equal, Pick, Require, Where
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.graph.trials import trial_point
-from ppl.ir.nodes import Input, Plate, Read, Scope, Source, compact, stages_under
+from ppl.ir.nodes import Input, Plate, Read, Scope, Source, Stage, compact, nodes_under
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
 from ppl.language.variable import Variable
 from ppl.lazy import cached_property
+from ppl.routines.contraction import Contraction
 
 MOST_ROWS = 20_000_000  # in any table that a rewrite builds
-# A marginal density is cut off where rounding would leave it too few digits, and doubted a hundred times sooner, where
-# it is still right. A few draws that far out, with the cut so much further, show no mass that matters beyond it.
-TRUSTED, SAFE = 1e13, 1e11
+# An integral may be a small difference of large terms. Its loss is how many times larger those are, and a float has 16
+# digits to lose. Past LOSS_AT_CUT the marginal density is cut off. Past DOUBTFUL_LOSS it is still right, but if more
+# than the share NEAR_THE_CUT of the draws lie there, the cut may be hiding mass, and the integral is given up.
+LOSS_AT_CUT, DOUBTFUL_LOSS = 1e13, 1e11
 NEAR_THE_CUT = 0.005
-Role = Literal["prior", "collapse", "posterior", "sweep"]
+
+# What a strategy is asked to do for a block.
+Role = Literal[
+    "prior",  # draw it given its parents, as it has no data below it
+    "collapse",  # integrate it out: give a draw, and the marginal density of the rest
+    "posterior",  # sample it whole: it is independent of every other unknown that is left
+    "sweep",  # update it given the others, as one step of a Gibbs sweep
+]
 Found = TypeVar("Found")
 
 
@@ -32,10 +41,7 @@ Found = TypeVar("Found")
 class Block:
     """What a strategy bids for.
 
-    `role` says what is wanted. "prior": a draw given the parents, as there are no data below. "collapse": an exact
-    integral and a draw. "posterior": nothing else is unknown, so its conditional is its posterior. "sweep": an update
-    given the other variables. `asked` is set when the user named the strategy, which should then bid if it can work at
-    all.
+    `asked` is set when the user named the strategy, which should then bid if it can work at all.
     """
 
     joint: Joint
@@ -71,7 +77,7 @@ class Block:
     def mixed(self) -> bool:
         """Whether discrete variables were summed out of its density, which may leave it in several lobes."""
         left = log_density(factor for factor in self.factors if factor.derived)
-        return any(stage.reduce == "logsumexp" and stage.is_logarithm for stage in stages_under([left]))
+        return any(map(_sums_over_states, nodes_under([left])))
 
     @property
     def distribution(self) -> Any:
@@ -131,6 +137,12 @@ class Block:
     def trial(self) -> Point:
         """A few fixed points at which to check algebra."""
         return trial_point(self.joint)
+
+
+def _sums_over_states(source: Source) -> bool:
+    if isinstance(source, Stage):
+        return source.reduce == "logsumexp" and source.is_logarithm
+    return isinstance(source, Contraction)
 
 
 class ErrorCheck(NamedTuple):

@@ -19,9 +19,9 @@ from ppl.ir import display
 from ppl.ir.nodes import Part, Plate, Scope, Source, Stage
 from ppl.ir.reference import Point
 from ppl.rewrites.block import (
+    DOUBTFUL_LOSS,
+    LOSS_AT_CUT,
     NEAR_THE_CUT,
-    SAFE,
-    TRUSTED,
     Block,
     Draw,
     ErrorCheck,
@@ -166,14 +166,14 @@ def _marginal(
     excused = (roots and any(conditional.ends)) or any(isinstance(root, Unknown) and root.discrete for root in roots)
     if not np.isfinite(sizes).any() and not excused:
         raise Declined("the conditional has no finite integral")
-    if (sizes > SAFE).all():
+    if (sizes > DOUBTFUL_LOSS).all():
         return None, []
     plates, doubts = list(conditional.remainder), []
     complaint = f"the integral over {conditional.unknown} is so large that rounding spoils it"
     for plate, extent in extents.items():
         if any(isinstance(root, Unknown) for root in plate.roots):
-            doubts.append(ErrorCheck(Stage.of(plate.having(Less(extent.expr, SAFE))), complaint, NEAR_THE_CUT))
-            plate = plate.having(plate.expr + Require(Less(extent.expr, TRUSTED)))
+            doubts.append(ErrorCheck(Stage.of(plate.having(Less(extent.expr, DOUBTFUL_LOSS))), complaint, NEAR_THE_CUT))
+            plate = plate.having(plate.expr + Require(Less(extent.expr, LOSS_AT_CUT)))
         plates.append(plate)
     return [*conditional.free, *marginal_factors(plates, block.factors)], doubts
 

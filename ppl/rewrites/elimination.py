@@ -28,14 +28,8 @@ from ppl.routines.contraction import Buckets, Contraction, Tables, strides_of
 MOST_ADDITIONS = 10 * MOST_ROWS
 
 
-def states(unknown: Unknown) -> float:
-    """How many values each element can take; infinity if it is continuous or unbounded."""
-    finite = unknown.discrete and unknown.ranges_freely
-    return unknown.interval.high - unknown.interval.low + 1 if finite else np.inf
-
-
 def summable(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> tuple[Unknown, ...]:
-    return tuple(u for u in unknowns if states(u) < MOST_ROWS and all(_plain(f.plate, u) for f in factors))
+    return tuple(u for u in unknowns if u.states < MOST_ROWS and all(_plain(f.plate, u) for f in factors))
 
 
 def _plain(plate: Plate, unknown: Unknown) -> bool:
@@ -66,7 +60,7 @@ def eliminated(block: Block) -> Draw:
     # The elements of all the unknowns are numbered end to end.
     sizes = [unknown.size for unknown in unknowns]
     first_element = dict[Source, int](zip(unknowns, np.cumsum([0, *sizes])))
-    counts = np.repeat([int(states(unknown)) for unknown in unknowns], sizes)
+    counts = np.repeat([int(unknown.states) for unknown in unknowns], sizes)
     factors = [_scoped(factor.plate, first_element) for factor in bound]
     buckets = _buckets(counts, factors)
     summed = _contracted(buckets, factors) if buckets.widths.any() else _summed_separately(counts, factors)
@@ -84,7 +78,7 @@ def eliminated(block: Block) -> Draw:
 def _require_tables(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> None:
     """Decline unless each unknown has few states, and each row of a factor reads a few fixed elements."""
     for unknown in unknowns:
-        if states(unknown) >= MOST_ROWS:
+        if unknown.states >= MOST_ROWS:
             raise Declined(f"{unknown} is {'not confined to a few values' if unknown.discrete else 'continuous'}")
     for factor in factors:
         require_direct(factor, unknowns)

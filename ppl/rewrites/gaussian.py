@@ -22,9 +22,9 @@ from ppl.lazy import cached_property
 from ppl.numerics.grouping import ranges
 from ppl.numerics.ordering import minimum_degree
 from ppl.rewrites.block import (
+    DOUBTFUL_LOSS,
+    LOSS_AT_CUT,
     NEAR_THE_CUT,
-    SAFE,
-    TRUSTED,
     Block,
     Draw,
     ErrorCheck,
@@ -156,7 +156,7 @@ def _conditioned(block: Block, form: Quadratic) -> Factorisation:
     found = Factorisation(block, form, Basis(np.zeros(form.size)))
     if found.shares[found.best].min() < COLLINEAR:
         found = _orthogonalised(block, found) or found
-    if not found.shares[found.best].min() > 1 / SAFE:
+    if not found.shares[found.best].min() > 1 / DOUBTFUL_LOSS:
         _refuse(block, form, found.shares[found.best])
     return Factorisation(block, form, found.centred_basis(), found.pattern)
 
@@ -236,13 +236,13 @@ def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[E
 
     # How many times each pivot's terms exceed it. The last pivot need only be right to a small part of one.
     losses = variance * diagonal, uncancelled / (1 + 1e-7 * abs(least))
-    if has_live_data and not (found.trial.rows(last.plate(losses[1])) < SAFE).any():
+    if has_live_data and not (found.trial.rows(last.plate(losses[1])) < DOUBTFUL_LOSS).any():
         raise Declined(complaint)
     # The density fades out before it is cut off, since rounding would make a sharp edge flicker.
-    guards = [Require(Less(loss, 10 * TRUSTED)) - (loss / TRUSTED) ** 4 for loss in losses]
+    guards = [Require(Less(loss, 10 * LOSS_AT_CUT)) - (loss / LOSS_AT_CUT) ** 4 for loss in losses]
     plates = [each.plate(log(variance) / 2 + guards[0]), last.plate(constant - least / 2 + guards[1])]
     return plates, [
-        ErrorCheck(Stage.of(at.plate(Less(loss, SAFE))), complaint, NEAR_THE_CUT)
+        ErrorCheck(Stage.of(at.plate(Less(loss, DOUBTFUL_LOSS))), complaint, NEAR_THE_CUT)
         for at, loss in zip((each, last), losses)
     ]
 

@@ -35,13 +35,13 @@ from ppl.rewrites.block import Block
 from ppl.rewrites.standardise import read_inline, standardiser
 
 
-class Centring(NamedTuple):
+class NonCentring(NamedTuple):
     """x = location + scale**c * (u - (1 - c) * location): centred at c = 0, and non-centred at c = 1."""
 
-    c: Input
+    degree: Input  # c, for each element
     location: Source
     scale: Source
-    at: slice
+    at: slice  # of the position
 
 
 class Coordinates(NamedTuple):
@@ -52,7 +52,7 @@ class Coordinates(NamedTuple):
     log_jacobian: list[Plate]
     keeps_support: bool = True  # whether every value is within the unknown's bounds, so that they need no test
     restates_prior: bool = False  # whether `log_jacobian` stands for the unknown's prior too
-    centring: Centring | None = None
+    centring: NonCentring | None = None
 
 
 class UnconstrainedSpace:
@@ -172,7 +172,7 @@ class UnconstrainedSpace:
         value = location + exp(log_stretch) * (u - (1 - c) * location)
         inverse = (x - location) * exp(-log_stretch) + (1 - c) * location
         found = _elementwise(scope, ScalarMap(value, log_stretch, inverse))
-        return found._replace(centring=Centring(degree, *prior, self.slices[unknown]))
+        return found._replace(centring=NonCentring(degree, *prior, self.slices[unknown]))
 
     def _rising(self, unknown: Unknown, at: np.ndarray, before: np.ndarray) -> Coordinates:
         """Elements that must exceed others, as cutpoints must, by the logarithms of their gaps."""

@@ -184,6 +184,8 @@ class Contraction(Routine):
     An entry that is NaN is impossible, as in a stage that reduces by "logsumexp".
     """
 
+    increasing = True
+
     def __init__(self, buckets: Buckets, factors: Sequence[Tables]) -> None:
         self.layout = Layout(buckets, factors)
         super().__init__("a sum over states", self.layout.size, [tables.source for tables in factors])

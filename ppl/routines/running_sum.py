@@ -15,6 +15,8 @@ from ppl.native.frame import Frame
 class RunningSum(Routine):
     """Along each run of `length` elements."""
 
+    increasing = True
+
     def __init__(self, terms: Source, length: int) -> None:
         low, high, is_open = terms.interval
         within = Interval(0.0 if low >= 0 else -INF, 0.0 if high <= 0 else INF, is_open and (low >= 0 or high <= 0))

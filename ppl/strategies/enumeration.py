@@ -50,7 +50,7 @@ class Enumerate(Rewrite):
             is_affordable = count <= MOST_STATES and count * price([log_density(block.factors)]) < MOST_CYCLES
             if block.role == "posterior" and is_affordable:
                 reason = f"each of the {round(count):,} states of {block} is weighed"
-                return Bid(Rank.FINITE_SUM, reason, sampler=AllStates(block))
+                return Bid(Rank.FINITE_SUM, reason, independent_draws=AllStates(block))
             if block.role in ("posterior", "sweep") and len(block.unknowns) == 1 and block.only.states <= MOST_VALUES:
                 reason = f"each element of {block} in turn is weighed at each of its {block.only.states:,.0f} values"
                 return Bid(Rank.EXACT_CONDITIONAL, reason)

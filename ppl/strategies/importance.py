@@ -54,7 +54,9 @@ class Importance(Strategy):
         if self.proposal is not None:
             proposals = from_law(block, self.proposal)
             return Bid(
-                self.best, f"weighs draws from {self.proposal}", sampler=partial(self._sample_by_given, proposals)
+                self.best,
+                f"weighs draws from {self.proposal}",
+                independent_draws=partial(self._sample_by_given, proposals),
             )
         limit = MOST_DIMENSIONS if block.asked else FEW_DIMENSIONS
         # Constraints can halve the dimension, so a larger block is refused before its target is built.
@@ -62,7 +64,7 @@ class Importance(Strategy):
             return Refusal(f"weights degenerate past {limit} dimensions, and there are {block.dimension:,}")
         dimensions = "1 dimension" if target.dimension == 1 else f"{target.dimension} dimensions"
         reason = f"{dimensions}: a t mixture fitted to the modes; its weights must pass Pareto k"
-        return Bid(self.best, reason, sampler=partial(self._sample_by_mixture, target))
+        return Bid(self.best, reason, independent_draws=partial(self._sample_by_mixture, target))
 
     def _bid_for_prior(self, block: Block) -> Bid | Refusal:
         """Under weak data the prior has the funnels and tails of the posterior, which a fitted mixture may lack."""
@@ -75,7 +77,7 @@ class Importance(Strategy):
         if (efficiency := effective_size(weights) / weights.size) < LEAST_FROM_PRIOR:
             return Refusal(f"less than {LEAST_FROM_PRIOR:.0%} of draws from the prior would be effective")
         reason = f"weighs draws from the prior, of which about {efficiency:.0%} are effective"
-        return Bid(self.best, reason, sampler=partial(self._sample_by_given, proposals))
+        return Bid(self.best, reason, independent_draws=partial(self._sample_by_given, proposals))
 
     def _sample_by_mixture(self, target: Target, request: Request) -> Sample:
         mixture, modes = target.fitted(request)
@@ -168,4 +170,6 @@ class Resampling(Importance):
         bid = super().bid(block)
         if isinstance(bid, Refusal):
             return bid
-        return Bid(bid.rank, f"{bid.reason}; one draw in {self.surplus} is kept", sampler=bid.sampler)
+        return Bid(
+            bid.rank, f"{bid.reason}; one draw in {self.surplus} is kept", independent_draws=bid.independent_draws
+        )

@@ -57,7 +57,7 @@ class InverseCDF(Strategy):
             reason = "one dimension: its CDF has no formula, and is inverted numerically, to 1e-10 in u"
         if block.dimension > 1:
             reason += " (each element alone)"
-        return Bid(Rank.ONE_DIMENSION, reason, sampler=tables)
+        return Bid(Rank.ONE_DIMENSION, reason, independent_draws=tables)
 
 
 def _by_formula(block: Block) -> Bid:

@@ -1,7 +1,8 @@
 """What a strategy is: it looks at a block of variables, and bids or refuses, with a reason.
 
-There are three kinds. A `Rewrite` draws its block exactly, so that it can be integrated out. A `Sampler` makes Markov
-transitions. And a strategy that weighs or rejects independent draws offers a function of a `Request`.
+There are three kinds. A `Rewrite` draws its block from its conditional, exactly or to a checked error, so that it can
+be integrated out. A `Sampler` makes Markov transitions. And a strategy that weights or rejects independent draws
+offers a function of a `Request`.
 """
 
 from __future__ import annotations
@@ -30,20 +31,23 @@ from ppl.strategies.update import Tracer
 class Rank(IntEnum):
     """The highest bid wins. A plug-in may bid any number, between these or beyond them."""
 
-    FORMULA = 100
-    GENERATOR = 95
-    CLOSED_FORM = 90
-    FINITE_SUM = 85
-    ONE_DIMENSION = 80
-    EXACT_CONDITIONAL = 75
-    ENVELOPE = 70
-    SEPARATED_MODES = 65
-    FEW_DIMENSIONS = 60
-    GRADIENT = 50
-    PARTICLES = 45
-    BLACK_BOX = 35
-    SLICE = 30
-    RANDOM_WALK = 20
+    FORMULA = 100  # a prior's quantile is known: "inverse_cdf"
+    GENERATOR = 95  # a prior has a library generator: "direct"
+    CLOSED_FORM = 90  # a conditional is of a known family: "conjugate"
+    FINITE_SUM = 85  # its states can be enumerated: "enumerate"
+    ONE_DIMENSION = 80  # a numerical integral serves: "inverse_cdf" by a table, and just below it "quadrature"
+    EXACT_CONDITIONAL = 75  # an exact draw of one element at a time: "ars"
+    ENVELOPE = 70  # the density is bounded by one that can be drawn: "rejection"
+    SEPARATED_MODES = 65  # an earlier attempt met such modes: "smc"
+    FEW_DIMENSIONS = 60  # "importance"
+    GRADIENT = 50  # "nuts"
+    PARTICLES = 45  # a state-space model: "particle"
+    BLACK_BOX = 35  # several dimensions of a density in Python: "mh"
+    SLICE = 30  # any density, one element at a time: "slice"
+    RANDOM_WALK = 20  # "mh"
+
+
+PROVES_NOTHING = 1.0  # as a sighting's `least`, since no share can exceed it
 
 
 class Sighting(NamedTuple):
@@ -52,7 +56,7 @@ class Sighting(NamedTuple):
     values: dict[Unknown, np.ndarray]
     shares: np.ndarray
     source: str
-    least: float = 0.0  # a smaller share than this proves nothing, for the roughness of these
+    least: float = 0.0  # the shares are rough, so later draws are faulted only for missing more than this
     heavy_tailed: bool = False  # whether the weights showed a tail that runs on beyond these points
 
 
@@ -97,17 +101,17 @@ class Sample:
 
 @dataclass(frozen=True)
 class Bid:
-    """An offer to sample a block: by an exact `draw`, by independent draws from `sampler`, or else by a chain."""
+    """An offer to sample a block: by a rewrite's `draw`, by `independent_draws`, or with neither by a Markov chain."""
 
     rank: float
     reason: str
     formula: Any = None
     draw: Draw | None = None
-    sampler: Callable[[Request], Sample] | None = None
+    independent_draws: Callable[[Request], Sample] | None = None
 
     @property
-    def is_exact(self) -> bool:
-        """Whether it draws its whole block from a formula or a finite sum."""
+    def beats_joint_moves(self) -> bool:
+        """Whether it ranks with an exact draw, so that its variable should not join others in a larger block."""
         return self.rank >= Rank.FINITE_SUM
 
     @property
@@ -189,7 +193,7 @@ class Sampler(Strategy):
 
 
 class Rewrite(Strategy):
-    """An exact draw of a block given the rest. The planner integrates the block out where that pays."""
+    """A draw of a block given the rest. The planner integrates the block out where that pays."""
 
     roles: ClassVar[tuple[Role, ...]] = ("collapse", "posterior", "sweep")
     best: float = Rank.CLOSED_FORM - 1

@@ -13,7 +13,7 @@ from ppl.rewrites.unconstrain import UnconstrainedSpace
 from ppl.strategies.targets.unconstrained import NativeSpace
 from ppl.strategies.update import BrokenStep, Iteration, PythonUpdate, Reported, Turn
 
-LOCATE, SETTLE, DENSITY, GRADIENT, STORE = range(5)  # what a query does
+UNCONSTRAIN, PRECOMPUTE, DENSITY, GRADIENT, CONSTRAIN = range(5)  # what a query does
 _KINDS = {float: "real", int: "int", bool: "bool"}
 
 
@@ -32,17 +32,17 @@ class PythonSampler(PythonUpdate):
 
     def emit_query(self, frame: Frame) -> None:
         code, space, query = frame.code, self.space, self.query[0]
-        with code.when(query.equals(LOCATE)):
-            space.emit_locating(frame)
-        with code.when(query.equals(SETTLE)):
-            space.emit_settling(frame)
+        with code.when(query.equals(UNCONSTRAIN)):
+            space.emit_unconstraining(frame)
+        with code.when(query.equals(PRECOMPUTE)):
+            space.emit_precomputing(frame)
         with code.when(query.equals(DENSITY)):
             self.log_density[0] = space.log_density(frame)
         if self.sampler.uses_gradient:
             with code.when(query.equals(GRADIENT)):
                 self.log_density[0] = space.log_density_and_gradient(frame)
-        with code.when(query.equals(STORE)):
-            space.emit_storing(frame)
+        with code.when(query.equals(CONSTRAIN)):
+            space.emit_constraining(frame)
 
     def begin(self, work: np.ndarray, tune: int) -> None:
         for name, value in self.first_state.items():
@@ -51,8 +51,8 @@ class PythonSampler(PythonUpdate):
     def run(self, turn: Turn, rng: np.random.Generator) -> None:
         work, target = turn.work, BlockDensity(self, turn)
         if turn.iteration == 0 or not self.alone:
-            target._ask(LOCATE)
-        target._ask(SETTLE)
+            target._ask(UNCONSTRAIN)
+        target._ask(PRECOMPUTE)
         state = {name: self.state[name](work).reshape(first.shape).copy() for name, first in self.first_state.items()}
         try:
             position, statistics = self._transition(target, state, turn, rng)
@@ -63,7 +63,7 @@ class PythonSampler(PythonUpdate):
         except Exception as error:
             raise BrokenStep(self.name, f"its transition raised {error!r}") from error
         self.space.position(work)[:] = position
-        target._ask(STORE)
+        target._ask(CONSTRAIN)
 
     def _transition(
         self, target: BlockDensity, state: dict[str, Any], turn: Turn, rng: np.random.Generator

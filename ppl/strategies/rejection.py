@@ -46,7 +46,7 @@ class Rejection(Strategy):
             return Bid(
                 Rank.ENVELOPE,
                 f"the envelope is {self.bound:g} times {self.proposal}, checked at each proposal",
-                sampler=sampler,
+                independent_draws=sampler,
             )
         if not all(map(block.intact, block.unknowns)):
             return Refusal("its prior is not whole, so it cannot serve as an envelope")
@@ -61,7 +61,7 @@ class Rejection(Strategy):
             if (rate := np.exp(prior_pilot(block, proposals) - log_bound).mean()) < OFTEN:
                 return Refusal(f"the prior is an envelope, but it accepts less than {OFTEN:.0%}")
             reason += f"; it accepts about {rate:.0%}"
-        return Bid(Rank.ENVELOPE, reason, sampler=Accepted(block, proposals, log_bound))
+        return Bid(Rank.ENVELOPE, reason, independent_draws=Accepted(block, proposals, log_bound))
 
 
 def _log_bound(block: Block, likelihood: list[Factor]) -> float:

@@ -40,7 +40,7 @@ class Tempering(Strategy):
             )
         target = Target(block)
         reason = "particles are tempered from a wide mixture over the modes, in an independent run for each chain"
-        return Bid(Rank.SEPARATED_MODES, reason, sampler=partial(_tempered_sample, target))
+        return Bid(Rank.SEPARATED_MODES, reason, independent_draws=partial(_tempered_sample, target))
 
 
 class TemperedRun(NamedTuple):

@@ -1,4 +1,10 @@
-"""One Markov transition of a block, as a part of the kernel that runs a sweep."""
+"""One Markov transition of a block, as a part of the compiled code that runs a sweep.
+
+A *kernel* here is a function in machine code, not a Markov kernel. It is made by *tracing*: Python runs once, with
+`Value`s in place of numbers, and each operation on them *emits* an instruction. So `code.when` and `code.loop` are the
+kernel's `if` and `for`, and Python's own `if` is decided while tracing. The `frame` knows where each array of the model
+lies in the *workspace*, `work`, which is the one flat array that holds all the state of a chain.
+"""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ from ppl.algebra import functions as fn
 from ppl.algebra import noise
 from ppl.algebra.evaluation import SYMPY_FUNCTIONS, evaluate
 from ppl.errors import Error
-from ppl.native.formula import Formula, differentiable
+from ppl.native.formula import Formula, rough_function
 
 SYMBOLS = x, y, z = sympy.symbols("x y z", real=True)
 POINTS = np.random.default_rng(0).uniform([[0.05], [-2], [0.2]], [[0.95], [2], [3]], (3, 21))
@@ -78,7 +78,7 @@ def test_every_function_agrees_with_numpy(mode):
 
 def test_every_slope_agrees_with_finite_differences():
     for k, symbol in enumerate(SYMBOLS):
-        calls = [call for call in CALLS if call.has(symbol) and not differentiable(call, {symbol})]
+        calls = [call for call in CALLS if call.has(symbol) and not rough_function(call, {symbol})]
         for call, (_, slope) in zip(calls, lowered(calls, POINTS, wanted=[symbol])):
             assert assert_slope_matches_differences(slope, call, k) > 15
 
@@ -161,11 +161,11 @@ def test_equal_noise_is_one_draw_and_each_kind_has_the_mean_of_its_numpy_form(mo
 
 def test_a_missing_derivative_is_named_only_where_it_is_needed():
     box = fn.Opaque(fn.Callback(abs, "box"), x)
-    assert differentiable(y * fn.GammaP(x, y), {x}) == "GammaP"
-    assert differentiable(y * fn.GammaP(x, y), {y}) is None
-    assert differentiable(exp(box), {x}) == "box"
-    assert differentiable(fn.Where(fn.Less(box, 1), x, 0), {x}) is None
-    assert differentiable(noise.Poisson(0, x), {x}) == "Poisson"
+    assert rough_function(y * fn.GammaP(x, y), {x}) == "GammaP"
+    assert rough_function(y * fn.GammaP(x, y), {y}) is None
+    assert rough_function(exp(box), {x}) == "box"
+    assert rough_function(fn.Where(fn.Less(box, 1), x, 0), {x}) is None
+    assert rough_function(noise.Poisson(0, x), {x}) == "Poisson"
 
 
 def test_an_unknown_function_is_an_error_that_names_it():

@@ -12,6 +12,9 @@ import pytest
 from posteriors import declared, methods
 
 import ppl
+from ppl.graph.joint import joint_of
+from ppl.planning.lessons import Lessons
+from ppl.planning.planner import choose
 
 MODELS = Path(__file__).parents[2] / "models"
 SAMPLED = {
@@ -116,3 +119,22 @@ def test_plans_and_draws_depend_on_neither_the_hash_seed_nor_earlier_calls():
 
     names = ["pumps", "eight_schools", "mixture", "bayesian_network"]
     assert fingerprints("1", names) == fingerprints("2", names[::-1])
+
+
+def test_a_chain_that_failed_on_a_whole_posterior_is_not_run_again_as_a_sweep():
+    with ppl.Model() as model:
+        a, b = ppl.Normal("a"), ppl.Normal("b")
+        ppl.Laplace("y", ppl.math.where(a > b, a, 2 * b), 1, observed=1.0)
+    lessons, tried = Lessons(), []
+    while (choice := choose(joint_of(model), "auto", lessons).sampled[0]).strategy.name != "slice":
+        tried.append((choice.strategy, choice.block.names))
+        lessons = lessons.after(choice.attempt, ppl.Refusal("it failed"), False, None)
+    assert "nuts" in [strategy.name for strategy, _ in tried] and len(set(tried)) == len(tried)
+
+
+def test_two_methods_for_variables_that_are_sampled_as_one_are_warned_of():
+    with ppl.Model() as model:
+        for k in range(40):
+            ppl.Laplace(f"y{k}", ppl.Normal(f"x{k}"), 1, observed=1.0)
+    with pytest.warns(UserWarning, match="That of x1 is used"):
+        assert ppl.explain(model, {"x0": "mh", "x1": "slice"})[0].method == "slice"

@@ -72,7 +72,7 @@ def assert_exact(chain, **options):
 
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_linear_chain_is_integrated_out_exactly(name, monkeypatch):
-    monkeypatch.setattr(integration, "WORTH", np.inf)  # some are dense, and too dear to be chosen
+    monkeypatch.setattr(integration, "DEAR_RATIO", np.inf)  # some are dense, and too dear to be chosen
     assert_exact(CHAINS[name])
 
 

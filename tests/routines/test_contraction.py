@@ -7,11 +7,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from gradients import assert_gradient_is_right, natively
+from posteriors import declared
 from scipy import special, stats
 
 import ppl
 from ppl.errors import Declined
-from ppl.graph.joint import Joint, log_density
+from ppl.graph.joint import Joint, joint_of, log_density
+from ppl.ir.bounds import Box
 from ppl.ir.nodes import Input, Part, Routine, Scope, Source, Stage, nodes_under, rebuilt
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
@@ -21,10 +23,13 @@ from ppl.native.builder import Code
 from ppl.native.frame import Frame, load_inputs
 from ppl.native.kernel import Kernel
 from ppl.numerics.ordering import minimum_degree
+from ppl.planning.lessons import Lessons
+from ppl.planning.planner import choose
 from ppl.rewrites import elimination
 from ppl.rewrites.block import Block
 from ppl.routines.backward_draw import BackwardDraw
 from ppl.routines.contraction import UNROLLED_STATES, Buckets, Contraction, Tables
+from ppl.strategies.targets.scouting import Switches
 
 DRAWS = 40_000
 FALSE_ALARM = 1e-5  # of each test of frequencies
@@ -274,7 +279,7 @@ def block_of(declare, *args):
 def test_a_model_has_the_marginal_and_the_draws_of_brute_force(declare):
     block, at = block_of(declare), np.array([0.7])
     (x,), sizes = block.others, [unknown.size for unknown in block.unknowns]
-    counts = np.repeat([int(elimination.states(unknown)) for unknown in block.unknowns], sizes)
+    counts = np.repeat([int(unknown.states) for unknown in block.unknowns], sizes)
     lows = np.repeat([unknown.interval.low for unknown in block.unknowns], sizes)
     grid = np.indices(counts).reshape(len(counts), -1).T + lows
     given = dict(zip(block.unknowns, np.hsplit(grid, np.cumsum(sizes)))) | {x: at}
@@ -325,3 +330,21 @@ def test_planning_takes_no_memory_for_each_entry():
 def test_too_much_arithmetic_is_declined(size, repeats, reason):
     with pytest.raises(Declined, match=reason):
         elimination.eliminated(block_of(all_pairs, size, repeats))
+
+
+def test_a_summed_out_chain_keeps_the_safeguards_of_a_mixture():
+    """It may have several lobes, each state suggests a mode, and its density has bounds."""
+
+    def declare():
+        moves = ppl.Data("moves", np.full((3, 3), 1 / 3))
+        state = ppl.Markov(
+            "state", ppl.Categorical.dist(np.ones(3) / 3), lambda x, t: ppl.Categorical.dist(moves[x]), 5
+        )
+        ppl.Laplace("y", ppl.Uniform("gap", 0, 2) * state, 1, observed=np.arange(5.0))
+
+    (choice,) = choose(joint_of(declared(declare)), "auto", Lessons()).sampled
+    density, switches = log_density(choice.block.factors), Switches()
+    assert choice.block.mixed
+    assert switches.source in switches.throughout(density).roots and switches.count == 3
+    low, high = Box.everywhere(density.roots)[density]
+    assert -np.inf < low <= Point({choice.block.only: np.ones(1)})[density] <= high < np.inf

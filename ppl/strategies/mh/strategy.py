@@ -66,7 +66,7 @@ class WalkUpdate(Update):
         self.default_tune = self.walk.default_tune
         self.cycles = self.walk.proposals * price([native.density])
         statistics = self.walk.emit(code, partial(native.log_density, frame), stale=not iteration.alone)
-        native.emit_storing(frame)
+        native.emit_constraining(frame)
         self.statistics = recorded(code, statistics)
 
     def begin(self, work: np.ndarray, tune: int) -> None:

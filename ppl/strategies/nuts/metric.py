@@ -160,7 +160,11 @@ def _spread(centred: np.ndarray) -> np.ndarray:
 
 
 def _dense_spectrum(x: np.ndarray, g: np.ndarray, reach: float) -> Spectrum:
-    """That of the matrix `S` that solves `S cov(g) S = cov(x)`, which for a Gaussian is its covariance."""
+    """The axes and variances of the matrix S that solves S cov(g) S = cov(x), which for a Gaussian is its covariance.
+
+    With cov(x) = R R' and R' cov(g) R = V D V', the solution is S = B B' for B = R V D**(-1/4). So the axes of S are
+    the left singular vectors of B, and its variances are the squares of the singular values.
+    """
     count, size = x.shape
     covariance = x.T @ x / count
     covariance.flat[:: size + 1] *= 1 + JITTER
@@ -225,6 +229,8 @@ def _worthwhile_axes(spectrum: Spectrum, size: int, max_rank: int) -> tuple[np.n
         variances = np.insert(variances, place, spectrum.bulk)
         multiplicity = np.insert(multiplicity, place, size - axis_count)
         last_low = first_high = place
+    # The tables below have a row for each `low` and a column for each `high`. In a cell, the `low` narrowest axes are
+    # corrected, and so are all that are wider than the one at `high`.
     low = np.arange(last_low + 1)[:, None]
     high = np.arange(first_high, variances.size)
 

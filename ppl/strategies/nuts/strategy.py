@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from functools import partial
-from numbers import Real
 
 import numpy as np
 
 from ppl.algebra.functions import Discontinuous
-from ppl.errors import Error
 from ppl.graph.joint import log_density
 from ppl.ir.cost import price
 from ppl.ir.nodes import stages_under
@@ -18,13 +16,13 @@ from ppl.native.frame import Frame
 from ppl.rewrites.block import Block
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 from ppl.strategies.nuts.trajectory import DEFAULT_TREEDEPTH, Trajectories, checked_treedepth
+from ppl.strategies.nuts.warmup import USUAL_ACCEPTANCE, checked_target
 from ppl.strategies.protocol import Bid, Rank, Refusal, Sampler
 from ppl.strategies.targets.unconstrained import NativeSpace, require_gradient
 from ppl.strategies.update import Iteration, Tracer, Turn, Update, recorded
 
-USUAL_ACCEPTANCE = 0.8  # Stan's and PyMC's
 CAREFUL_ACCEPTANCE = 0.98  # for a second attempt, after divergences
-SLICED = 10  # up to this many dimensions, slices serve well where gradients cannot
+MOST_SLICED_DIMENSIONS = 10  # In so few, slice sampling serves well where a gradient cannot.
 GRADIENTS_IN_A_DRAW = 30  # a guess, by which the default call limits its draws
 SETTLED_CENTRING = 0.15  # a smaller change of every element is not worth the draws that it would make stale
 
@@ -32,17 +30,16 @@ SETTLED_CENTRING = 0.15  # a smaller change of every element is not worth the dr
 class NUTS(Sampler):
     """`target_accept` is the mean acceptance that the step size is tuned to; a higher one takes smaller steps.
 
-    By default it is 0.8, and a run that diverges is repeated at 0.98. A trajectory has at most 2**max_treedepth steps.
+    By default it is 0.8, and a run that diverges is repeated at 0.98. Divergences late in warm-up raise any lower
+    target to 0.9 or 0.95. A trajectory has fewer than 2**max_treedepth steps.
     """
 
-    name = "nuts"
+    name, uses_gradient = "nuts", True
     best: float = Rank.GRADIENT
 
     def __init__(self, target_accept: float | None = None, max_treedepth: int = DEFAULT_TREEDEPTH) -> None:
-        if target_accept is not None and not (isinstance(target_accept, Real) and 0 < target_accept < 1):
-            raise Error(f"target_accept is {target_accept!r}. Give a number between 0 and 1, such as 0.95.")
         self.may_retry = target_accept is None
-        self.target_accept = USUAL_ACCEPTANCE if target_accept is None else float(target_accept)
+        self.target_accept = USUAL_ACCEPTANCE if target_accept is None else checked_target(target_accept)
         self.max_treedepth = checked_treedepth(max_treedepth)
 
     @cached_property
@@ -54,7 +51,7 @@ class NUTS(Sampler):
             return Refusal(f"{next(u for u in block.unknowns if u.discrete)} is discrete, so it has no gradient")
         jumping = [unknown for unknown in block.unknowns if unknown.has_prior and unknown.law.jumps]
         if jumping and not block.asked:
-            return Refusal(f"the step of {jumping[0]} jumps with the state, which a gradient cannot see")
+            return Refusal(f"each state of {jumping[0]} jumps with the one before, which a gradient cannot see")
         if block.role == "sweep" and block.dimension == 1 and not block.asked:
             return Refusal("in one dimension a slice is cheaper")
         space = block.analysed(UnconstrainedSpace)
@@ -71,6 +68,7 @@ class NUTS(Sampler):
         return "; ".join(reasons)
 
     def update(self, block: Block) -> Tracer:
+        """Native code, in place of `transition` and `adapt`."""
         return partial(NutsUpdate, block.analysed(UnconstrainedSpace), self.target_accept, self.max_treedepth)
 
 
@@ -78,12 +76,12 @@ class CarefulNUTS(NUTS):
     best = Rank.GRADIENT - 1
 
     def bid(self, block: Block) -> Bid | Refusal:
-        if not block.asked and not block.discrete and block.dimension <= SLICED and _has_jumps(block):
+        if not block.asked and not block.discrete and block.dimension <= MOST_SLICED_DIMENSIONS and _has_walls(block):
             return Refusal("its density has jumps or walls, where smaller steps diverge too")
         return super().bid(block)
 
 
-def _has_jumps(block: Block) -> bool:
+def _has_walls(block: Block) -> bool:
     """Whether the model, as it was written, compares any of the block's unknowns with anything but their bounds."""
     factors = [f for f in block.joint.factors if not (f.is_support and f.prior_of in block.unknowns)]
     return any(
@@ -107,7 +105,7 @@ class NutsUpdate(Update):
         self.default_tune = self.trajectories.default_tune
         evaluate = partial(self.native.log_density_and_gradient, frame)
         statistics = self.trajectories.emit(code, evaluate, stale=not iteration.alone)
-        self.native.emit_storing(frame)
+        self.native.emit_constraining(frame)
         self.statistics = recorded(code, statistics)
         self.given = {
             source: frame[source] for source in [*space.block.others, *frame.inputs] if source in frame.arrays
@@ -134,15 +132,15 @@ class NutsUpdate(Update):
         point = self.space.at(positions.T, given)
         wanted = {}
         for centring in self.space.centrings.values():
-            wanted[centring.c] = _degree(given[centring.c], point[centring.scale], gradients[:, centring.at])
-        if all(np.abs(given[c] - degree).max() < SETTLED_CENTRING for c, degree in wanted.items()):
+            wanted[centring.degree] = _degree(given[centring.degree], point[centring.scale], gradients[:, centring.at])
+        if all(np.abs(given[source] - degree).max() < SETTLED_CENTRING for source, degree in wanted.items()):
             return None
         values = {unknown: point[unknown] for unknown in self.space.values}
         positions = np.ascontiguousarray(self.space.locate(Point(given | values | wanted, batch=point.batch)).T)
         if not np.isfinite(positions).all():
             return None
-        for c, degree in wanted.items():
-            given[c][:] = degree  # in the workspace
+        for source, degree in wanted.items():
+            given[source][:] = degree  # in the workspace
         for position, gradient in zip(positions, gradients):
             self.native.position(turn.work)[:] = position
             turn.query()
@@ -151,13 +149,15 @@ class NutsUpdate(Update):
 
 
 def _degree(present: np.ndarray, scale: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """How far to non-centre each element: fully, unless its data outweigh its prior.
+    """How far to non-centre each element, from 0 for not at all to 1: fully, unless its data outweigh its prior.
 
-    With information I from the data, an element's spread follows its prior's scale s to the power 1 / (1 + I s^2),
-    and 1 + I s^2 is the mean square of s times the gradient. Half of I is used, since small scales matter most.
+    At degree c, an element is x = location + scale**c * u, up to a shift, and the gradients are in u. Let r be the
+    precision that the data give x, over that of its prior. Then the spread of x follows the scale to the power
+    1 / (1 + r), which is the degree to aim for; and 1 + r is the mean square of the scale times the gradient in x.
+    Half of r is used, since small scales matter most.
     """
     with np.errstate(all="ignore"):
         squares = (gradients * scale ** (1 - present)) ** 2
         later = squares[len(squares) // 2 :]  # the earlier draws may still be on their way
-        information = np.nan_to_num(later.mean(axis=0)) - 1
-        return np.where(information < 1, 1, 2 / (2 + information))
+        ratio = np.nan_to_num(later.mean(axis=0)) - 1
+        return np.where(ratio < 1, 1, 2 / (2 + ratio))

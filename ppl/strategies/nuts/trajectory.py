@@ -25,7 +25,15 @@ from ppl.native.fields import Fields, Number, Row
 from ppl.native.special import exp
 from ppl.native.variates import normal, uniform
 from ppl.strategies.nuts.metric import Metric, blocks
-from ppl.strategies.nuts.warmup import Recentre, Statistics, WarmUp, adaptation_times, checked_target, default_tune
+from ppl.strategies.nuts.warmup import (
+    USUAL_ACCEPTANCE,
+    Recentre,
+    Statistics,
+    WarmUp,
+    adaptation_times,
+    checked_target,
+    default_tune,
+)
 
 DEFAULT_TREEDEPTH = 10  # as in Stan: up to 1,023 leapfrogs a draw
 MOST_TREEDEPTH = 20  # a million leapfrogs a draw, during which the kernel cannot be interrupted
@@ -112,7 +120,7 @@ class Trajectories:
         code: Code,
         position: Array,
         gradient: Array,
-        target_accept: float = 0.8,
+        target_accept: float = USUAL_ACCEPTANCE,
         max_treedepth: int = DEFAULT_TREEDEPTH,
     ) -> None:
         self.target_accept = checked_target(target_accept)
@@ -132,9 +140,9 @@ class Trajectories:
 
     # Between calls of the kernel
 
-    def begin(self, work: np.ndarray, tune: int, target_accept: float | None = None) -> None:
+    def begin(self, work: np.ndarray, tune: int) -> None:
         self.candidates.view(work).is_current = False
-        self.warm_up.begin(work, tune, self.target_accept if target_accept is None else target_accept)
+        self.warm_up.begin(work, tune, self.target_accept)
 
     def adaptation_times(self, tune: int) -> list[int]:
         """The iterations after which to call `adapt`."""
@@ -164,7 +172,16 @@ class Trajectories:
         return stats
 
     def _trajectory(self, code: Code, evaluate: Callable[[], Value], max_depth: Value) -> Statistics:
-        """Grow a tree, a leaf in each pass of the loop, and move to the point that is chosen from it."""
+        """Grow a tree, a leaf in each pass of the loop, and move to the point that is chosen from it.
+
+        Leaf 0 is the start. It counts as a doubling by itself, which makes it the first candidate.
+
+            leaf               0    1    2    3    4    5    6    7
+            closes a pair           x         x         x         x
+            closes a doubling  x    x         x                   x
+
+        Each pair goes on a stack, whose height is `tree.level`, and merges with the subtrees of its size below it.
+        """
         candidates = self.candidates
         self._draw_momentum(code)
         tree = Tree(code, self.warm_up.state.step_size)
@@ -196,7 +213,7 @@ class Trajectories:
             total_acceptance.value += weight.clip(0.0, 1.0)
             self._offer_leaf(code, choice, weight, energy, log_density.value)
 
-            turned = self._has_turned(code, tree, closes_pair, square, pair_product)
+            turned = self._merge_and_check(code, tree, closes_pair, square, pair_product)
             merged_with_trajectory = closes_doubling & tree.level.value.equals(0)
             leave_if(turned & ~merged_with_trajectory)  # a U-turn inside the new subtree voids all of it
             with code.when(closes_doubling):
@@ -284,7 +301,7 @@ class Trajectories:
 
     # U-turns: a span has turned if the sum of its momenta points against the momentum at either of its ends
 
-    def _has_turned(self, code: Code, tree: Tree, closes_pair: Value, square: Value, pair_product: Value) -> Value:
+    def _merge_and_check(self, code: Code, tree: Tree, closes_pair: Value, square: Value, pair_product: Value) -> Value:
         """Merge the subtrees that the newest leaf completes, smallest first, and say whether one made a U-turn."""
         pair_turned = (square + pair_product <= 0) | (tree.previous_square.value + pair_product <= 0)
         turned = code.local(closes_pair & pair_turned)

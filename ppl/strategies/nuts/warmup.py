@@ -10,6 +10,7 @@ The numbers here decide how well a chain mixes, and never what it converges to: 
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Real
 
 import numpy as np
 
@@ -46,6 +47,7 @@ TRIAL_ACCEPTANCE = 0.7  # a trial that is accepted more readily than this double
 MOST_TRIALS = 200  # which span 60 orders of magnitude, and end the search on a flat target
 
 # The tuning of the step size.
+USUAL_ACCEPTANCE = 0.8  # Stan's and PyMC's
 STEP_GAIN = 0.3  # a higher gain finds the step sooner, and leaves it noisier
 MOST_LOG_STEP_CHANGE = 0.7  # one draw can at most about double or halve the step
 STEP_SIZE_RANGE = 1e-100, 1e100  # so that it stays finite and positive whatever the target
@@ -73,9 +75,9 @@ FINAL_REACH = 3.0  # no later fit can mend this one
 
 
 def checked_target(target_accept: float) -> float:
-    if not 0 < target_accept < 1:
-        raise Error(f"target_accept is {target_accept}. Give a probability between 0 and 1, such as 0.9.")
-    return target_accept
+    if not (isinstance(target_accept, Real) and 0 < target_accept < 1):
+        raise Error(f"target_accept is {target_accept!r}. Give a probability between 0 and 1, such as 0.9.")
+    return float(target_accept)
 
 
 def default_tune(size: int) -> int:
@@ -137,7 +139,8 @@ class WarmUp:
         """The statistics of `trajectory(is_trial=False)`.
 
         If the metric is new, trials of one leapfrog come first. They double or halve the step until they change their
-        mind, and the smaller of the last two steps stays. One loop runs both kinds, so a trajectory is traced once.
+        mind, and the smaller of the last two steps stays. They are real transitions, and move the chain.
+        One loop runs both kinds, so a trajectory is traced once.
         """
         state = self.state
         previous_factor = code.local(0.0)
@@ -146,7 +149,7 @@ class WarmUp:
             stats = trajectory(trials_left > 0)
             leave_if(trials_left <= 0)
             factor = code.where(stats["acceptance_rate"] > TRIAL_ACCEPTANCE, 2.0, 0.5)
-            bracketed = (factor * previous_factor.value).equals(1.0)
+            bracketed = (factor * previous_factor.value).equals(1.0)  # a halving after a doubling, or the reverse
             state.trials_left = code.where(bracketed, 0, trials_left - 1)
             state.step_size *= code.where(bracketed, factor.clip(0.5, 1.0), factor)
             previous_factor.value = factor
@@ -184,7 +187,7 @@ class WarmUp:
     def begin(self, work: np.ndarray, tune: int, target_accept: float) -> None:
         self.metric.reset(work)
         state = self.state.view(work)
-        state.target_accept = checked_target(target_accept)
+        state.target_accept = target_accept
         state.best_log_density = -np.inf
         state.iterations_left = tune
         state.recorded = 0
@@ -199,25 +202,30 @@ class WarmUp:
         leaving_tail = log_density > state.best_log_density + self.equilibrium_spread
         state.best_log_density = max(state.best_log_density, log_density)
         at_window_end = iteration in window_ends(tune)
-        if not at_window_end and not leaving_tail:
-            return
+        if at_window_end or leaving_tail:
+            self._end_window(work, iteration, tune, recentre if at_window_end else None)
 
-        is_final = iteration > LATE * tune
+    def _end_window(self, work: np.ndarray, iteration: int, tune: int, recentre: Recentre | None) -> None:
+        state, is_final = self.state.view(work), iteration > LATE * tune
         if is_final and state.divergences:
             _raise_target(state, tune)
         state.divergences = 0
 
         rows = _latest_rows(state, iteration)
-        may_recentre = at_window_end and iteration > RECENTRE_AFTER * tune and rows.size >= FEW_DRAWS
+        may_recentre = iteration > RECENTRE_AFTER * tune and rows.size >= FEW_DRAWS
         recentred = recentre is not None and may_recentre and self._change_coordinates(work, rows, recentre)
-        if not recentred:
-            arrival = int(np.argmax(state.log_densities[rows] >= log_density - self.equilibrium_spread))
-            if arrival > 0:
-                rows = self._rows_since(arrival, rows, is_final)
-            elif ALWAYS_FIT_UNTIL < iteration < EARLY * tune and state.leapfrogs < FIT_COST:
-                return
+        arrival = 0 if recentred else self._first_at_equilibrium(state.log_densities[rows])
+        can_wait = ALWAYS_FIT_UNTIL < iteration < EARLY * tune and state.leapfrogs < FIT_COST
+        if arrival > 0:
+            rows = self._rows_since(arrival, rows, is_final)
+        elif can_wait and not recentred:
+            return
         self.metric.fit(work, state.positions[rows], state.gradients[rows], _reach(rows.size, is_final))
         _restart_step_size(state)
+
+    def _first_at_equilibrium(self, log_densities: np.ndarray) -> int:
+        """The first of some draws whose density is near that of the last."""
+        return int(np.argmax(log_densities >= log_densities[-1] - self.equilibrium_spread))
 
     def _change_coordinates(self, work: np.ndarray, rows: np.ndarray, recentre: Recentre) -> bool:
         """Offer these draws to `recentre`. If it changes the coordinates, move them and the chain, and say so."""
@@ -230,6 +238,7 @@ class WarmUp:
         state.positions[rows], state.gradients[rows] = changed
         position[:] = state.positions[rows[-1]]
         # The old densities no longer compare with new ones, so no old draw may be taken for one in a tail.
+        # The next look then counts as a climb, and refits the metric to draws in the new coordinates.
         state.log_densities[:] = np.inf
         state.best_log_density = -np.inf
         return True

@@ -19,7 +19,7 @@ from ppl.algebra.functions import Equal, LogAddExp, Require
 from ppl.errors import Declined
 from ppl.graph import joint
 from ppl.ir.cost import price
-from ppl.ir.nodes import Part, Plate, Scope, Source, Stage, oscillates, rebuilt
+from ppl.ir.nodes import Part, Plate, Scope, Source, Stage, nodes_under, oscillates
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
 from ppl.native.batch import evaluator
@@ -28,6 +28,7 @@ from ppl.numerics.modes.search import WIDEST
 from ppl.rewrites.block import split_terms
 from ppl.rewrites.symmetry import MOST_LABELS
 from ppl.rewrites.unconstrain import UnconstrainedSpace
+from ppl.routines.contraction import Contraction
 from ppl.strategies.targets.reflections import reflections
 
 FAINT = 1e-3  # the power to which the priors are raised, so that they only keep the climb from running away
@@ -87,7 +88,7 @@ def _without_priors(space: UnconstrainedSpace, log_density: LogDensity) -> LogDe
 def _by_component(space: UnconstrainedSpace, starts: np.ndarray) -> Iterator[np.ndarray]:
     """Optima with all but one term of each sum of probabilities switched off, and with just one switched off."""
     switches = Switches()
-    (density,) = rebuilt([space.density], switches.inserted)
+    density = switches.throughout(space.density)
     if not switches.count or not len(starts):
         return
     (density,) = optimised([density])
@@ -107,6 +108,22 @@ class Switches:
 
     def _is_on(self, scope: Scope, k: Expr | int) -> Expr:
         return Equal(Equal(k, scope.read(self.source, [0])), scope.read(self.source, [1]))
+
+    def throughout(self, density: Source) -> Source:
+        moved: dict[Source, Source] = {}
+        for node in nodes_under([density]):
+            new = node.redirected(moved)
+            if isinstance(new, Stage):
+                new = self.inserted(new)
+            elif isinstance(new, Contraction) and new.roots:
+                new = self._on_states(new)
+            moved[node] = new
+        return moved.get(density, density)
+
+    def _on_states(self, contraction: Contraction) -> Contraction:
+        scope = Scope(most := int(contraction.buckets.counts.max()))
+        self.count = max(self.count, most)
+        return contraction.weighted(Stage.of(scope.plate(Require(self._is_on(scope, scope.column(range(most)))))))
 
     def inserted(self, stage: Stage) -> Stage:
         stage = stage.mapped(self._in_formula)

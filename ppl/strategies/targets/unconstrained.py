@@ -6,7 +6,7 @@ from ppl.errors import Declined
 from ppl.ir.nodes import SELF, TOTAL, Source, Stage, nodes_under, plates_under
 from ppl.ir.passes.optimise import optimised
 from ppl.native.builder import Value
-from ppl.native.formula import differentiable
+from ppl.native.formula import rough_function
 from ppl.native.frame import Frame
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 from ppl.strategies.update import Iteration
@@ -19,15 +19,16 @@ def require_continuous(space: UnconstrainedSpace) -> None:
 
 
 def require_gradient(space: UnconstrainedSpace) -> None:
-    held = space.density.roots - {space.position}
+    """Each formula must have a derivative in whatever moves with the position; a stage's own cells and totals do."""
+    held = space.density.roots - {space.position}  # data, and the unknowns of other blocks
     for plate in plates_under([space.density]):
         moving = {s for s, read in plate.reads.items() if read.source is SELF or not read.source.roots <= held}
-        if culprit := differentiable(plate.expr, moving | {TOTAL}):
+        if culprit := rough_function(plate.expr, moving | {TOTAL}):
             raise Declined(f"{culprit} has no derivative")
 
 
 class NativeSpace:
-    """A transition finds its position from the unknowns, moves it, and stores the unknowns that it gives."""
+    """A transition maps the unknowns to an unconstrained position, moves that, and maps it back."""
 
     def __init__(self, space: UnconstrainedSpace, frame: Frame) -> None:
         self.space = space
@@ -41,20 +42,20 @@ class NativeSpace:
     def emit_entry(self, frame: Frame, iteration: Iteration) -> None:
         """An update that is alone keeps its position from one transition to the next, with all of its digits."""
         with frame.code.when(iteration.number.equals(0) if iteration.alone else frame.code.value(True)):
-            self.emit_locating(frame)
-        self.emit_settling(frame)
+            self.emit_unconstraining(frame)
+        self.emit_precomputing(frame)
 
-    def emit_locating(self, frame: Frame) -> None:
+    def emit_unconstraining(self, frame: Frame) -> None:
         frame.compute(self._coordinates)
         for source, at in zip(self._coordinates, self.space.slices.values()):
             with frame.code.each(source.size) as i:
                 self.position[i + at.start] = frame[source][i]
 
-    def emit_settling(self, frame: Frame) -> None:
+    def emit_precomputing(self, frame: Frame) -> None:
         """Compute, once for the transition, all that does not depend on the position."""
         frame.settle([self.density], [self.space.position])
 
-    def emit_storing(self, frame: Frame) -> None:
+    def emit_constraining(self, frame: Frame) -> None:
         frame.compute(self._values)
         for unknown, value in zip(self.space.values, self._values):
             frame.copy(frame[unknown], value)
