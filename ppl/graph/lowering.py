@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import islice
 from typing import Any, NamedTuple
@@ -169,7 +169,6 @@ class Lowering:
         return term if plain else Read.at(Stage.of(plate_of(term, rows), str(node)), np.arange(rows))  # type: ignore[return-value]
 
     def _compute(self, node: Any, index: np.ndarray, steps: Steps | None) -> Term:
-        args = node.args
         if not node.size:  # as under a mask that holds nowhere
             return literal(0)
         if node in self.places:
@@ -177,36 +176,52 @@ class Lowering:
         if node not in self.changing:
             label = node.name or getattr(node, "label", None)
             return Column(compact(pluck(value_of(node), index)), label, isinstance(node, t.Constant) and not node.ndim)
-        if isinstance(node, Variable) and node.observed is not None:
-            return self.term(node.observed, index, steps)
-        if isinstance(node, Deterministic):
-            return self.term(args[0], index, steps)
-        if isinstance(node, t.Placeholder):
-            arrays = dict(zip(steps.repeat.setting, steps.repeat.args[1:])) if steps else {}
-            if steps is None or node not in arrays:
-                raise Error("An argument of a traced function was used outside it. Return what you need from it.")
-            return self.term(arrays[node], steps.at * node.size + index)
-        if isinstance(node, t.Repeat):
-            at, inner = np.divmod(index, args[0].size)
-            return self.term(args[0], inner, Steps(node, at))
+        rule = next(_ELEMENT_RULES[kind] for kind in type(node).__mro__ if kind in _ELEMENT_RULES)
+        return rule(self, node, index, steps)
+
+    # A rule for each kind of node whose elements can be lowered apart from each other
+
+    def _observed(self, node: Variable, index: np.ndarray, steps: Steps | None) -> Term:
+        if node.observed is None:
+            raise Error(f"{node} is random, and has no value here. Pass in what depends on it as an argument.")
+        return self.term(node.observed, index, steps)
+
+    def _named(self, node: Deterministic, index: np.ndarray, steps: Steps | None) -> Term:
+        return self.term(node.args[0], index, steps)
+
+    def _row_of_step(self, node: t.Placeholder, index: np.ndarray, steps: Steps | None) -> Term:
+        arrays = dict(zip(steps.repeat.setting, steps.repeat.args[1:])) if steps else {}
+        if steps is None or node not in arrays:
+            raise Error("An argument of a traced function was used outside it. Return what you need from it.")
+        return self.term(arrays[node], steps.at * node.size + index)
+
+    def _repeated(self, node: t.Repeat, index: np.ndarray, steps: Steps | None) -> Term:
+        at, inner = np.divmod(index, node.args[0].size)
+        return self.term(node.args[0], inner, Steps(node, at))
+
+    def _applied(self, node: t.Apply, index: np.ndarray, steps: Steps | None) -> Term:
         if is_sum(node):
             return self._sum(node, index, steps)
-        if isinstance(node, t.Apply):
-            terms = [self.term(a, spread(a.shape, node.shape, index), steps) for a in args[: len(node.setting.symbols)]]
-            return Call(node.setting, tuple(terms))
-        if isinstance(node, t.Index) and len(args) > 1:
+        args = node.args[: len(node.setting.symbols)]  # a variate has one more, which only gives its shape
+        return Call(node.setting, tuple(self.term(arg, spread(arg.shape, node.shape, index), steps) for arg in args))
+
+    def _moved(self, node: t.Rearrange | t.Index, index: np.ndarray, steps: Steps | None) -> Term:
+        if isinstance(node, t.Index) and len(node.args) > 1:
             return lookup(node, index, steps, self.term, self._stored)
-        if isinstance(node, t.Rearrange | t.Index):
-            return self.term(args[0], compact(moved(node, index)), steps)
+        return self.term(node.args[0], compact(moved(node, index)), steps)
+
+    def _concatenated(self, node: t.Concatenate, index: np.ndarray, steps: Steps | None) -> Term:
+        found = pieces(node, np.broadcast_to(index, row_count(index, steps)))
+        terms = [self.term(arg, inner, within(steps, rows)) for arg, inner, rows in found]
+        return interleaved(terms, [rows for _, _, rows in found])
+
+    def _reduced(self, node: t.Reduce, index: np.ndarray, steps: Steps | None) -> Term:
         index = np.broadcast_to(index, row_count(index, steps))
-        if isinstance(node, t.Concatenate):
-            found = pieces(node, index)
-            return interleaved(
-                [self.term(a, inner, within(steps, at)) for a, inner, at in found], [p[2] for p in found]
-            )
-        if isinstance(node, t.Reduce):
-            return self._reduction(node.setting[0], node, [(args[0], reduced(node)[index])], steps)
-        return self._reduction("sum", node, [(a, inner[index]) for a, inner in zip(args, paired(node))], steps)
+        return self._reduction(node.setting[0], node, [(node.args[0], reduced(node)[index])], steps)
+
+    def _multiplied(self, node: t.MatMul, index: np.ndarray, steps: Steps | None) -> Term:
+        index = np.broadcast_to(index, row_count(index, steps))
+        return self._reduction("sum", node, [(arg, inner[index]) for arg, inner in zip(node.args, paired(node))], steps)
 
     def _placed(self, node: Any, index: np.ndarray) -> Term:
         source, stored = self.places[node]
@@ -264,6 +279,20 @@ class Lowering:
         vector, elements = operands[side]
         stored = self._stored(vector, None).take(elements.ravel())
         return summed_along(Call(t.MULTIPLY, (terms[1 - side], stored)), *elements.shape)
+
+
+_ELEMENT_RULES: dict[type, Callable[..., Term]] = {
+    Variable: Lowering._observed,
+    Deterministic: Lowering._named,
+    t.Placeholder: Lowering._row_of_step,
+    t.Repeat: Lowering._repeated,
+    t.Apply: Lowering._applied,
+    t.Rearrange: Lowering._moved,
+    t.Index: Lowering._moved,
+    t.Concatenate: Lowering._concatenated,
+    t.Reduce: Lowering._reduced,
+    t.MatMul: Lowering._multiplied,
+}  # the others are in `whole_arrays.RULES`
 
 
 def _opened(summand: Summand) -> list[Summand]:

@@ -12,7 +12,7 @@ from ppl.ir.nodes import SELF, Column, Constants, Input, Plate, Read, Source
 from ppl.native.builder import Array, Code, Operand, Value
 from ppl.native.formula import Formula
 
-UNROLLED = 32
+UNROLLED = 32  # entries of a weighted read that are written out; more are read in a loop, to keep the code short
 
 
 class Slots:

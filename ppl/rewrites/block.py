@@ -10,9 +10,10 @@ import numpy as np
 from sympy import Add, Expr, S
 
 from ppl.algebra.functions import Equal, Pick, Require, Where
-from ppl.errors import Declined
+from ppl.errors import Declined, NoClosedForm
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.graph.trials import trial_point
+from ppl.ir import display
 from ppl.ir.nodes import Input, Plate, Read, Scope, Source, Stage, compact, nodes_under
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
@@ -26,6 +27,10 @@ MOST_ROWS = 20_000_000  # in any table that a rewrite builds
 # than the share NEAR_THE_CUT of the draws lie there, the cut may be hiding mass, and the integral is given up.
 LOSS_AT_CUT, DOUBTFUL_LOSS = 1e13, 1e11
 NEAR_THE_CUT = 0.005
+# By how much an expansion may differ from its source at a trial point: far above rounding, and far below any slip of
+# the algebra. Expanded terms can be much larger than their sum, so they are allowed only their rounding.
+LEAST_SLIP, SLIP, EXPANDED_ROUNDING = 1e-8, 1e-9, 1e-12
+LONGEST_TERM = 70  # characters of a formula in a refusal, which must leave room for the reason beside it
 
 # What a strategy is asked to do for a block.
 Role = Literal[
@@ -196,6 +201,11 @@ def indirect(factor: Factor, node: Source) -> Declined:
     return Declined(f"enters {factor.names[0]} through {through}")
 
 
+def no_closed_form(term: Expr) -> NoClosedForm:
+    """The refusal for a term, in the user's names, that fits no family."""
+    return NoClosedForm(f"no closed form ({display.text(term, LONGEST_TERM)})")
+
+
 def unpicked(plate: Plate, unknowns: Sequence[Source]) -> Plate:
     """With each random index into these unknowns spelt out: a row for each candidate, which counts if it is picked."""
     xs = plate.symbols_of(unknowns)
@@ -217,15 +227,21 @@ def unpicked(plate: Plate, unknowns: Sequence[Source]) -> Plate:
     )
 
 
+def total_and_size(plates: Sequence[Plate], point: Point) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of all rows at each point, and the sum of their sizes, which sets its rounding error."""
+    rows = np.concatenate([np.zeros((*point.batch, 0)), *map(point.rows, plates)], axis=-1)
+    return rows.sum(axis=-1), np.abs(rows).sum(axis=-1)
+
+
 def verify(block: Block, plates: Iterable[Plate], claimed: Callable[[Point], tuple[np.ndarray, np.ndarray]]) -> None:
     """Hold an expansion to the rows that it came from. `claimed` gives its value, and the size of its terms."""
     point = block.trial
-    rows = [point.rows(plate.having(plate.expr.replace(Require, lambda condition: S.Zero))) for plate in plates]
+    unconstrained = [plate.having(plate.expr.replace(Require, lambda condition: S.Zero)) for plate in plates]
     with np.errstate(all="ignore"):
-        actual, size = sum(r.sum(axis=-1) for r in rows), sum(np.abs(r).sum(axis=-1) for r in rows)
-        expected, more = claimed(point)
-        finite = np.isfinite(actual + np.zeros(point.batch))
-        agree = np.abs(actual - expected) <= 1e-8 + 1e-9 * size + 1e-12 * more
+        actual, size = total_and_size(unconstrained, point)
+        expected, expanded_size = claimed(point)
+        finite = np.isfinite(actual)
+        agree = np.abs(actual - expected) <= LEAST_SLIP + SLIP * size + EXPANDED_ROUNDING * expanded_size
     if not finite.any():
         raise Declined("its density is zero at every point tried, so the algebra could not be checked")
     if not (agree | ~finite).all():

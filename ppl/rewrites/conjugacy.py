@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from ppl.algebra.expansion import Misfit, as_bound, expand
 from ppl.algebra.families import SMALLEST, Family, recognise
 from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require
 from ppl.algebra.intervals import Interval, interval, symbol
-from ppl.errors import Declined, NoClosedForm
+from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown
 from ppl.ir import display
 from ppl.ir.nodes import Part, Plate, Scope, Source, Stage
@@ -26,8 +26,10 @@ from ppl.rewrites.block import (
     Draw,
     ErrorCheck,
     marginal_factors,
+    no_closed_form,
     require_direct,
     split_terms,
+    total_and_size,
     unpicked,
     verify,
 )
@@ -38,29 +40,33 @@ class Coupled(Declined):
 
 
 class Conditional:
-    """The log density of an unknown's elements as the sum of `coefficients[T] * T(x)`, within bounds."""
+    """The log density of an unknown's elements as the sum of `coefficients[T] * T(x)`, within bounds.
+
+    Each T is a sufficient statistic, such as x or log(x). A gamma prior with Poisson data has just those two.
+    """
 
     def __init__(self, block: Block) -> None:
         self.unknown = unknown = block.only
-        if unknown.discrete or not (unknown.ranges_freely or unknown.is_simplex):
-            raise Declined(f"{unknown} is {'discrete' if unknown.discrete else 'confined to a set that no family has'}")
+        if unknown.discrete:
+            raise Declined(f"{unknown} is discrete")
+        if not (unknown.ranges_freely or unknown.is_simplex):
+            raise Declined(f"{unknown} is confined to a set that no family has")
         self.x = symbol("x", unknown.interval)
-        self.ends: tuple[list[Source], list[Source]] = [], []
         self.bound, self.free = split_terms(block.within_support().factors, [unknown])
-        self.parts: dict[Expr, list[Part]] = {}
-        self.remainder: list[Plate] = []
+        self.lower_bounds: list[Source] = []  # that constraints put on each element
+        self.negated_upper_bounds: list[Source] = []  # negated, so that the tightest is a maximum too
+        self.remainder: list[Plate] = []  # the terms that turn out to be free of x
+        self._rows: dict[Expr, list[Part]] = {}  # that add up to each coefficient
         for factor in self.bound:
-            require_direct(factor, [unknown])
             self._expand(factor)
-        # A family's parameter is one more than these coefficients, and adding it here spares a cancellation.
-        self.shifted = [t for t in (log(self.x), Log1p(-self.x)) if t in self.parts]
-        if self.x**2 in self.parts:  # and this one is kept as a precision, which is how a plan should show it
-            self.parts[self.x**2] = [Part(p.having(-2 * p.expr), cells) for p, cells in self.parts[self.x**2]]
-        self.coefficients = {
-            t: Stage.summing(unknown.size, self._plus_one(p) if t in self.shifted else p) for t, p in self.parts.items()
-        }
+        self.coefficients = {statistic: self._stored(statistic, parts) for statistic, parts in self._rows.items()}
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.lower_bounds or self.negated_upper_bounds)
 
     def _expand(self, factor: Factor) -> None:
+        require_direct(factor, [self.unknown])
         plate = unpicked(factor.plate, [self.unknown])
         xs = plate.symbols_of([self.unknown])
         try:
@@ -68,42 +74,59 @@ class Conditional:
                 if statistic == 1:
                     self.remainder.append(plate.having(coefficient))
                     continue
-                s, *more = statistic.free_symbols & xs
-                if more or not plate.reads[s].plain:
+                element, *others = statistic.free_symbols & xs
+                if others or not plate.reads[element].plain:
                     raise Coupled(f"its elements are coupled in {factor.names[0]}")
-                if coefficient == 1 and (end := as_bound(statistic, s)):
-                    part = Part.of(plate.having(-end[1] if end[0] else end[1]), plate.index(s))
-                    self.ends[end[0]].append(Stage("a bound", self.unknown.size, parts=(part,), reduce="max"))
-                elif statistic.free_symbols != {s} or statistic.has(Require):
-                    raise Misfit(statistic)
-                else:
-                    self.parts.setdefault(statistic.xreplace({s: self.x}), []).append(
-                        Part.of(plate.having(coefficient), plate.index(s))
-                    )
+                self._add_term(plate, element, statistic, coefficient)
         except Misfit as misfit:
-            raise NoClosedForm(f"no closed form ({display.text(display.named(plate, misfit.term), 70)})") from None
+            raise no_closed_form(display.named(plate, misfit.term)) from None
+
+    def _add_term(self, plate: Plate, element: Expr, statistic: Expr, coefficient: Expr) -> None:
+        cells = plate.index(element)
+        if coefficient == 1 and (found := as_bound(statistic, element)):
+            is_upper, bound = found
+            part = Part.of(plate.having(-bound if is_upper else bound), cells)
+            tightest = Stage("a bound", self.unknown.size, parts=(part,), reduce="max")
+            (self.negated_upper_bounds if is_upper else self.lower_bounds).append(tightest)
+        elif statistic.free_symbols != {element} or statistic.has(Require):
+            raise Misfit(statistic)
+        else:
+            self._rows.setdefault(statistic.xreplace({element: self.x}), []).append(
+                Part.of(plate.having(coefficient), cells)
+            )
+
+    # Two kinds of coefficient are stored as the family's own parameter. That of a logarithm is stored with one added,
+    # which spares a cancellation; and that of x**2 as a precision, which is how a plan should show it.
+
+    def _is_logarithm(self, statistic: Expr) -> bool:
+        return statistic in (log(self.x), Log1p(-self.x))
+
+    def _stored(self, statistic: Expr, parts: list[Part]) -> Stage:
+        if statistic == self.x**2:
+            parts = [Part(plate.having(-2 * plate.expr), cells) for plate, cells in parts]
+        return Stage.summing(self.unknown.size, self._plus_one(parts) if self._is_logarithm(statistic) else parts)
 
     def _plus_one(self, parts: list[Part]) -> list[Part]:
+        """In the formula of a part with a row for each element, where sympy can cancel it, if there is one."""
         size = self.unknown.size
-        k = next((k for k, part in enumerate(parts) if part.width(size) == 1), None)
-        if k is None:
-            return [*parts, Part(Scope(size).plate(1), np.arange(size))]
-        return [*parts[:k], Part(parts[k].plate.having(parts[k].plate.expr + 1), parts[k].cells), *parts[k + 1 :]]
+        for k, (plate, cells) in enumerate(parts):
+            if parts[k].width(size) == 1:
+                return [*parts[:k], Part(plate.having(plate.expr + 1), cells), *parts[k + 1 :]]
+        return [*parts, Part(Scope(size).plate(1), np.arange(size))]
 
     def terms(self, scope: Scope) -> dict[Expr, Expr]:
-        terms = {t: scope.read(stage) - int(t in self.shifted) for t, stage in self.coefficients.items()}
-        return {t: -c / 2 if t == self.x**2 else c for t, c in terms.items()}
+        """Each statistic's coefficient, as a formula in a scope with a row for each element."""
+        terms = {}
+        for statistic, stage in self.coefficients.items():
+            stored = scope.read(stage)
+            terms[statistic] = -stored / 2 if statistic == self.x**2 else stored - int(self._is_logarithm(statistic))
+        return terms
 
     def check(self, block: Block) -> None:
         scope = Scope(self.unknown.size)
         products = [c * t.xreplace({self.x: scope.read(self.unknown)}) for t, c in self.terms(scope).items()]
         plates = [*map(scope.plate, products), *self.remainder]
-
-        def claimed(point: Point) -> tuple[np.ndarray, np.ndarray]:
-            rows = [point.rows(plate) for plate in plates]
-            return sum(r.sum(axis=-1) for r in rows), sum(np.abs(r).sum(axis=-1) for r in rows)  # type: ignore[return-value]
-
-        verify(block, [factor.plate for factor in self.bound], claimed)
+        verify(block, [factor.plate for factor in self.bound], partial(total_and_size, plates))
 
 
 class Recognised(NamedTuple):
@@ -130,7 +153,7 @@ def conjugate(block: Block) -> Conjugacy:
         if misfit.term == 1:
             raise Declined("its density does not decay") from None
         term = misfit.term.xreplace({conditional.x: Symbol(unknown.name)})
-        raise NoClosedForm(f"no closed form ({display.text(term, 70)})") from None
+        raise no_closed_form(term) from None
     conditional.check(block)
     arguments = scope.plate(Add(*found.formula.args, evaluate=False) if found.formula.args else 0)
     formula = display.named(arguments, found.formula)
@@ -141,13 +164,15 @@ def conjugate(block: Block) -> Conjugacy:
 
 def _recognised(conditional: Conditional, scope: Scope) -> Recognised:
     unknown, terms = conditional.unknown, conditional.terms(scope)
-    is_constrained = any(conditional.ends)
+    is_constrained = conditional.is_constrained
     if unknown.is_simplex:
         if is_constrained:
             raise Declined("a constraint bounds its shares, so it is not a Dirichlet")
         return Recognised(*_dirichlet(unknown, conditional.x, terms, scope))
-    lower = _tightest(Maximum, scope.read(unknown.lower), [scope.read(end) for end in conditional.ends[0]])
-    upper = _tightest(Minimum, scope.read(unknown.upper), [-scope.read(end) for end in conditional.ends[1]])
+    lower = _tightest(Maximum, scope.read(unknown.lower), [scope.read(end) for end in conditional.lower_bounds])
+    upper = _tightest(
+        Minimum, scope.read(unknown.upper), [-scope.read(end) for end in conditional.negated_upper_bounds]
+    )
     family = recognise(conditional.x, terms, lower, upper)
     _require_positive(family, scope, conditional)
     drawn = Stage.of(scope.plate(family.variate), unknown.name)
@@ -163,7 +188,9 @@ def _marginal(
     sizes = np.max([block.trial.rows(extent).max(axis=-1) for extent in extents.values()], axis=0)
     roots = [root for plate in log_normalisers for root in plate.roots]
     # Moving bounds, or counts below their data, can make every trial point an impossible one.
-    excused = (roots and any(conditional.ends)) or any(isinstance(root, Unknown) and root.discrete for root in roots)
+    excused = (roots and conditional.is_constrained) or any(
+        isinstance(root, Unknown) and root.discrete for root in roots
+    )
     if not np.isfinite(sizes).any() and not excused:
         raise Declined("the conditional has no finite integral")
     if (sizes > DOUBTFUL_LOSS).all():

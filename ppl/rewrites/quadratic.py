@@ -12,12 +12,12 @@ import numpy as np
 from sympy import Expr, S
 
 from ppl.algebra.expansion import Misfit, affine, quadratic
-from ppl.errors import Declined, NoClosedForm
+from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown
 from ppl.ir import display
 from ppl.ir.nodes import Plate, Source, Stage
 from ppl.numerics.grouping import grouped
-from ppl.rewrites.block import MOST_ROWS, unpicked
+from ppl.rewrites.block import MOST_ROWS, no_closed_form, unpicked
 from ppl.rewrites.linear_chains import LinearChains, affine_nodes
 from ppl.rewrites.sparse_forms import Multipliers, SparseForm, separated
 
@@ -75,7 +75,7 @@ def products(factor: Factor, unknowns: Sequence[Unknown]) -> Products:
     try:
         return Products(plate, quadratic(plate.expr, plate.symbols_of([*unknowns, *nodes])), nodes)
     except Misfit as misfit:
-        raise NoClosedForm(f"no closed form ({display.text(display.named(plate, misfit.term), 70)})") from None
+        raise no_closed_form(display.named(plate, misfit.term)) from None
 
 
 class Outer(NamedTuple):

@@ -6,18 +6,16 @@ p(rest) = p(x0, rest) / p(x0 | rest). So a plug-in need only know the conditiona
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from ppl.distributions.compound import require_law
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Unknown, log_density
 from ppl.graph.lowering import plates_of
 from ppl.ir.nodes import Plate, Source, rebuilt
-from ppl.ir.reference import Point
-from ppl.language.tensor import Tensor, as_tensor
-from ppl.rewrites.block import Block, Draw, marginal_factors, split_terms, verify
+from ppl.language.tensor import as_tensor
+from ppl.rewrites.block import Block, Draw, marginal_factors, split_terms, total_and_size, verify
 
 
 def draw_from(block: Block, distribution: Any, reason: str, at: Any = None) -> Draw:
@@ -39,21 +37,12 @@ def draw_from(block: Block, distribution: Any, reason: str, at: Any = None) -> D
         *_with_value(log_density(bound), unknown, x0),
         *plates_of(lowering, as_tensor(law.density(anchor)), sign=-1),
     ]
-    _verify(block, [factor.plate for factor in bound], marginal, law.guarded(variable))
+    # At values other than x0 too, the joint density must be the marginal times the conditional.
+    product = [*marginal, *plates_of(lowering, law.guarded(variable))]
+    verify(block, [factor.plate for factor in bound], partial(total_and_size, product))
     return Draw({unknown: values}, reason, marginal=[*free, *marginal_factors(marginal, block.factors)])
 
 
 def _with_value(density: Source, unknown: Unknown, value: Source) -> list[Plate]:
     (changed,) = rebuilt([density], lambda stage: stage, {unknown: value})
     return changed.plates  # type: ignore[attr-defined]
-
-
-def _verify(block: Block, joint: list[Plate], marginal: list[Plate], conditional: Tensor) -> None:
-    """The joint density must be the marginal times the conditional, at values other than x0."""
-    plates = [*marginal, *plates_of(block.joint.lowering.with_places({}), conditional)]
-
-    def claimed(point: Point) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.concatenate([point.rows(plate) for plate in plates], axis=-1)
-        return rows.sum(axis=-1), np.abs(rows).sum(axis=-1)
-
-    verify(block, joint, claimed)

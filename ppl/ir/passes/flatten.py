@@ -32,8 +32,8 @@ from ppl.ir.nodes import (
 )
 from ppl.ir.reference import Point
 
-UNROLLED = 4
-LARGEST = 300  # nodes in a formula that is made by writing out
+UNROLLED = 4  # rows of a cell that are written out; with more, a loop is as quick and compiles sooner
+LARGEST = 300  # nodes in a formula that is made by writing out; sympy and LLVM slow down past that
 _PAIRWISE = {
     "sum": Add,
     "max": fn.Maximum,
@@ -75,54 +75,80 @@ def _constant(stage: Stage) -> Source:
 
 def folded(plate: Plate) -> Plate:
     """With each part that is made of data alone computed, and each pick by data made a plain read."""
-    if any(isinstance(read.source, Constants) and not read.pick for read in plate.reads.values()):
-        slots = {
-            s: Column(compact(Point().rows(plate.having(s))), r.source.name)
-            for s, r in plate.reads.items()
-            if isinstance(r.source, Constants) and not r.pick
-        }
-        plate = Plate(plate.expr, {**plate.slots, **slots}, plate.rows)
-    data = {s for s, slot in plate.slots.items() if isinstance(slot, Column)}
-    if not data and not plate.expr.has(Pick):
+    plate = _constants_as_columns(plate)
+    if len(plate.reads) == len(plate.slots) and not plate.expr.has(Pick):
         return plate
-    scope, point, known = Scope(plate.rows), Point(), dict[Expr, Expr]()
+    folding = _Folding(plate)
+    new = folding.scope.plate(tidy(folding.fold(plate.expr)))
+    has_fewer_picks = plate.expr.has(Pick) and new.expr.count(Pick) < plate.expr.count(Pick)
+    return folded(new) if has_fewer_picks else new  # what was picked may be data too
 
-    def is_data(e: Expr) -> bool:
-        return free(e) <= data and not e.has(Noise, fn.Callback)
 
-    def fold(e: Expr) -> Expr:
-        if e not in known:
-            known[e] = compute(e)
-        return known[e]
+def _constants_as_columns(plate: Plate) -> Plate:
+    columns = {
+        s: Column(compact(Point().rows(plate.having(s))), read.source.name)
+        for s, read in plate.reads.items()
+        if isinstance(read.source, Constants) and not read.pick
+    }
+    return Plate(plate.expr, {**plate.slots, **columns}, plate.rows) if columns else plate
 
-    def compute(e: Expr) -> Expr:
-        if not e.args and e not in plate.slots:
+
+class _Folding:
+    """Rewrites the formulas of one plate into a new scope."""
+
+    def __init__(self, plate: Plate) -> None:
+        self.plate, self.scope, self.point = plate, Scope(plate.rows), Point()
+        self.data = {s for s, slot in plate.slots.items() if isinstance(slot, Column)}
+        self._known: dict[Expr, Expr] = {}
+
+    def fold(self, e: Expr) -> Expr:
+        if e not in self._known:
+            self._known[e] = self._folded(e)
+        return self._known[e]
+
+    def _is_data(self, e: Expr) -> bool:
+        return free(e) <= self.data and not e.has(Noise, fn.Callback)
+
+    def _folded(self, e: Expr) -> Expr:
+        if not e.args and e not in self.plate.slots:
             return e
-        if is_data(e):
-            values = compact(point.rows(plate.having(e)))
-            label = plate.slots[e].label if e.is_Symbol else None  # type: ignore[union-attr]
-            if len(values) == 1 and values[0] in (-1, 0, 1):
-                return number(values[0])
-            negative = values.max() <= 0 and values.min() > -np.inf  # the sign then shows in the formula
-            return -scope.column(-values) if negative else scope.column(values, label)
+        if self._is_data(e):
+            return self._computed(e)
         if e.is_Symbol:
-            return scope.bind(plate.slots[e])
-        if isinstance(e, Pick) and is_data(e.args[1]):
-            index, k = plate.reads[e.args[0]].index, point.rows(plate.having(e.args[1]))
-            chosen = np.nan_to_num(k).clip(0, index.shape[1] - 1).astype(int)
-            return scope.read(plate.reads[e.args[0]].source, index[np.arange(plate.rows) % len(index), chosen])
-        args = list(e.args)
-        if e.is_Add or e.is_Mul:  # a logarithm stays a factor of its own, so that zero times it is still zero
-            together = [a for a in args if is_data(a) and not (e.is_Mul and may_be_infinite(a))]
-            if any(a.free_symbols for a in together):
-                args = [e.func(*together), *(a for a in args if a not in together)]
-        new = e.func(*map(fold, args))
+            return self.scope.bind(self.plate.slots[e])
+        if isinstance(e, Pick) and self._is_data(e.args[1]):
+            return self._picked(*e.args)
+        args = [self.fold(arg) for arg in self._with_data_together(e)]
+        new = e.func(*args)
         if new.has(S.ComplexInfinity, S.ImaginaryUnit) and not e.has(S.ComplexInfinity):  # leave it to floating point
-            return e.func(*(scope.column([float(a)]) if a.is_Number else a for a in map(fold, args)))
+            return e.func(*(self.scope.column([float(arg)]) if arg.is_Number else arg for arg in args))
         return new
 
-    new = scope.plate(tidy(fold(plate.expr)))
-    return folded(new) if plate.expr.has(Pick) and new.expr.count(Pick) < plate.expr.count(Pick) else new
+    def _computed(self, e: Expr) -> Expr:
+        values = compact(self.point.rows(self.plate.having(e)))
+        if len(values) == 1 and values[0] in (-1, 0, 1):  # these simplify the formula; others would only vary its code
+            return number(values[0])
+        if values.max() <= 0 and values.min() > -np.inf:  # the sign then shows in the formula
+            return -self.scope.column(-values)
+        slot = self.plate.slots.get(e)
+        return self.scope.column(values, slot.label if isinstance(slot, Column) else None)
+
+    def _picked(self, candidates: Expr, key: Expr) -> Expr:
+        read = self.plate.reads[candidates]
+        chosen = np.nan_to_num(self.point.rows(self.plate.having(key))).clip(0, read.index.shape[1] - 1).astype(int)
+        return self.scope.read(read.source, read.index[np.arange(self.plate.rows) % len(read.index), chosen])
+
+    def _with_data_together(self, e: Expr) -> list[Expr]:
+        """The arguments, with the data in a sum or a product as one.
+
+        A logarithm stays a factor of its own, so that zero times it is still zero.
+        """
+        if not (e.is_Add or e.is_Mul):
+            return list(e.args)
+        together = [arg for arg in e.args if self._is_data(arg) and not (e.is_Mul and may_be_infinite(arg))]
+        if not any(arg.free_symbols for arg in together):
+            return list(e.args)
+        return [e.func(*together), *(arg for arg in e.args if arg not in together)]
 
 
 def _unrolled(stage: Stage) -> Stage:
