@@ -14,7 +14,7 @@ from ppl.distributions.compound import require_law
 from ppl.distributions.domains import Condition, Domain, over_events, real
 from ppl.errors import Error
 from ppl.language.tensor import Shape, Tensor, as_tensor
-from ppl.language.transform import Transform
+from ppl.language.transform import Transform, require_complete
 
 
 class MultivariateDistribution(Law):
@@ -38,6 +38,8 @@ class MultivariateDistribution(Law):
                 raise Error(f"{cls.__name__} gives {domain!r} for {name}. Use one of ppl.domains, such as positive.")
         if not isinstance(cls.transform, Transform | None) or (cls.transform and cls.support.whole):
             raise Error(f"{cls.__name__}.transform must be an instance of ppl.Transform, for continuous values.")
+        if cls.transform:
+            require_complete(cls.transform)
         if cls.transform and not cls.support.low <= cls.transform.lower <= cls.transform.upper <= cls.support.high:
             raise Error(f"{cls.__name__}.transform may leave its support. Give the transform `lower` and `upper`.")
         cls._axes = [re.findall(r"\w+", group) for group in re.findall(r"\((.*?)\)", getattr(cls, "signature", ""))]

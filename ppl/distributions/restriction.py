@@ -7,7 +7,7 @@ from typing import Any
 from ppl.errors import Error
 from ppl.language.model import Potential, current_model
 from ppl.language.tensor import REQUIRE, Tensor, as_tensor, retraceable
-from ppl.language.transform import Transform
+from ppl.language.transform import Transform, require_complete
 from ppl.language.variable import Variable
 
 
@@ -37,6 +37,7 @@ def _require_fit(variable: Variable, transform: Any) -> None:
             f"{name}: transform={transform!r} is not a transform. Use one of ppl.distributions.transforms, such as "
             "ordered, or an instance of your own subclass of ppl.Transform."
         )
+    require_complete(transform)
     if variable.observed is not None or law.discrete or law.has_atoms:
         raise Error(f"{name}: transform= is for a continuous variable with no data. State the rule in a ppl.Potential.")
     if variable.ndim < transform.event_ndim:

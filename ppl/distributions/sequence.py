@@ -16,8 +16,8 @@ from ppl.distributions.domains import Condition, Domain
 from ppl.distributions.tracing import moving_with
 from ppl.errors import Error
 from ppl.language.lengths import present
-from ppl.language.model import _entered
-from ppl.language.recurrence import stepped
+from ppl.language.model import Data, _entered
+from ppl.language.recurrence import stepped, takes_two_arguments
 from ppl.language.substitution import retraced, substitute
 from ppl.language.tensor import (
     WHERE,
@@ -77,14 +77,19 @@ class Markov(Law):
 
     def state(self) -> Placeholder:
         """A stand-in for any one state."""
-        return Placeholder(self.state_shape, self.range, stepwise=True, whole=self.discrete)
+        state = Placeholder(self.state_shape, self.range, stepwise=True, whole=self.discrete)
+        declared = [node for model in _entered.get()[-1:] for node in model.named_vars.values()] if state.ndim else []
+        state.follows_data = any(isinstance(node, Data) for node in declared)  # its shape may be that of any of them
+        return state
 
     def fitted(self, observed: Tensor | None, shape: Shape | None) -> Law:
         self._measure(observed.shape if observed is not None else shape)
         self.discrete, self.range = self.init.discrete, fixed_range(self.init)
         self.event_ndim = 1 + len(self.state_shape)
-        if not callable(self._trace):
-            raise Error(f"step must be a function, such as lambda x, t: ppl.Normal.dist(x, 1), not {self._trace!r}.")
+        if not takes_two_arguments(self._trace):
+            raise Error(
+                f"step must be a function of two, such as lambda x, t: ppl.Normal.dist(x, 1), not {self._trace!r}."
+            )
         model = _entered.get()[-1] if _entered.get() else None
         declared_before = len(model.named_vars) if model else 0
         for _ in range(2):  # the step may reach further than the first state, and is then traced on the wider range

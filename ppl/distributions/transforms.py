@@ -145,6 +145,34 @@ class Ordered(Transform):
         bounded.lower, bounded.upper = max(lower, self.lower), min(upper, self.upper)
         return bounded if bounded.lower < bounded.upper else None
 
+    def between(self, lower: Tensor | None, upper: Tensor | None) -> Transform | None:
+        if lower is not None and upper is not None:
+            start, unit, ends = lower, upper - lower, (0.0, 1.0)
+        elif lower is not None:
+            start, unit, ends = lower, as_tensor(1), (0.0, inf)
+        else:
+            start, unit, ends = as_tensor(upper), as_tensor(1), (-inf, 0.0)
+        standard = Ordered(ascending=self.ascending)
+        standard.lower, standard.upper = ends
+        return _Stretched(standard, start, unit)
+
+
+class _Stretched(Transform):
+    """`start + unit * x`, for x from another transform. It only serves a sampler, so it need not test membership."""
+
+    def __init__(self, inner: Transform, start: Tensor, unit: Any) -> None:
+        self.inner, self.start, self.unit = inner, start, unit
+
+    def constrain(self, u: Tensor) -> Tensor:
+        return self.start + self.unit * self.inner.constrain(u)
+
+    def unconstrain(self, x: Tensor) -> Tensor:
+        return self.inner.unconstrain((x - self.start) / self.unit)
+
+    def log_jacobian(self, u: Tensor) -> Tensor:
+        of_unit = as_tensor(math.log(self.unit)).broadcast(u.shape).sum()
+        return as_tensor(self.inner.log_jacobian(u)).sum() + of_unit
+
 
 @dataclass(frozen=True)
 class Simplex(Transform):

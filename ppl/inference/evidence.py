@@ -13,9 +13,10 @@ import numpy as np
 
 from ppl.errors import Declined
 from ppl.graph.constraints import is_untruncated, may_fail_unseen, open_demands
-from ppl.graph.joint import Joint, Unknown, joint_of
+from ppl.graph.joint import Joint, Unknown, joint_of, log_density
 from ppl.graph.prior import Prior
 from ppl.inference.compiled import CompiledProgram
+from ppl.ir.nodes import Routine, nodes_under
 from ppl.language.model import Potential
 from ppl.language.redeclaration import redeclared
 from ppl.language.variable import Variable
@@ -25,7 +26,7 @@ from ppl.strategies.protocol import Sample
 # The draws from the prior that find the share of it that is valid. More give a smaller error, in more time and memory.
 MOST_PRIOR_DRAWS = 200_000
 LEAST_PRIOR_DRAWS = 1000
-MOST_PRIOR_ROWS = 4_000_000  # draws, times the rows of the factors
+MOST_PRIOR_ROWS = 4_000_000  # draws, times the rows of the factors and the price of any routines
 FEWEST_VALID = 100  # with fewer, that share is not known to a tenth
 PRIOR_STREAM = 3  # keeps these random numbers apart from others that follow from the run's key
 
@@ -76,7 +77,8 @@ def _log_valid_share(joint: Joint, key: int) -> tuple[float, float]:
     prior = Prior(without_data, _unknowns_that_decide_validity(without_data))
     if not prior.is_exact:
         raise Declined("a parameter can leave its range, and the prior cannot be drawn to see how often it does")
-    rows = 1 + sum(factor.plate.rows for factor in without_data.factors)
+    rows = 1.0 + sum(factor.plate.rows for factor in without_data.factors)
+    rows += sum(node.price for node in nodes_under([log_density(without_data.factors)]) if isinstance(node, Routine))
     count = int(np.clip(MOST_PRIOR_ROWS // rows, LEAST_PRIOR_DRAWS, MOST_PRIOR_DRAWS))
     with np.errstate(all="ignore"):
         draws = prior.simulate(count, np.random.default_rng([key, PRIOR_STREAM]))

@@ -47,7 +47,7 @@ class Guard:
         with supposing({node: given.value for node, given in new.items()}):
             load_inputs(self.inputs, self.work)
         self.kernel(self.work)
-        if self.count(self.work)[0] != 0:
+        if self.work[self.count.offset] != 0:
             return False
         for node, given in new.items():
             node.value = given.value

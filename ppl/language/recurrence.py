@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl.algebra.intervals import REAL, Interval
+from ppl.algebra.intervals import REAL
 from ppl.errors import Error
 from ppl.language import dtypes
 from ppl.language.model import Data, _entered
@@ -17,6 +18,7 @@ from ppl.language.tensor import (
     Constant,
     Operation,
     Placeholder,
+    Recipe,
     Shape,
     Tensor,
     ancestry,
@@ -49,9 +51,9 @@ class Recurrence(Operation):
     def __init__(self, setting: Trace, *args: Tensor) -> None:
         super().__init__(setting, *args)
         firsts, inputs, shared = self.split(args)
-        carries = [_stand_in(first.shape, old, old.within) for first, old in zip(firsts, setting.carries)]
-        rows = [_stand_in(x.shape[1:], x) for x in inputs]
-        shared = [_stand_in(x.shape, x) if x.unknown else x for x in shared]
+        carries = [_carry_like(first, old) for first, old in zip(firsts, setting.carries)]
+        rows = [_stand_in(x, is_row=True) for x in inputs]
+        shared = [_stand_in(x) if x.unknown else x for x in shared]
         pairs = zip((*setting.carries, *setting.rows, *setting.shared), (*carries, *rows, *shared))
         following = retraced(setting.following, {old: new for old, new in pairs if new is not old})
         self.step = Trace(tuple(map(_fitted, following, carries)), tuple(carries), tuple(rows), tuple(shared))
@@ -88,13 +90,22 @@ class Recurrence(Operation):
         return result
 
 
-def _stand_in(shape: Shape, like: Tensor, within: Interval | None = None) -> Placeholder:
-    """Whole numbers keep their range, which an index needs."""
-    if within is None:
-        within = REAL if like.dtype == dtypes.REAL else reach(like)
-    placeholder = Placeholder(shape, within)
+def _stand_in(like: Tensor, is_row: bool = False) -> Placeholder:
+    """For an array, or one row of it. Its lengths follow the data as the array's do; whole numbers keep their range."""
+    placeholder = Placeholder(like.shape[is_row:], REAL if like.dtype == dtypes.REAL else reach(like))
     placeholder.dtype, placeholder.diffuse = like.dtype, like.diffuse
+    if like.follows_data:
+        placeholder.follows_data, placeholder.recipe = True, Recipe(_stand_in, (like, is_row))
     return placeholder
+
+
+def _carry_like(first: Tensor, traced: Placeholder | None = None) -> Placeholder:
+    """It is real, of any size, and may tie with another number, unless it was `traced` as something else."""
+    carry = _stand_in(first)
+    carry.within, carry.dtype, carry.diffuse = (
+        (traced.within, traced.dtype, traced.diffuse) if traced is not None else (REAL, dtypes.REAL, False)
+    )
+    return carry
 
 
 def _fitted(following: Tensor, carry: Tensor) -> Tensor:
@@ -123,10 +134,11 @@ def stepped(
 
 def _shared(following: Sequence[Tensor], own: set[Tensor]) -> tuple[Tensor, ...]:
     """The largest parts of a step that are the same at every step, other than constants."""
-    for node in ancestry(following, lambda node: node.name is None, written_with):
+    stand_ins = frozenset(own)
+    for node in ancestry(following, lambda node: node.name is None and node not in stand_ins, written_with):
         if node.holds_variates or not own.isdisjoint(written_with(node)):
             own.add(node)
-    inner = ancestry(following, lambda node: node in own, written_with)
+    inner = ancestry(following, lambda node: node in own and node not in stand_ins, written_with)
     return tuple(node for node in inner if node not in own and not isinstance(node, Constant))
 
 
@@ -138,21 +150,29 @@ def _one_carry(stacked: Tensor, before: tuple[Tensor, ...], first: Tensor) -> Te
 
 def scan(step: Callable[[Any, Any], Any], init: Any, inputs: Any) -> Tensor | tuple[Tensor, ...]:
     """As `ppl.math.scan`."""
-    if not callable(step):
-        raise Error(f"The step of a scan must be a function, such as lambda total, x: total + x, not {step!r}.")
+    if not takes_two_arguments(step):
+        raise Error(f"The step of a scan must be a function of two, such as lambda total, x: total + x, not {step!r}.")
     firsts, arrays = _members(init, "init"), _members(inputs, "inputs")
     if scalars := [x for x in arrays if not x.ndim]:
         raise Error(f"An input of a scan needs a row for each step, but {scalars[0]} is one number. Use np.arange(n).")
-    carries = [Placeholder(first.shape) for first in firsts]
-    for carry in carries:
-        carry.diffuse = False  # its first value, at least, may tie with another
-    rows = [_stand_in(x.shape[1:], x) for x in arrays]
+    carries = [_carry_like(first) for first in firsts]
+    rows = [_stand_in(x, is_row=True) for x in arrays]
     with _declaring_no_variable():
         returned = step(_packed(carries, init), _packed(rows, inputs))
     if isinstance(init, tuple) and not (isinstance(returned, tuple | list) and len(returned) == len(init)):
         raise Error(f"The carry of a scan has {len(init)} parts, but its step returned {returned!r}. Return them all.")
     following = _members(tuple(returned) if isinstance(init, tuple) else (returned,), "what the step returns")
     return _packed(stepped(following, carries, rows, firsts, arrays), init)
+
+
+def takes_two_arguments(step: Any) -> bool:
+    try:
+        inspect.signature(step).bind(None, None)
+    except TypeError:
+        return False
+    except ValueError:  # a function in C, which has no signature to read
+        pass
+    return True
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ppl.language.lengths import Length
-from ppl.language.tensor import Measured, Operation, Tensor, ancestry, tensors_in, written_with
+from ppl.language.tensor import Operation, Tensor, ancestry, tensors_in, written_with
 
 
 def substitute(tensors: Iterable[Tensor], replacements: dict[Tensor, Tensor]) -> list[Tensor]:
@@ -25,7 +25,7 @@ def retraced(value: Any, replacements: dict[Tensor, Tensor]) -> Any:
     """
 
     def is_open(node: Tensor) -> bool:
-        return node not in replacements and isinstance(node, Operation | Measured)
+        return node not in replacements and (isinstance(node, Operation) or node.recipe is not None)
 
     def replaced(part: Any) -> Any:
         if isinstance(part, Length):

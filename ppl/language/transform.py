@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ppl.language.tensor import Shape, as_tensor, value_of
+from ppl.errors import Error
+from ppl.language.tensor import Shape, Tensor, as_tensor, value_of
 
 
 class Transform:
@@ -42,8 +43,18 @@ class Transform:
         """A transform onto the part of the set whose elements lie between two bounds, if there is one."""
         return self if lower <= self.lower and self.upper <= upper else None
 
+    def between(self, lower: Tensor | None, upper: Tensor | None) -> Transform | None:
+        """As `within`, for bounds that are expressions, each of which is one number for a whole value."""
+        return None
+
     def __str__(self) -> str:
         return type(self).__name__
+
+
+def require_complete(transform: Transform) -> None:
+    for method in ("constrain", "unconstrain", "log_jacobian", "contains"):
+        if getattr(type(transform), method) is getattr(Transform, method):
+            raise Error(f"The transform {transform} has no method {method}. Give it one.")
 
 
 def constrained(transform: Transform, u: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from ppl.strategies.protocol import Refusal, Rewrite
 # DEAR_RATIO times the old one, and over NEGLIGIBLE_CYCLES, which is about a tenth of a millisecond.
 DEAR_RATIO = 100
 NEGLIGIBLE_CYCLES = 200_000
+ENUMERATION_CYCLES = 1e9  # If only discrete unknowns are left, it may cost this for all their states together.
 FEW_STATES = 2**16  # So many joint states of the discrete unknowns can be enumerated, with an integral for each.
 MANY_STATES = 2**20  # A discrete scalar with more values is not enumerated, but sampled like a continuous one.
 
@@ -140,11 +141,13 @@ def _if_it_pays(outcome: Outcome) -> Outcome:
 def _loss(choice: Choice) -> str | None:
     assert choice.bid.draw
     block, marginal = choice.block, choice.bid.draw.marginal
-    if marginal is None:  # a rewrite withholds it where rounding would spoil it
-        return "its integral is too large to keep its digits"
+    if marginal is None:
+        return choice.bid.draw.why_no_marginal
     if block.asked or not block.others:  # with nothing left to sample, the integral is taken only once
         return None
     before, after = price([log_density(block.factors)]), price([log_density(marginal)])
+    if joint_states(block.others) * after < ENUMERATION_CYCLES:  # it is taken once for each of a few states
+        return None
     if after > max(DEAR_RATIO * before, NEGLIGIBLE_CYCLES):
         return f"its integral would cost {after / before:,.0f} times as much as the density that it replaces"
     return None

@@ -170,6 +170,7 @@ class Draw:
     formula: Expr | None = None
     marginal: list[Factor] | None = None
     doubts: list[ErrorCheck] = field(default_factory=list)
+    why_no_marginal: str = "it has no integral"
 
 
 def split_terms(factors: Iterable[Factor], unknowns: Sequence[Unknown]) -> tuple[list[Factor], list[Factor]]:

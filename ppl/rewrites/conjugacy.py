@@ -159,6 +159,7 @@ def conjugate(block: Block) -> Conjugacy:
     formula = display.named(arguments, found.formula)
     marginal, doubts = _marginal(block, conditional, found.log_normalisers)
     draw = Draw({unknown: found.drawn}, f"{unknown} | rest ~ {display.text(formula)}", formula, marginal, doubts)
+    draw.why_no_marginal = "its integral is too large to keep its digits"
     return Conjugacy(draw, found.is_normal)
 
 

@@ -7,12 +7,13 @@ the others multiply to the determinant. So one factorisation gives both the inte
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from sympy import Expr, S, log, sqrt
 
 from ppl.algebra import noise
-from ppl.algebra.functions import LOG_2PI, Less, Require
+from ppl.algebra.functions import LOG_2PI, Less, Maximum, Require
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown
@@ -32,6 +33,7 @@ from ppl.rewrites.block import (
     split_terms,
     verify,
 )
+from ppl.rewrites.linear_chains import affine_nodes
 from ppl.rewrites.quadratic import Basis, Entries, Quadratic, products
 from ppl.routines.sparse_ldl import Pattern, SparseLDL
 
@@ -39,6 +41,9 @@ FEW = 32  # elements; an unknown no larger is a set of coefficients, whose basis
 COLLINEAR = 1e-7  # a pivot that keeps less of its diagonal entry has lost half of its digits
 SHIFT = 1e-14  # a little above rounding, to keep a matrix of correlations definite
 ONLY_ROUNDING = 1e-10  # a turned column has unit length, unless nothing but the shift gave it any
+LEAST_SQUARE_SLACK = 1e-7  # it must be right to a small part of one, unless it is so vast that the point has no mass
+TRIED_STATES, MIXED_STATES = 256, 16  # values that each discrete element takes in turn; and random combinations
+MOST_TRIED_CELLS = 2**22  # in the factors at all of those
 SINGULAR = 1e-15  # a pivot that keeps less has no digit left
 # Products in a factorisation that is taken once or once a sweep, and in one that each evaluation of a density repeats.
 MOST_PRODUCTS = 20_000_000
@@ -102,14 +107,31 @@ class Factorisation:
         self.entries = form.entries(basis)
         self.pattern = pattern or _pattern(form.size, self.entries, _affordable_products(block))
         self.matrix = _precision(self.pattern, self.entries)
-        self.factor = SparseLDL("a Gaussian integral", self.pattern, self.matrix)
+        # Data that can change are not summed beforehand, so the terms of one cell may cancel.
+        self.has_live_data = any(isinstance(root, Input) for root in self.matrix.roots)
+        self.sizes = _precision(self.pattern, self.entries, absolute=True) if self.has_live_data else self.matrix
+        self.factor = SparseLDL("a Gaussian integral", self.pattern, self.matrix, self.sizes)
+
+    @cached_property
+    def losses(self) -> tuple[Plate, Plate]:
+        """How many times the terms of each element's pivot exceed it; and the same for the last, the least square."""
+        pattern, each, last = self.pattern, Scope(self.pattern.size), Scope(1)
+
+        def terms(scope: Scope, columns: slice) -> Expr:
+            own, probe = (
+                scope.read(self.sizes, pattern.pivots[columns]),
+                scope.read(self.factor, self.factor.probes[columns]),
+            )
+            return Maximum(abs(own), probe**2)
+
+        variance, least = each.read(self.factor, pattern.pivots[:-1]), last.read(self.factor, pattern.pivots[-1:])
+        of_least = terms(last, slice(-1, None)) / (1 + LEAST_SQUARE_SLACK * abs(least))
+        return each.plate(variance * terms(each, slice(-1))), last.plate(of_least)
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """The part of its diagonal entry that each element's pivot keeps, at each trial point."""
-        pivots = self.pattern.pivots[self.pattern.place[:-1]]
-        shares = 1 / (self.trial[self.factor][..., pivots] * np.abs(self.trial[self.matrix][..., pivots]))
-        return np.nan_to_num(shares)
+        """The part of its terms that each element's pivot keeps, at each trial point."""
+        return np.nan_to_num(1 / self.trial.rows(self.losses[0]))[..., self.pattern.place[:-1]]
 
     @property
     def best(self) -> int:
@@ -180,6 +202,48 @@ def _orthogonalised(block: Block, found: Factorisation) -> Factorisation | None:
     return turned if turned.dense(at).diagonal().min() > ONLY_ROUNDING else None
 
 
+def _stable_factorisation(block: Block, factors: list[Factor]) -> Factorisation:
+    """A recurrence is sparse in its own values, but ill-conditioned if some steps are tiny. In its noise it is dense.
+
+    An integral is checked for lost digits at every draw, so it tries the sparse form first. A sweep has no such check.
+    """
+    prefer_sparse = block.role != "sweep"
+    try:
+        form = Quadratic(factors, block.unknowns, sparse_recurrences=prefer_sparse)
+        return _stable_in_every_state(block, _conditioned(block, form))
+    except Declined as refusal:
+        if not any(stage.recursive for factor in factors for stage in affine_nodes(factor, block.unknowns).values()):
+            raise
+        with suppress(Declined):
+            form = Quadratic(factors, block.unknowns, sparse_recurrences=not prefer_sparse)
+            return _stable_in_every_state(block, _conditioned(block, form))
+        raise refusal from None
+
+
+def _stable_in_every_state(block: Block, found: Factorisation) -> Factorisation:
+    """Draws show when a continuous variable nears the cut. A discrete state can lie wholly beyond it, and be lost."""
+    discrete = [root for root in found.matrix.roots if isinstance(root, Unknown) and root.discrete]
+    if not discrete or not all(unknown.proper for unknown in block.unknowns):
+        return found
+    discrete.sort(key=block.joint.unknowns.index)
+    in_turn = int(min(max(unknown.states for unknown in discrete), TRIED_STATES))
+    count = min(in_turn + MIXED_STATES, max(MOST_TRIED_CELLS // found.factor.size, 2))
+    values = {unknown: block.trial[unknown][found.best] for unknown in block.joint.unknowns}
+    rng = np.random.default_rng(0)
+    for unknown in discrete:
+        states = np.repeat(np.arange(count)[:, None], unknown.size, axis=1)
+        states[in_turn:] = rng.integers(in_turn, size=states[in_turn:].shape)
+        values[unknown] = np.nan_to_num(unknown.interval.low, neginf=0) + states % unknown.states
+    point = Point(values, batch=(count,))
+    losses = point.rows(found.losses[0])
+    is_possible = np.isfinite(point[found.matrix]).all(axis=-1) & (
+        point[found.matrix][:, found.pattern.pivots[:-1]] > 0
+    ).all(axis=-1)
+    if (is_possible & ~((losses > 0) & (losses < DOUBTFUL_LOSS)).all(axis=-1)).any():
+        raise Declined(f"the precision matrix is nearly singular at some values of {discrete[0]}")
+    return found
+
+
 def joint_normal(block: Block) -> Draw:
     """The exact joint conditional of a block in which the log density is quadratic, or `Declined`."""
     for unknown in block.unknowns:
@@ -188,8 +252,8 @@ def joint_normal(block: Block) -> Draw:
     bound, free = split_terms(block.factors, block.unknowns)
     if not bound:
         raise Declined("its density does not decay")
-    form = Quadratic(bound, block.unknowns)
-    found = _conditioned(block, form)
+    found = _stable_factorisation(block, bound)
+    form = found.form
     verify(block, [factor.plate for factor in bound], found.log_density)
     plates, doubts = _marginal(found, f"the integral over {block} is so ill-conditioned that rounding spoils it")
     plates += form.chains.log_jacobian(found.entries.multipliers)
@@ -225,26 +289,19 @@ def _coordinates(own: np.ndarray, solution: Stage, found: Factorisation) -> Plat
 
 
 def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[ErrorCheck]]:
-    pattern, matrix, factor = found.pattern, found.matrix, found.factor
-    # Data that can change are not summed beforehand, so the terms of one cell may cancel.
-    if has_live_data := any(isinstance(root, Input) for root in matrix.roots):
-        matrix = _precision(pattern, found.entries, absolute=True)
-    constant = pattern.size * LOG_2PI / 2 + np.linalg.slogdet(found.basis.matrix)[1]
-    each, last = Scope(pattern.size), Scope(1)
-    variance, diagonal = (each.read(stage, pattern.pivots[:-1]) for stage in (factor, matrix))
-    least, uncancelled = (last.read(stage, pattern.pivots[-1:]) for stage in (factor, matrix))
-
-    # How many times each pivot's terms exceed it. The last pivot need only be right to a small part of one.
-    losses = variance * diagonal, uncancelled / (1 + 1e-7 * abs(least))
-    if has_live_data and not (found.trial.rows(last.plate(losses[1])) < DOUBTFUL_LOSS).any():
+    pattern, factor = found.pattern, found.factor
+    if found.has_live_data and not (found.trial.rows(found.losses[1]) < DOUBTFUL_LOSS).any():
         raise Declined(complaint)
-    # The density fades out before it is cut off, since rounding would make a sharp edge flicker.
-    guards = [Require(Less(loss, 10 * LOSS_AT_CUT)) - (loss / LOSS_AT_CUT) ** 4 for loss in losses]
-    plates = [each.plate(log(variance) / 2 + guards[0]), last.plate(constant - least / 2 + guards[1])]
-    return plates, [
-        ErrorCheck(Stage.of(at.plate(Less(loss, DOUBTFUL_LOSS))), complaint, NEAR_THE_CUT)
-        for at, loss in zip((each, last), losses)
-    ]
+    each, last = Scope(pattern.size), Scope(1)
+    constant = pattern.size * LOG_2PI / 2 + np.linalg.slogdet(found.basis.matrix)[1]
+    terms = log(each.read(factor, pattern.pivots[:-1])) / 2, constant - last.read(factor, pattern.pivots[-1:]) / 2
+    plates, doubts = [], []
+    for scope, term, loss_plate in zip((each, last), terms, found.losses):
+        loss = scope.adopt(loss_plate)
+        # The density fades out before it is cut off, since rounding would make a sharp edge flicker.
+        plates.append(scope.plate(term + Require(Less(loss, 10 * LOSS_AT_CUT)) - (loss / LOSS_AT_CUT) ** 4))
+        doubts.append(ErrorCheck(Stage.of(scope.plate(Less(loss, DOUBTFUL_LOSS))), complaint, NEAR_THE_CUT))
+    return plates, doubts
 
 
 def _refuse(block: Block, form: Quadratic, shares: np.ndarray) -> None:

@@ -21,6 +21,8 @@ from ppl.ir.reference import Point
 from ppl.rewrites.block import indirect
 from ppl.rewrites.sparse_forms import ONE, Multipliers, SparseForm, separated
 
+SMALLEST_STEP = 1e-3  # beside the largest; to take its place costs the square of the ratio in digits
+
 
 def affine_nodes(factor: Factor, unknowns: Sequence[Unknown]) -> dict[Source, Stage]:
     """Each node through which a factor reads these unknowns, as a stage that is affine in them; or `Declined`."""
@@ -54,7 +56,10 @@ class LinearChains:
     Coordinate k of u is element `origin[k]` of v: its own element of the unknowns, unless a recurrence took its place.
     """
 
-    def __init__(self, unknowns: Sequence[Unknown], nodes: dict[Source, Stage], multipliers: Multipliers) -> None:
+    def __init__(
+        self, unknowns: Sequence[Unknown], nodes: dict[Source, Stage], multipliers: Multipliers, may_swap: bool
+    ) -> None:
+        self.may_swap = may_swap  # whether a recurrence may take the place of its noise
         self.sources: list[Source] = [*unknowns, *nodes]
         ends = np.cumsum([0, *(source.size for source in self.sources)]).tolist()
         self.starts = dict(zip(self.sources, ends))
@@ -91,7 +96,10 @@ class LinearChains:
                 columns, weights = np.array([[self.whole]]), None
             else:
                 columns, weights = read.index + self.starts[node if read.source is SELF else read.source], read.weight
-            for formula, data in separated(plate, coefficient):
+            has_data = not coefficient.free_symbols <= plate.reads.keys()
+            # A sum such as s + 1 stays whole if it can, so that it can be seen not to be zero.
+            whole = coefficient.free_symbols and not has_data
+            for formula, data in [(coefficient, np.ones(1))] if whole else separated(plate, coefficient):
                 arrays = np.broadcast_arrays(
                     self.starts[node] + part.cells[:, None],
                     columns,
@@ -124,7 +132,9 @@ class LinearChains:
     def _innovations(self, given: SparseForm) -> np.ndarray:
         """At most one term of each cell, whose coordinate enters no other and whose coefficient cannot be zero."""
         alone = np.bincount(given.column, minlength=self.free + 1)[given.column] == 1
-        usable = np.flatnonzero(alone & (given.column < self.free) & self.multipliers.nonzero[given.which])
+        is_usable = self.may_swap & alone & (given.column < self.free) & self.multipliers.nonzero[given.which]
+        sizes = np.abs(given.weight) * is_usable
+        usable = np.flatnonzero(sizes > SMALLEST_STEP * sizes.max(initial=0))
         chosen = np.zeros(len(given.row), bool)
         chosen[usable[np.unique(given.row[usable], return_index=True)[1]]] = True
         return chosen

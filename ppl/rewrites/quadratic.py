@@ -91,11 +91,11 @@ class Outer(NamedTuple):
 class Quadratic:
     """The data are summed for the unknowns and the linear nodes alike, and the nodes are then multiplied out."""
 
-    def __init__(self, factors: Sequence[Factor], unknowns: Sequence[Unknown]) -> None:
+    def __init__(self, factors: Sequence[Factor], unknowns: Sequence[Unknown], sparse_recurrences: bool = True) -> None:
         expanded = [products(factor, unknowns) for factor in factors]
         nodes = {node: stage for one in expanded for node, stage in one.nodes.items()}
         self.multipliers = Multipliers()
-        self.chains = LinearChains(unknowns, nodes, self.multipliers)
+        self.chains = LinearChains(unknowns, nodes, self.multipliers, sparse_recurrences)
         self.starts = {unknown: self.chains.starts[unknown] for unknown in unknowns}
         self.size = self.chains.free
         self.remainder: list[Plate] = []  # the terms that are free of the unknowns

@@ -23,12 +23,12 @@ from ppl.distributions.transforms import ScalarMap, onto_bounds
 from ppl.errors import Declined, Error
 from ppl.graph.constraints import predecessors
 from ppl.graph.joint import Factor, Unknown, log_density
-from ppl.graph.lowering import Lowering, plates_of
+from ppl.graph.lowering import plates_of
 from ppl.ir.nodes import SELF, Constants, Input, Part, Plate, Scope, Source, Stage, rebuilt
 from ppl.ir.passes.flatten import inline
 from ppl.ir.reference import Point
 from ppl.language.linear_algebra import times_vectors, whitened
-from ppl.language.tensor import Placeholder, as_tensor
+from ppl.language.tensor import Placeholder, Tensor, as_tensor
 from ppl.language.transform import Transform
 from ppl.lazy import cached_property
 from ppl.rewrites.block import Block
@@ -119,6 +119,8 @@ class UnconstrainedSpace:
             return self._transformed(unknown, at, transform)
         ends = [unknown.lower, unknown.upper]
         are_known = not unknown.discrete and all(self.block.knows(end) and unknown not in end.roots for end in ends)
+        if are_known and (transform := _between_bounds(unknown)):
+            return self._transformed(unknown, at, transform)
         if not are_known:
             ends = list(map(Constants, unknown.fixed_bounds()))
         is_unbounded = not unknown.discrete and not any(_is_finite(end).any() for end in ends)
@@ -133,7 +135,9 @@ class UnconstrainedSpace:
 
     def _transformed(self, unknown: Unknown, at: np.ndarray, transform: Transform) -> Coordinates:
         u, x = Placeholder(transform.free_shape(unknown.shape)), Placeholder(unknown.shape)
-        lowering = Lowering({u: (self.position, at), x: (unknown, np.arange(unknown.size))})
+        lowering = self.block.joint.lowering.with_places(
+            {u: (self.position, at), x: (unknown, np.arange(unknown.size))}
+        )
         value, inverse = as_tensor(transform.constrain(u)), as_tensor(transform.unconstrain(x))
         if (value.shape, inverse.shape) != (x.shape, u.shape):
             raise Error(
@@ -200,6 +204,20 @@ class UnconstrainedSpace:
         scope = Scope(unknown.size)
         standard = scope.plate(-(scope.read(self.position, at) ** 2) / 2 - LOG_2PI / 2)
         return Coordinates(lowering.array([value]), lowering.array([inverse]), [standard], restates_prior=True)
+
+
+def _between_bounds(unknown: Unknown) -> Transform | None:
+    """The transform that it was declared with, fitted to bounds that are not plain numbers."""
+    declared = unknown.members[0][0].transform
+    if declared is None:
+        return None
+    bounds: list[Tensor | None] = []
+    for limit, end in zip(unknown.law.limits(), (unknown.lower, unknown.upper)):
+        is_finite = _is_finite(end)
+        if limit.shape[-1:] not in ((), (1,)) or is_finite.any() != is_finite.all():
+            return None
+        bounds.append(limit if is_finite.all() else None)
+    return declared.between(*bounds)
 
 
 def _elementwise(scope: Scope, formulas: ScalarMap) -> Coordinates:

@@ -59,27 +59,39 @@ class Pattern:
 class ColumnUpdate(NamedTuple):
     """An earlier column's part in a later one: its pivot, and its cells from `first`, in the later one's row, on."""
 
+    column: Value
     pivot: Value
     first: Value
     end: Value
 
 
 class SparseLDL(Routine):
-    """L times D in the cells of a pattern, but with the reciprocal of each pivot except the last."""
+    """L times D in the cells of a pattern, but with the reciprocal of each pivot except the last; and then a probe.
 
-    def __init__(self, name: str, pattern: Pattern, matrix: Source) -> None:
-        super().__init__(name, pattern.cells, [matrix])
+    Rounding in one pivot passes to those after it, so a pivot may lose its digits though its own terms are small. The
+    probe is inv(L) times the roots of the diagonal of `sizes`, under scattered weights. Its square estimates the size
+    of all the terms that went into each pivot, however indirectly. It has no gradient.
+    """
+
+    def __init__(self, name: str, pattern: Pattern, matrix: Source, sizes: Source) -> None:
+        super().__init__(name, pattern.cells + pattern.size + 1, [matrix, sizes])
         self.pattern = pattern
+        self.probes = pattern.cells + np.arange(pattern.size + 1)  # the cell of each column's
+        # From a half to one, of either sign, and with no regularity that the entries of L could cancel.
+        spread = np.random.default_rng(0).uniform(-0.5, 0.5, pattern.size + 1)
+        self._weights = spread + np.copysign(0.5, spread)
 
     @property
     def price(self) -> float:
         below = self.pattern.below
-        return float(PRICE_OF_A_PRODUCT * (below * (below + 1) / 2).sum() + 2 * self.size + DEAR * len(below))
+        return float(PRICE_OF_A_PRODUCT * (below * (below + 1) / 2).sum() + 2 * self.size + 2 * DEAR * len(below))
 
     def reference(self, point: Point) -> np.ndarray:
         """Right-looking, so that NumPy takes many columns at a time: each passes its products on when it is done."""
-        pattern = self.pattern
-        factor = np.array(np.broadcast_to(point[self.operands[0]], (*point.batch, self.size)))
+        pattern, (matrix, sizes) = self.pattern, (point[operand] for operand in self.operands)
+        factor = np.empty((*point.batch, self.size))
+        factor[..., : pattern.cells] = matrix
+        factor[..., pattern.cells :] = self._weights * np.sqrt(np.abs(sizes[..., pattern.pivots]))
         for level in pattern.levels:
             factor[..., pattern.pivots[level]] = 1 / factor[..., pattern.pivots[level]]
             cells = ranges(pattern.pivots[level] + 1, pattern.below[level])
@@ -90,10 +102,12 @@ class SparseLDL(Routine):
         return factor
 
     def _pass_products_on(self, factor: np.ndarray, cells: np.ndarray, counts: np.ndarray) -> None:
-        """Those of each of these cells with itself and the cells below it."""
+        """Those of each of these cells with itself, with the cells below it, and with its column's probe."""
         pattern = self.pattern
         lower, upper = ranges(cells, counts), np.repeat(cells, counts)
         targets = pattern.cell(pattern.row[lower], pattern.row[upper])
+        lower, upper = np.append(lower, self.probes[pattern.column[cells]]), np.append(upper, cells)
+        targets = np.append(targets, self.probes[pattern.row[cells]])
         order = np.argsort(targets, kind="stable")
         lower, upper, targets = lower[order], upper[order], targets[order]
         products = factor[..., lower] * factor[..., upper] * factor[..., pattern.pivots[pattern.column[upper]]]
@@ -104,11 +118,19 @@ class SparseLDL(Routine):
         code, factor, size = frame.code, frame[self], self.pattern.size
         frame.copy(factor, self.operands[0])
         layout = _Layout(code, self.pattern)
+        probes, sizes, weights = (
+            factor.from_element(self.pattern.cells),
+            frame[self.operands[1]],
+            code.array(self._weights),
+        )
         with code.loop(size + 1) as j:
+            probe = code.local(weights[j] * code.intrinsic("sqrt", abs(sizes[layout.starts[j]])))
             with layout.updates_of(j) as update:
                 multiple = factor[update.first] * factor[update.pivot]
+                probe.value -= multiple * probes[update.column]
                 with code.loop(update.first, update.end) as cell:
                     factor[layout.target_of(cell)] -= factor[cell] * multiple
+            probes[j] = probe.value
             with code.when(j < size):
                 factor[layout.starts[j]] = 1 / factor[layout.starts[j]]
 
@@ -128,7 +150,7 @@ class SparseLDL(Routine):
                     multiple_share.value -= passed * factor[cell]
                 adjoint[update.first] += multiple_share.value * factor[update.pivot]
                 adjoint[update.pivot] += multiple_share.value * factor[update.first]
-        with code.each(self.size) as i:
+        with code.each(self.pattern.cells) as i:
             frame.adjoints[self.operands[0]][i] += adjoint[i]
 
 
@@ -142,7 +164,7 @@ class _Layout:
         by_rows = below[np.argsort(pattern.row[below], kind="stable")]
         self.row_starts = code.array(np.searchsorted(pattern.row[by_rows], np.arange(pattern.size + 2)))
         columns = pattern.column[by_rows]
-        self.updates = [code.array(x) for x in (pattern.pivots[columns], by_rows, pattern.pivots[columns + 1])]
+        self.updates = [code.array(x) for x in (columns, pattern.pivots[columns], by_rows, pattern.pivots[columns + 1])]
         self.cell_in_row: Array = code.buffer(pattern.size + 1, "int", laned=False)  # of the column in hand
 
     @contextmanager

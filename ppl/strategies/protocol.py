@@ -206,7 +206,7 @@ class Rewrite(Strategy):
         """Usually what `conditional` returns. Raising `Declined` is a refusal too."""
         raise NotImplementedError
 
-    def conditional(self, block: Block, distribution: Any, reason: str, at: Any = None) -> Draw:
+    def conditional(self, block: Block, distribution: Any, reason: str, *, at: Any) -> Draw:
         """State the full conditional of `block.variable`. `at` is a value where it has mass, such as its mode."""
         return draw_from(block, distribution, reason, at)
 

@@ -67,6 +67,17 @@ def test_an_ordered_vector_has_the_law_of_order_statistics(prior, method):
         assert abs(result.log_evidence + np.log(6)) < 4.5 * result.log_evidence_error + 0.005
 
 
+@pytest.mark.parametrize("top", [lambda: ppl.Data("top", 2.0), lambda: ppl.Uniform("top", 1.999, 2.001)])
+def test_an_ordered_vector_meets_no_wall_between_bounds_that_can_change(top):
+    result = fit(lambda: ppl.Uniform("x", 0, top(), shape=15, transform=tr.ordered), "nuts")
+    assert_right(result["x"], *order_statistics(stats.uniform(0, 2), 15))
+
+
+def test_the_stretch_between_random_bounds_leaves_their_prior_alone():
+    result = fit(lambda: ppl.Uniform("x", 0, ppl.Gamma("top", 3, 1), shape=4, transform=tr.ordered), "nuts")
+    assert_right(result["top"], 3, 3**0.5)
+
+
 def test_a_long_falling_vector_meets_no_wall():
     result = fit(lambda: ppl.Normal("x", shape=12, transform=tr.Ordered(ascending=False)))
     assert_right(result["x"][..., ::-1], *order_statistics(stats.norm(), 12))
@@ -112,6 +123,7 @@ def test_a_precision_is_non_centred_and_found_again_in_a_sweep():
     ("declare", "words"),
     [
         (lambda: ppl.Normal("x", transform="ordered"), "is not a transform"),
+        (lambda: ppl.Normal("x", shape=2, transform=ppl.Transform()), "has no method constrain"),
         (lambda: ppl.Normal("x", transform=tr.ordered), "too few axes"),
         (lambda: ppl.Poisson("x", 1, shape=2, transform=tr.ordered), "continuous variable with no data"),
         (lambda: ppl.Normal("x", observed=[1, 2], transform=tr.ordered), "continuous variable with no data"),

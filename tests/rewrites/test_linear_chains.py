@@ -98,3 +98,48 @@ def test_a_chain_that_is_not_linear_is_left_to_a_sampler():
 
     (step,) = ppl.explain(declared(declare))
     assert step.method == "nuts" and "through a scan" in step.refused["conjugate"]
+
+
+def log_marginal(steps, y):
+    matrix = np.tri(len(y)) * steps
+    return stats.multivariate_normal.logpdf(y, cov=matrix @ matrix.T + np.eye(len(y)))
+
+
+def walked(steps):
+    rng = np.random.default_rng(3)
+    return (steps * rng.normal(size=len(steps))).cumsum() + rng.normal(size=len(steps))
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_rounding_that_builds_up_along_a_walk_is_seen(centred):
+    """No step is much smaller than its neighbour, but the last are 1e-9 of the first."""
+    steps = 0.9 ** np.arange(200)
+    y = walked(steps)
+
+    def declare():
+        if centred:
+            walk = ppl.Flat("z", shape=200)
+            ppl.Potential("steps", ppl.Normal.dist(ppl.math.concatenate([[0], walk[:-1]]), steps).logp(walk))
+        else:
+            walk = (steps * ppl.Normal("z", shape=200)).cumsum()
+        ppl.Normal("y", walk, 1, observed=y)
+
+    if centred:  # nothing can be done in these coordinates but to refuse
+        with pytest.raises(ppl.Error, match=r"nearly singular|too nearly so"):
+            ppl.explain(declared(declare), "conjugate")
+    else:
+        assert fit(declare).log_evidence == pytest.approx(log_marginal(steps, y), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "scales", [lambda s: np.where((s == 0) & (np.arange(50) == 20), 1e-8, 1.5), lambda s: (s / 8 + 1.4) * np.ones(50)]
+)
+def test_no_state_of_a_switch_on_the_steps_is_lost(scales):
+    y = walked(np.full(50, 1.5))
+    result = fit(
+        lambda: ppl.Normal("y", (scales(ppl.Bernoulli("s", 0.5)) * ppl.Normal("z", shape=50)).cumsum(), 1, observed=y)
+    )
+    logs = [log_marginal(scales(np.array(s)), y) for s in (0, 1)]
+    chance = 1 / (1 + np.exp(logs[0] - logs[1]))
+    assert_right(result["s"], chance, np.sqrt(chance * (1 - chance)))
+    assert result.log_evidence == pytest.approx(np.logaddexp(*logs) - np.log(2), abs=1e-6)

@@ -147,3 +147,42 @@ def test_a_mistake_is_explained_and_declares_nothing(write, words):
     with ppl.Model() as model, pytest.raises(ppl.Error, match=words):
         write(ppl.Normal("a"))
     assert list(model.named_vars) == ["a"]
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda c, u: c + u.mean(),
+        lambda c, u: c + u[1:].sum() / u.shape[0],
+        lambda c, u: c + c.mean() * u,
+        lambda c, u: c + (u[0] & u[1]),
+    ],
+)
+def test_lengths_and_types_inside_a_step_follow_new_data(step):
+    def declare(x):
+        given = ppl.Data("x", x)
+        ppl.Deterministic("path", ppl.math.scan(step, ppl.Normal("a") + given[0], given))
+
+    model, new = declared(lambda: declare(np.ones((3, 2), int))), np.arange(1, 13).reshape(3, 4)
+    ppl.set_data({"x": new}, model)
+    result = ppl.infer(model, seed=1)
+    np.testing.assert_allclose(result["path"][0, 0], looped(step, result["a"][0, 0] + new[0], new))
+
+
+def test_a_length_that_leaves_a_step_for_python_is_warned_of():
+    def declare():
+        ppl.Deterministic(
+            "path", ppl.math.scan(lambda c, u: c + u.sum() / len(u), ppl.Normal("a"), ppl.Data("x", np.ones((3, 2))))
+        )
+
+    with pytest.warns(UserWarning, match="old length, 2"):
+        ppl.set_data({"x": np.ones((3, 4))}, declared(declare))
+
+
+def test_lengths_inside_the_step_of_a_markov_sequence_follow_new_data():
+    def declare():
+        first = ppl.Normal.dist(ppl.Data("x", np.ones(2)), 1e-6)
+        ppl.Markov("path", first, lambda p, t: ppl.Normal.dist(p + p.mean(), 1e-6), length=3)
+
+    ppl.set_data({"x": np.ones(4)}, model := declared(declare))
+    np.testing.assert_allclose(ppl.infer(model, seed=1)["path"][0, 0, :, 0], [1, 2, 4], atol=1e-4)

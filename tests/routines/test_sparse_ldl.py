@@ -23,9 +23,11 @@ def test_the_factor_and_its_gradient_match_a_dense_cholesky(size, density):
     right[pattern.pivots[:-1]] **= -1
 
     cells, values = Source("cells", pattern.cells), matrix[pattern.row, pattern.column]
-    factor = SparseLDL("factor", pattern, cells)
+    factor = SparseLDL("factor", pattern, cells, cells)
+    probes = np.linalg.solve(root / root.diagonal(), factor._weights * np.sqrt(matrix.diagonal()))
+    right = np.append(right, probes)
     np.testing.assert_allclose(Point({cells: values})[factor], right, atol=1e-12)
     np.testing.assert_allclose(evaluator([cells], [factor])(1, given=values[:, None])[:, 0], right, atol=1e-12)
-    scope = Scope(factor.size)
-    weighted = scope.plate(scope.column(rng.normal(size=factor.size)) * scope.read(factor))
+    scope = Scope(pattern.cells)
+    weighted = scope.plate(scope.column(rng.normal(size=pattern.cells)) * scope.read(factor))
     assert_gradient_is_right(Stage.summing(1, [Part.of(weighted)]), {cells: values}, [cells])

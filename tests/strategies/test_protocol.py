@@ -178,7 +178,7 @@ def test_a_wrong_conditional_is_refused_before_it_is_used():
         def apply(self, block):
             if not isinstance(block.distribution, ppl.VonMises):
                 return ppl.Refusal("no angle")
-            return self.conditional(block, block.distribution, "it ignores the data")
+            return self.conditional(block, block.distribution, "it ignores the data", at=0.0)
 
     ppl.register(Deaf)
     (step,) = ppl.explain(declared(wind))
@@ -199,6 +199,21 @@ def test_a_rewrite_is_not_shown_children_that_it_cannot_see_whole():
     with model:
         ppl.Potential("tilt", ppl.math.sin(model["towards"]))
     assert "enters the potential tilt" in ppl.explain(model)[0].refused["direction"]
+
+
+def test_a_conditional_whose_support_moves_is_not_integrated_at_a_value_that_may_leave_it():
+    class Ceiling(ppl.Rewrite):
+        name, best = "ceiling", 1000
+
+        def apply(self, block):
+            if not isinstance(block.distribution, ppl.Pareto):
+                return ppl.Refusal("no Pareto")
+            (alpha, least), (seen,) = block.distribution.params, block.children
+            return self.conditional(block, ppl.Pareto.dist(alpha + 1, ppl.math.maximum(least, seen)), "exact", at=50.0)
+
+    ppl.register(Ceiling)
+    model = declared(lambda: ppl.Uniform("y", 0, ppl.Pareto("top", 3, ppl.LogNormal("least", 2, 1)), observed=0.2))
+    assert "ceiling" not in [step.method for step in ppl.explain(model) if "integrated" in step.reason]
 
 
 # A transform, and a multivariate distribution
