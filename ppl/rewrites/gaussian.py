@@ -13,7 +13,7 @@ import numpy as np
 from sympy import Expr, S, log, sqrt
 
 from ppl.algebra import noise
-from ppl.algebra.functions import LOG_2PI, Less, Maximum, Require
+from ppl.algebra.functions import LOG_2PI, Less, Require
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown
@@ -122,7 +122,7 @@ class Factorisation:
                 scope.read(self.sizes, pattern.pivots[columns]),
                 scope.read(self.factor, self.factor.probes[columns]),
             )
-            return Maximum(abs(own), probe**2)
+            return own + probe**2
 
         variance, least = each.read(self.factor, pattern.pivots[:-1]), last.read(self.factor, pattern.pivots[-1:])
         of_least = terms(last, slice(-1, None)) / (1 + LEAST_SQUARE_SLACK * abs(least))

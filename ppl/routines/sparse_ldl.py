@@ -16,7 +16,7 @@ from ppl.ir.cost import DEAR
 from ppl.ir.nodes import Routine, Source
 from ppl.ir.reference import IN_MEMORY, Point
 from ppl.lazy import cached_property
-from ppl.native.builder import Array, Code, Value
+from ppl.native.builder import Code, Value
 from ppl.native.frame import Frame
 from ppl.numerics.grouping import by_level, ranges
 from ppl.numerics.ordering import Elimination
@@ -115,34 +115,43 @@ class SparseLDL(Routine):
         factor[..., targets[first]] -= np.add.reduceat(products, first, axis=-1)
 
     def emit(self, frame: Frame) -> None:
-        code, factor, size = frame.code, frame[self], self.pattern.size
-        frame.copy(factor, self.operands[0])
-        layout = _Layout(code, self.pattern)
-        probes, sizes, weights = (
-            factor.from_element(self.pattern.cells),
-            frame[self.operands[1]],
-            code.array(self._weights),
-        )
-        with code.loop(size + 1) as j:
-            probe = code.local(weights[j] * code.intrinsic("sqrt", abs(sizes[layout.starts[j]])))
-            with layout.updates_of(j) as update:
-                multiple = factor[update.first] * factor[update.pivot]
+        code, pattern, factor = frame.code, self.pattern, frame[self]
+        matrix, sizes = (frame[operand] for operand in self.operands)
+        layout, weights = _Layout(code, pattern), code.array(self._weights)
+        probes, multiples = factor.from_element(pattern.cells), code.buffer(layout.most_updates)
+        with code.loop(pattern.size + 1) as j:
+            pivot, end = layout.starts[j], layout.starts[j + 1]
+            first_update, first_partial, end_of_updates = layout.updates_of(j)
+            probe = code.local(weights[j] * code.intrinsic("sqrt", abs(sizes[pivot])))
+            with code.loop(first_update, end_of_updates) as k:
+                update = layout.update(k)
+                multiples[k - first_update] = multiple = factor[update.first] * factor[update.pivot]
                 probe.value -= multiple * probes[update.column]
+            probes[j] = probe.value
+            # Most earlier columns have a cell in every row of this one. Their products add up in a register.
+            with code.loop(pivot, end) as cell:
+                total = code.local(matrix[cell])
+                with code.loop(first_update, first_partial) as k:
+                    total.value -= factor[layout.update_firsts[k] + (cell - pivot)] * multiples[k - first_update]
+                factor[cell] = total.value
+            with layout.scattering(j, first_partial, end_of_updates) as k:
+                update, multiple = layout.update(k), multiples[k - first_update]
                 with code.loop(update.first, update.end) as cell:
                     factor[layout.target_of(cell)] -= factor[cell] * multiple
-            probes[j] = probe.value
-            with code.when(j < size):
-                factor[layout.starts[j]] = 1 / factor[layout.starts[j]]
+            with code.when(j < pattern.size):
+                factor[pivot] = 1 / factor[pivot]
 
     def pull_back(self, frame: Frame, active: Collection[Source]) -> None:
-        """The same loops in reverse. What is left in a column's adjoint is that of the matrix."""
+        """The same products in reverse. What is left in a column's adjoint is that of the matrix."""
         code, factor, adjoint, size = frame.code, frame[self], frame.adjoints[self], self.pattern.size
         layout = _Layout(code, self.pattern)
         with code.loop(size, -1, -1) as j:
             with code.when(j < size):
                 pivot = layout.starts[j]
                 adjoint[pivot] *= -factor[pivot] * factor[pivot]
-            with layout.updates_of(j) as update:
+            first_update, _, end_of_updates = layout.updates_of(j)
+            with layout.scattering(j, first_update, end_of_updates) as k:
+                update = layout.update(k)
                 multiple, multiple_share = factor[update.first] * factor[update.pivot], code.local(0.0)
                 with code.loop(update.first, update.end) as cell:
                     passed = adjoint[layout.target_of(cell)]
@@ -155,27 +164,42 @@ class SparseLDL(Routine):
 
 
 class _Layout:
-    """A pattern as a kernel reads it: by columns, and by rows."""
+    """A pattern as a kernel reads it: by columns; and by rows, where each cell is an update of a later column.
+
+    An update is partial if it has no cell in some row of the column that it updates. Those come last.
+    """
 
     def __init__(self, code: Code, pattern: Pattern) -> None:
         self.code = code
-        self.starts, self.row = code.array(np.append(pattern.pivots, pattern.cells)), code.array(pattern.row)
-        below = np.flatnonzero(pattern.row != pattern.column)
-        by_rows = below[np.argsort(pattern.row[below], kind="stable")]
-        self.row_starts = code.array(np.searchsorted(pattern.row[by_rows], np.arange(pattern.size + 2)))
-        columns = pattern.column[by_rows]
-        self.updates = [code.array(x) for x in (columns, pattern.pivots[columns], by_rows, pattern.pivots[columns + 1])]
-        self.cell_in_row: Array = code.buffer(pattern.size + 1, "int", laned=False)  # of the column in hand
+        starts = np.append(pattern.pivots, pattern.cells)
+        self.starts, self.row = code.array(starts), code.array(pattern.row)
+        cells = np.flatnonzero(pattern.row != pattern.column)
+        is_partial = starts[pattern.column[cells] + 1] - cells < np.diff(starts)[pattern.row[cells]]
+        groups = 2 * pattern.row[cells] + is_partial
+        cells, columns = (array[np.argsort(groups, kind="stable")] for array in (cells, pattern.column[cells]))
+        self._group_starts = code.array(np.append(0, np.bincount(groups, minlength=2 * pattern.size + 2).cumsum()))
+        self._fields = [code.array(field) for field in (columns, starts[columns], cells, starts[columns + 1])]
+        self.update_firsts = self._fields[2]
+        self.most_updates = int(np.bincount(pattern.row).max())
+        self._cell_in_row = code.buffer(pattern.size + 1, "int", laned=False)  # of the column in hand
+
+    def updates_of(self, j: Value) -> tuple[Value, Value, Value]:
+        """The number of column j's first update, of its first partial one, and of the next column's first."""
+        return self._group_starts[2 * j], self._group_starts[2 * j + 1], self._group_starts[2 * j + 2]
+
+    def update(self, k: Value) -> ColumnUpdate:
+        return ColumnUpdate(*(field[k] for field in self._fields))
 
     @contextmanager
-    def updates_of(self, j: Value) -> Iterator[ColumnUpdate]:
-        code, start, stop = self.code, self.row_starts[j], self.row_starts[j + 1]
+    def scattering(self, j: Value, start: Value, stop: Value) -> Iterator[Value]:
+        """Loop over some updates of column j, within which `target_of` may be used."""
+        code = self.code
         with code.when(start < stop):
             with code.loop(self.starts[j], self.starts[j + 1]) as cell:
-                self.cell_in_row[self.row[cell]] = cell
+                self._cell_in_row[self.row[cell]] = cell
             with code.loop(start, stop) as k:
-                yield ColumnUpdate(*(array[k] for array in self.updates))
+                yield k
 
     def target_of(self, cell: Value) -> Value:
         """The cell of the column in hand that is in the same row."""
-        return self.cell_in_row[self.row[cell]]
+        return self._cell_in_row[self.row[cell]]
