@@ -47,3 +47,13 @@ def test_each_folder_of_the_package_has_its_tests():
 def test_importing_results_imports_no_extra():
     script = 'import sys, ppl.results; assert not {"matplotlib", "arviz", "xarray", "networkx"} & set(sys.modules)'
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_planning_and_sampling_a_hierarchy_does_not_wait_for_scipy_to_be_imported():
+    script = """
+import sys, numpy as np, ppl
+with ppl.Model() as model:
+    ppl.Poisson("y", ppl.math.exp(ppl.Normal("effect", ppl.Normal("mu"), 1, shape=12)), observed=np.arange(12) % 3)
+assert "quadrature" in [step.method for step in ppl.infer(model, seed=0).plan] and "scipy" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

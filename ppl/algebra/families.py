@@ -89,6 +89,8 @@ def _in_left_tail(a: Expr, b: Expr, left: Callable[[Expr, Expr], Expr], right: C
 
 def log_normal_mass(a: Expr, b: Expr) -> Expr:
     """log P(a < Z < b) for a standard normal Z, however far out."""
+    if (a, b) == (-oo, oo):
+        return S.Zero  # which spares importing SciPy to say so
 
     def mass(a: Expr, b: Expr) -> Expr:
         return fn.LogNdtr(b) + (0 if a == -oo else fn.Log1mExp(fn.LogNdtr(a) - fn.LogNdtr(b)))
