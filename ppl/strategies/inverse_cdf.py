@@ -50,7 +50,7 @@ class InverseCDF(Strategy):
             return _by_formula(block)
         if len(block.unknowns) > 1:
             return Refusal(f"needs one dimension, and {block} have {block.dimension}")
-        tables = Tables(block)
+        tables = QuantileTables(block)
         if tables.unknown.discrete:
             reason = "one discrete dimension: its probabilities are summed, to a tail of 1e-12, and inverted"
         else:
@@ -74,7 +74,7 @@ def _by_formula(block: Block) -> Bid:
     return Bid(Rank.FORMULA, f"no data below it: {words}", formula, Draw({unknown: drawn}, words))
 
 
-class Tables:
+class QuantileTables:
     """A table for each distinct element of an unknown whose elements are independent."""
 
     def __init__(self, block: Block) -> None:
