@@ -25,6 +25,10 @@ class Unbounded(Declined):
     """A density does not decay in some direction, so it may be improper."""
 
 
+class LostDigits(Declined):
+    """Rounding spoils an integral in some states of a variable, which are then too unlike for a chain to cross."""
+
+
 def caution(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, and point at the user's line rather than at ours."""
     package, frame, depth = os.path.dirname(__file__) + os.sep, sys._getframe(), 1

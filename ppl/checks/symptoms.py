@@ -25,7 +25,18 @@ def symptoms(program: Program, arrays: Arrays) -> list[str]:
         *_undefined_draws(deterministics, arrays),
         *_underflows(deterministics, arrays),
         *_constant_draws(program, arrays),
+        *_states_out_of_reach(program),
     ]
+
+
+def _states_out_of_reach(program: Program) -> Iterator[str]:
+    """Samplers that miss such a state show no sign of it. Only a single line is searched from end to end."""
+    lost = program.choices.lost_digits
+    if lost and (program.markov or any(choice.block.dimension > 1 for choice in program.independent)):
+        yield (
+            f"The draws may miss a state that is very unlike the others, since {lost.reason}: "
+            "write a spike as a switch times a free coefficient, and subtract any large offset from the data."
+        )
 
 
 def _undefined_draws(deterministics: list[Deterministic], arrays: Arrays) -> Iterator[str]:

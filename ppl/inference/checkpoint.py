@@ -56,7 +56,7 @@ class Checkpoint:
         if os.path.exists(self.path):
             self.arrays, found = read(self.path, "checkpoint")
             self._require_same_run(path, found, seeded)
-            self.meta = found
+            self.meta = found | {name: self.meta[name] for name in ("model", "densities")}  # in today's terms
         else:
             write_atomically(self.path, {}, self.meta)
         self.key: int = self.meta["key"]

@@ -179,7 +179,7 @@ class Recovery:
         for (check, owner), shortfall in zip(self.checks, shortfalls):
             reads_data = any(isinstance(root, Input) for root in check.holds.roots)
             if isinstance(owner, Choice) and shortfall != 0 and reads_data:
-                return Unfit(owner, check.complaint)
+                return Unfit(owner, check.cause(check.complaint))
         return no_mass(self.joint, self.constants)
 
     def _require_numbers(self, culprits: np.ndarray) -> None:
@@ -197,7 +197,7 @@ class Recovery:
             if share <= check.tolerated:
                 continue
             if isinstance(owner, Choice):
-                raise Unfit(owner, check.complaint)
+                raise Unfit(owner, check.cause(check.complaint))
             if owner is Consequence.ERROR:
                 raise Error(
                     f"{check.complaint} cannot be predicted: a parameter is out of range at {share:.1%} of the draws. "

@@ -21,6 +21,7 @@ class Variable(Named):
     """A distribution with a name. `observed` holds its data, if it has any, with NaN where they are missing."""
 
     transform: Transform | None = None  # the one that it was declared with
+    written_shape: Any = None  # `shape=` as the user wrote it, which may be with lengths of data
 
     def __init__(
         self,
@@ -33,7 +34,7 @@ class Variable(Named):
     ) -> None:
         current_model(name)
         self.name, self.distribution, self.initval = name, distribution, initval
-        self.written_shape = shape  # which may hold lengths of data
+        self.written_shape = shape
         self.asked: Shape | None = shape_from(name, shape, dims if observed is None else None)
         self.observed = None if observed is None else as_tensor(observed, name)
         super().__init__(self._fitting_shape())

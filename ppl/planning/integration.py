@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
+from ppl.errors import LostDigits
 from ppl.graph.joint import Factor, Unknown, joint_states, log_density
 from ppl.ir.cost import price
 from ppl.planning.auction import Choice, Outcome, Refusals, is_built_in, warn_broken
@@ -31,6 +32,7 @@ class Integration:
     rest: RemainingModel
     choices: list[Choice] = field(default_factory=list)  # in the order that they were integrated
     refusals: dict[Unknown, Refusals] = field(default_factory=dict)  # why each of the others was not
+    lost_digits: Refusal | None = None  # a sign, in either order, that some state is very unlike the others
 
     def take_out(self, choice: Choice) -> None:
         block, draw = choice.block, choice.bid.draw
@@ -47,11 +49,14 @@ def integrate_out(auctioneer: Auctioneer, model: RemainingModel) -> Integration:
     discrete = [unknown for unknown in model.unknowns if unknown.discrete]
     is_mixed = 0 < len(discrete) < len(model.unknowns)
     is_one_scalar = sum(unknown.size for unknown in discrete) == 1
-    if is_mixed and (is_one_scalar or joint_states(discrete) <= FEW_STATES):
-        found = _greedily(auctioneer, model, keep_discrete=True)
-        if all(unknown.discrete for unknown in found.rest.unknowns):
-            return found
-    return _greedily(auctioneer, model, keep_discrete=False)
+    if not (is_mixed and (is_one_scalar or joint_states(discrete) <= FEW_STATES)):
+        return _greedily(auctioneer, model, keep_discrete=False)
+    other_order = _greedily(auctioneer, model, keep_discrete=True)
+    if all(unknown.discrete for unknown in other_order.rest.unknowns):
+        return other_order
+    found = _greedily(auctioneer, model, keep_discrete=False)
+    found.lost_digits = found.lost_digits or other_order.lost_digits
+    return found
 
 
 def _greedily(auctioneer: Auctioneer, model: RemainingModel, keep_discrete: bool) -> Integration:
@@ -74,6 +79,8 @@ def _greedily(auctioneer: Auctioneer, model: RemainingModel, keep_discrete: bool
                 found.take_out(outcome.winner)
                 break
             found.refusals |= dict.fromkeys(candidate, outcome.refused)
+            lost = (refusal for refusal in outcome.refused.values() if refusal.cause is LostDigits)
+            found.lost_digits = next(lost, found.lost_digits)
         else:
             return found
 

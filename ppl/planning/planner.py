@@ -28,6 +28,7 @@ from ppl.planning.integration import integrate_out
 from ppl.planning.lessons import Lessons
 from ppl.planning.remaining import RemainingModel
 from ppl.planning.sampling import choose_samplers
+from ppl.strategies.protocol import Refusal
 
 MOST_PARTS = 8  # Each part is planned and compiled by itself. With more than this, they are all treated as one.
 
@@ -40,6 +41,7 @@ class Choices:
     informed: RemainingModel  # after step 1: the variables with data below them, and their factors as declared
     rest: RemainingModel  # what the samplers see
     passed_over: Mapping[Unknown, Refusals]  # why each sampled unknown was not set aside or integrated out
+    lost_digits: Refusal | None  # of an integral that rounding spoils in some state, which samplers may miss too
 
     @property
     def exact(self) -> list[Choice]:
@@ -71,7 +73,9 @@ def choose(joint: Joint, method: Any, lessons: Lessons) -> Choices:
         unknown: {**not_set_aside.get(unknown, {}), **integration.refusals.get(unknown, {})}
         for unknown in integration.rest.unknowns
     }
-    return Choices(sampled, integration.choices, ancestral, informed, integration.rest, passed_over)
+    return Choices(
+        sampled, integration.choices, ancestral, informed, integration.rest, passed_over, integration.lost_digits
+    )
 
 
 def _is_whole_integral(choice: Choice) -> bool:

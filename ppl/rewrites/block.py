@@ -27,6 +27,7 @@ MOST_ROWS = 20_000_000  # in any table that a rewrite builds
 # than the share NEAR_THE_CUT of the draws lie there, the cut may be hiding mass, and the integral is given up.
 LOSS_AT_CUT, DOUBTFUL_LOSS = 1e13, 1e11
 NEAR_THE_CUT = 0.005
+ROUNDING = 1e-15  # the most by which a sum errs, as a part of its terms
 # By how much an expansion may differ from its source at a trial point: far above rounding, and far below any slip of
 # the algebra. Expanded terms can be much larger than their sum, so they are allowed only their rounding.
 LEAST_SLIP, SLIP, EXPANDED_ROUNDING = 1e-8, 1e-9, 1e-12
@@ -159,6 +160,7 @@ class ErrorCheck(NamedTuple):
     holds: Source
     complaint: str
     tolerated: float = 0.0
+    cause: type[Declined] = Declined
 
 
 @dataclass(eq=False)
@@ -171,6 +173,15 @@ class Draw:
     marginal: list[Factor] | None = None
     doubts: list[ErrorCheck] = field(default_factory=list)
     why_no_marginal: str = "it has no integral"
+
+
+def only_jumps(integral: Source | Plate) -> bool:
+    """Whether it depends on discrete unknowns alone.
+
+    No draw would come near a state that was cut off. So each is given the most mass that it may have, and is checked.
+    """
+    unknowns = [root for root in integral.roots if isinstance(root, Unknown)]
+    return bool(unknowns) and all(unknown.discrete for unknown in unknowns)
 
 
 def split_terms(factors: Iterable[Factor], unknowns: Sequence[Unknown]) -> tuple[list[Factor], list[Factor]]:

@@ -6,14 +6,14 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Add, Expr, Function, S, Symbol, exp, log
+from sympy import Add, Expr, Function, S, Symbol, exp, log, oo
 
 from ppl.algebra import noise
 from ppl.algebra.expansion import Misfit, as_bound, expand
 from ppl.algebra.families import SMALLEST, Family, recognise
-from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require
+from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require, Where
 from ppl.algebra.intervals import Interval, interval, symbol
-from ppl.errors import Declined
+from ppl.errors import Declined, LostDigits
 from ppl.graph.joint import Factor, Unknown
 from ppl.ir import display
 from ppl.ir.nodes import Part, Plate, Scope, Source, Stage
@@ -22,11 +22,13 @@ from ppl.rewrites.block import (
     DOUBTFUL_LOSS,
     LOSS_AT_CUT,
     NEAR_THE_CUT,
+    ROUNDING,
     Block,
     Draw,
     ErrorCheck,
     marginal_factors,
     no_closed_form,
+    only_jumps,
     require_direct,
     split_terms,
     total_and_size,
@@ -199,8 +201,12 @@ def _marginal(
     plates, doubts = list(conditional.remainder), []
     complaint = f"the integral over {conditional.unknown} is so large that rounding spoils it"
     for plate, extent in extents.items():
-        if any(isinstance(root, Unknown) for root in plate.roots):
-            doubts.append(ErrorCheck(Stage.of(plate.having(Less(extent.expr, DOUBTFUL_LOSS))), complaint, NEAR_THE_CUT))
+        is_sound = Stage.of(plate.having(Less(extent.expr, DOUBTFUL_LOSS)))
+        if only_jumps(plate):
+            doubts.append(ErrorCheck(is_sound, complaint, NEAR_THE_CUT, LostDigits))
+            plate = plate.having(plate.expr + Where(Less(extent.expr, oo), ROUNDING * extent.expr, -oo))
+        elif any(isinstance(root, Unknown) for root in plate.roots):
+            doubts.append(ErrorCheck(is_sound, complaint, NEAR_THE_CUT))
             plate = plate.having(plate.expr + Require(Less(extent.expr, LOSS_AT_CUT)))
         plates.append(plate)
     return [*conditional.free, *marginal_factors(plates, block.factors)], doubts

@@ -10,26 +10,29 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
-from sympy import Expr, S, log, sqrt
+from sympy import Expr, S, log, oo, sqrt
 
 from ppl.algebra import noise
-from ppl.algebra.functions import LOG_2PI, Less, Require
+from ppl.algebra.functions import LOG_2PI, Discontinuous, Less, Require, Where
 from ppl.algebra.intervals import REAL
-from ppl.errors import Declined, Error
+from ppl.errors import Declined, Error, LostDigits
 from ppl.graph.joint import Factor, Unknown
-from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Source, Stage
+from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Source, Stage, nodes_under
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
 from ppl.numerics.grouping import ranges
+from ppl.numerics.line.change_of_variable import onto_interval
 from ppl.numerics.ordering import minimum_degree
 from ppl.rewrites.block import (
     DOUBTFUL_LOSS,
     LOSS_AT_CUT,
     NEAR_THE_CUT,
+    ROUNDING,
     Block,
     Draw,
     ErrorCheck,
     marginal_factors,
+    only_jumps,
     split_terms,
     verify,
 )
@@ -42,7 +45,9 @@ COLLINEAR = 1e-7  # a pivot that keeps less of its diagonal entry has lost half 
 SHIFT = 1e-14  # a little above rounding, to keep a matrix of correlations definite
 ONLY_ROUNDING = 1e-10  # a turned column has unit length, unless nothing but the shift gave it any
 LEAST_SQUARE_SLACK = 1e-7  # it must be right to a small part of one, unless it is so vast that the point has no mass
-TRIED_STATES, MIXED_STATES = 256, 16  # values that each discrete element takes in turn; and random combinations
+PROBE_EXCESS = 30  # by about so much the probe overstates the rounding that is met, since errors partly cancel
+LURE = 1e8  # added to the log density of a state that cannot be computed: the draws go there, and its check sees them
+TRIED_STATES, MIXED_STATES = 256, 16  # values that each element takes in turn; and random combinations
 MOST_TRIED_CELLS = 2**22  # in the factors at all of those
 SINGULAR = 1e-15  # a pivot that keeps less has no digit left
 # Products in a factorisation that is taken once or once a sweep, and in one that each evaluation of a density repeats.
@@ -52,6 +57,10 @@ REPEATED_PRODUCTS, PRODUCTS_OF_AN_ELEMENT = 1_000_000, 100
 
 def is_unbounded(unknown: Unknown) -> bool:
     return unknown.ranges_freely and not unknown.discrete and unknown.interval == REAL
+
+
+def _is_discrete(root: Source) -> bool:
+    return isinstance(root, Unknown) and root.discrete
 
 
 def largest_block(unknowns: Sequence[Unknown], factors: Sequence[Factor]) -> tuple[Unknown, ...]:
@@ -107,26 +116,24 @@ class Factorisation:
         self.entries = form.entries(basis)
         self.pattern = pattern or _pattern(form.size, self.entries, _affordable_products(block))
         self.matrix = _precision(self.pattern, self.entries)
-        # Data that can change are not summed beforehand, so the terms of one cell may cancel.
-        self.has_live_data = any(isinstance(root, Input) for root in self.matrix.roots)
-        self.sizes = _precision(self.pattern, self.entries, absolute=True) if self.has_live_data else self.matrix
+        # The terms of one cell may cancel. As a variable moves, that shows as noise; in data or a state, it is hidden.
+        self.hides_cancelling = any(isinstance(root, Input) or _is_discrete(root) for root in self.matrix.roots)
+        self.sizes = _precision(self.pattern, self.entries, absolute=True) if self.hides_cancelling else self.matrix
         self.factor = SparseLDL("a Gaussian integral", self.pattern, self.matrix, self.sizes)
+
+    def terms(self, scope: Scope, columns: slice) -> Expr:
+        """The size of all that was added and subtracted to make the pivots of these columns."""
+        own = scope.read(self.sizes, self.pattern.pivots[columns])
+        probe = scope.read(self.factor, self.factor.probes[columns])
+        return own + probe**2 / PROBE_EXCESS
 
     @cached_property
     def losses(self) -> tuple[Plate, Plate]:
         """How many times the terms of each element's pivot exceed it; and the same for the last, the least square."""
         pattern, each, last = self.pattern, Scope(self.pattern.size), Scope(1)
-
-        def terms(scope: Scope, columns: slice) -> Expr:
-            own, probe = (
-                scope.read(self.sizes, pattern.pivots[columns]),
-                scope.read(self.factor, self.factor.probes[columns]),
-            )
-            return own + probe**2
-
         variance, least = each.read(self.factor, pattern.pivots[:-1]), last.read(self.factor, pattern.pivots[-1:])
-        of_least = terms(last, slice(-1, None)) / (1 + LEAST_SQUARE_SLACK * abs(least))
-        return each.plate(variance * terms(each, slice(-1))), last.plate(of_least)
+        of_least = self.terms(last, slice(-1, None)) / (1 + LEAST_SQUARE_SLACK * abs(least))
+        return each.plate(abs(variance) * self.terms(each, slice(-1))), last.plate(of_least)
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -221,27 +228,44 @@ def _stable_factorisation(block: Block, factors: list[Factor]) -> Factorisation:
 
 
 def _stable_in_every_state(block: Block, found: Factorisation) -> Factorisation:
-    """Draws show when a continuous variable nears the cut. A discrete state can lie wholly beyond it, and be lost."""
-    discrete = [root for root in found.matrix.roots if isinstance(root, Unknown) and root.discrete]
-    if not discrete or not all(unknown.proper for unknown in block.unknowns):
+    """Draws show when a variable creeps up to the cut. One that makes the matrix jump can land beyond it, unseen."""
+    jumping = _jumping(found)
+    if not jumping:
         return found
-    discrete.sort(key=block.joint.unknowns.index)
-    in_turn = int(min(max(unknown.states for unknown in discrete), TRIED_STATES))
-    count = min(in_turn + MIXED_STATES, max(MOST_TRIED_CELLS // found.factor.size, 2))
+    count = int(np.clip(MOST_TRIED_CELLS // found.factor.size, 2, TRIED_STATES + MIXED_STATES))
     values = {unknown: block.trial[unknown][found.best] for unknown in block.joint.unknowns}
     rng = np.random.default_rng(0)
-    for unknown in discrete:
-        states = np.repeat(np.arange(count)[:, None], unknown.size, axis=1)
-        states[in_turn:] = rng.integers(in_turn, size=states[in_turn:].shape)
-        values[unknown] = np.nan_to_num(unknown.interval.low, neginf=0) + states % unknown.states
+    for unknown in sorted(jumping, key=block.joint.unknowns.index):
+        values[unknown] = _tried_values(unknown, count, rng)
     point = Point(values, batch=(count,))
-    losses = point.rows(found.losses[0])
-    is_possible = np.isfinite(point[found.matrix]).all(axis=-1) & (
-        point[found.matrix][:, found.pattern.pivots[:-1]] > 0
-    ).all(axis=-1)
-    if (is_possible & ~((losses > 0) & (losses < DOUBTFUL_LOSS)).all(axis=-1)).any():
-        raise Declined(f"the precision matrix is nearly singular at some values of {discrete[0]}")
+    matrix = point[found.matrix]
+    is_possible = np.isfinite(matrix).all(axis=-1) & (matrix[:, found.pattern.pivots[:-1]] > 0).all(axis=-1)
+    is_kept = np.hstack([point.rows(loss) < LOSS_AT_CUT for loss in found.losses]).all(axis=-1)
+    if (is_possible & ~is_kept).any():
+        first = min(jumping, key=block.joint.unknowns.index)
+        raise LostDigits(f"the precision matrix is nearly singular at some values of {first}")
     return found
+
+
+def _jumping(found: Factorisation) -> set[Unknown]:
+    """The unknowns that are discrete, or that reach the matrix through a step."""
+    stepped: set[Source] = set()
+    for stage in nodes_under([found.matrix]):
+        for plate in stage.plates if isinstance(stage, Stage) else ():
+            symbols = {s for step in plate.expr.atoms(Discontinuous) for s in step.free_symbols}
+            stepped.update(*(read.source.roots for s, read in plate.reads.items() if s in symbols))
+    return {root for root in found.matrix.roots if isinstance(root, Unknown) and (root.discrete or root in stepped)}
+
+
+def _tried_values(unknown: Unknown, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each state in turn, and then random mixtures of them; or, for a continuous unknown, values all over its range."""
+    low, high = unknown.interval.low, unknown.interval.high
+    if not unknown.discrete:
+        return onto_interval(rng.logistic(size=(count, unknown.size)), low, high)[0]
+    in_turn = int(min(unknown.states, TRIED_STATES))
+    states = np.repeat(np.arange(count)[:, None], unknown.size, axis=1)
+    states[in_turn:] = rng.integers(in_turn, size=states[in_turn:].shape)
+    return np.nan_to_num(low, neginf=0) + states
 
 
 def joint_normal(block: Block) -> Draw:
@@ -289,25 +313,37 @@ def _coordinates(own: np.ndarray, solution: Stage, found: Factorisation) -> Plat
 
 
 def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[ErrorCheck]]:
-    pattern, factor = found.pattern, found.factor
-    if found.has_live_data and not (found.trial.rows(found.losses[1]) < DOUBTFUL_LOSS).any():
+    if found.hides_cancelling and not (found.trial.rows(found.losses[1]) < DOUBTFUL_LOSS).any():
         raise Declined(complaint)
-    each, last = Scope(pattern.size), Scope(1)
+    pattern, each, last = found.pattern, Scope(found.pattern.size), Scope(1)
     constant = pattern.size * LOG_2PI / 2 + np.linalg.slogdet(found.basis.matrix)[1]
-    terms = log(each.read(factor, pattern.pivots[:-1])) / 2, constant - last.read(factor, pattern.pivots[-1:]) / 2
-    plates, doubts = [], []
-    for scope, term, loss_plate in zip((each, last), terms, found.losses):
-        loss = scope.adopt(loss_plate)
-        # The density fades out before it is cut off, since rounding would make a sharp edge flicker.
-        plates.append(scope.plate(term + Require(Less(loss, 10 * LOSS_AT_CUT)) - (loss / LOSS_AT_CUT) ** 4))
-        doubts.append(ErrorCheck(Stage.of(scope.plate(Less(loss, DOUBTFUL_LOSS))), complaint, NEAR_THE_CUT))
-    return plates, doubts
+    volume = log(each.read(found.factor, pattern.pivots[:-1])) / 2
+    height = constant - last.read(found.factor, pattern.pivots[-1:]) / 2
+    volume_loss, height_loss = each.adopt(found.losses[0]), last.adopt(found.losses[1])
+    if only_jumps(found.matrix):
+        is_possible = Less(0, each.read(found.matrix, pattern.pivots[:-1]))
+        volume = Where(is_possible, Where(Less(volume_loss, LOSS_AT_CUT), volume, LURE), -oo)
+        height = height + ROUNDING * found.terms(last, slice(-1, None))
+        height = Where(Less(abs(height), oo), height, 0)
+    else:
+        volume, height = _cut_off(volume, volume_loss), _cut_off(height, height_loss)
+    cause = LostDigits if only_jumps(found.matrix) else Declined
+    doubts = [
+        ErrorCheck(Stage.of(scope.plate(Less(loss, DOUBTFUL_LOSS))), complaint, NEAR_THE_CUT, cause)
+        for scope, loss in ((each, volume_loss), (last, height_loss))
+    ]
+    return [each.plate(volume), last.plate(height)], doubts
+
+
+def _cut_off(term: Expr, loss: Expr) -> Expr:
+    """The density fades out before it is cut off, since rounding would make a sharp edge flicker."""
+    return term + Require(Less(loss, 10 * LOSS_AT_CUT)) - (loss / LOSS_AT_CUT) ** 4
 
 
 def _refuse(block: Block, form: Quadratic, shares: np.ndarray) -> None:
     worst = int(shares.argmin())
     unknown = [unknown for unknown, start in form.starts.items() if start <= worst][-1]
-    switched = any(isinstance(root, Unknown) and root.discrete for root in form.multipliers.stage().roots)
+    switched = any(map(_is_discrete, form.multipliers.stage().roots))
     if shares[worst] < SINGULAR and not switched and not all(u.proper for u in block.unknowns):
         element = f"[{worst - form.starts[unknown]}]" * (unknown.size > 1)
         raise Error(

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
-from ppl.errors import Declined
+from ppl.errors import Declined, LostDigits
 from ppl.graph.joint import Factor, Unknown
 from ppl.rewrites.block import Block, Draw
 from ppl.rewrites.conjugacy import Coupled, conjugate
@@ -43,6 +42,10 @@ def exact_conditional(block: Block) -> Draw:
             raise reason from None
     if block.role in ("collapse", "posterior") and is_normal:
         # Expanded squares cancel when the data lie far from zero. The joint form centres them first.
-        with suppress(Declined):
+        try:
             return replace(joint_normal(block), words=draw.words, formula=draw.formula)
+        except LostDigits:
+            raise  # the expanded squares would lose them too
+        except Declined:
+            return draw
     return draw

@@ -96,3 +96,19 @@ def test_a_python_function_that_changed_only_where_the_draws_are_is_run_again(tm
         return ppl.infer(model, "slice", draws=200, seed=1, check=False, checkpoint=tmp_path / "run.npz")["x"].mean()
 
     assert [round(fit(centre)) for centre in (50, 60)] == [50, 60]
+
+
+def test_a_checkpoint_of_version_1_opens_again_once_it_is_rewritten(tmp_path):
+    path = shutil.copy(Path(__file__).with_name("checkpoint-version-1-simplex.npz"), tmp_path)
+    with ppl.Model() as model:
+        ppl.Multinomial("y", 5, ppl.Dirichlet("p", [1, 2, 3]), observed=[1, 2, 2])
+    options = {"method": "nuts", "draws": 5, "tune": 20, "chains": 2, "seed": 1, "check": False, "checkpoint": path}
+    first, second = ppl.infer(model, **options), ppl.infer(model, **options)
+    assert (first["p"] == second["p"]).all()
+
+
+def test_a_model_that_was_pickled_without_its_written_shapes_is_fitted():
+    model = schools()
+    for variable in model.named_vars.values():
+        vars(variable).pop("written_shape", None)
+    assert ppl.infer(model, seed=1, **SHORT)["theta"].shape == (2, 5, 8)

@@ -1,0 +1,80 @@
+"""A state in which rounding spoils an integral is weighed in another way, or warned of. It is never dropped."""
+
+import numpy as np
+import pytest
+from posteriors import assert_right, declared, fit
+from scipy import special, stats
+
+import ppl
+
+READINGS = np.array([0.1, -0.2, 0.05])
+
+
+@pytest.mark.parametrize("sd", [0.001, 0.01])
+def test_no_offset_is_lost_for_being_far_from_the_first(sd):
+    y = sd * READINGS
+    result = fit(
+        lambda: ppl.Normal("y", ppl.Normal("x", 0, 1e6) + 3600 * ppl.DiscreteUniform("k", 0, 4), sd, observed=y)
+    )
+    chances = special.softmax(stats.norm.logpdf(y.mean(), 3600 * np.arange(5), 1e6))
+    assert_right(result["k"][..., None] == np.arange(5), chances, np.sqrt(chances * (1 - chances)))
+
+
+def test_the_evidence_is_right_when_a_state_picks_a_large_mean():
+    clocks = np.array([1.7e9, 1.7e9 + 86400])
+
+    def declare():
+        x = ppl.Normal("x", ppl.Data("clocks", clocks)[ppl.Bernoulli("k", 0.5)], 1)
+        ppl.Normal("y", x, 0.01, observed=clocks[1] + 0.01 * READINGS)
+
+    exact = stats.multivariate_normal.logpdf(0.01 * READINGS, cov=1 + 1e-4 * np.eye(3)) - np.log(2)
+    assert fit(declare).log_evidence == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_switch_on_a_date_is_still_enumerated():
+    rng = np.random.default_rng(0)
+    days = 2.46e6 + 30 * rng.random(100)
+    y = 0.03 * (days - 2.46e6) + rng.normal(size=100)
+
+    def log_marginal(switch):
+        q, r = np.linalg.qr(np.vstack([np.c_[np.full(100, 1e6), switch * days], np.eye(2)]))
+        padded = np.append(y, [0, 0])
+        return -np.log(abs(r.diagonal())).sum() - ((padded - q @ (q.T @ padded)) ** 2).sum() / 2
+
+    def declare():
+        ppl.Normal("y", ppl.Normal("a", 0, 1e6) + ppl.Bernoulli("s", 0.5) * days * ppl.Normal("b"), 1, observed=y)
+
+    result, chance = fit(declare), special.expit(log_marginal(1) - log_marginal(0))
+    assert result.log_evidence is not None
+    assert_right(result["s"], chance, np.sqrt(chance * (1 - chance)))
+
+
+def test_a_state_that_the_plan_did_not_try_is_found_by_the_draws():
+    rng = np.random.default_rng(3)
+    y = 1.5 * rng.normal(size=50).cumsum() + rng.normal(size=50)
+
+    def steps(is_stuck):
+        return 1.5 * np.exp(-20.0 * (np.arange(50) == 20) * is_stuck)
+
+    def log_marginal(is_stuck):
+        matrix = np.tri(50) * steps(is_stuck)
+        return stats.multivariate_normal.logpdf(y, cov=matrix @ matrix.T + np.eye(50))
+
+    def declare():
+        state = ppl.Categorical("s", np.where(np.arange(300) == 280, 0.5, 0.5 / 299))
+        ppl.Normal("y", (steps(state == 280) * ppl.Normal("z", shape=50)).cumsum(), 1, observed=y)
+
+    with pytest.warns(ppl.ConvergenceWarning, match="may miss a state"):
+        result = ppl.infer(declared(declare), seed=1)
+    chance = special.expit(log_marginal(1) - log_marginal(0))
+    assert_right(result["s"] == 280, chance, np.sqrt(chance * (1 - chance)))
+
+
+def test_a_spike_that_no_method_can_weigh_is_warned_of():
+    def declare():
+        a = ppl.Normal("a", 0, 100)
+        b = ppl.Normal("b", a, ppl.math.where(ppl.Bernoulli("s", 0.5), 1.0, 1e-9))
+        ppl.Normal("y", ppl.math.stack([a, b]), 1, observed=[0.3, 0.1])
+
+    with pytest.warns(ppl.ConvergenceWarning, match="may miss a state"):
+        ppl.infer(declared(declare), seed=1)
