@@ -157,7 +157,7 @@ class Recovery:
             raise self._reason_for_no_mass(shortfalls[:, 0])
         problems = []
         if judge:
-            self._require_numbers(table[CULPRIT_ROW])
+            self._require_numbers(table[CULPRIT_ROW], shortfalls)
             problems = self._problems(shortfalls)
         return Recovered(self._arrays(values, table), log_constant, problems)
 
@@ -182,11 +182,14 @@ class Recovery:
                 return Unfit(owner, check.cause(check.complaint))
         return no_mass(self.joint, self.constants)
 
-    def _require_numbers(self, culprits: np.ndarray) -> None:
-        if culprits.any():
-            earliest = int(culprits[culprits > 0].min())
-            reason = "some of its draws were not numbers, as when a parameter is out of range"
-            raise Unfit(self.exact[earliest - 1], reason)
+    def _require_numbers(self, culprits: np.ndarray, shortfalls: np.ndarray) -> None:
+        if not culprits.any():
+            return
+        earliest = self.exact[int(culprits[culprits > 0].min()) - 1]
+        for (check, owner), shortfall in zip(self.checks, shortfalls):
+            if owner is earliest and shortfall.mean() > check.tolerated:  # which says more
+                raise Unfit(earliest, check.cause(check.complaint))
+        raise Unfit(earliest, "some of its draws were not numbers, as when a parameter is out of range")
 
     def _problems(self, shortfalls: np.ndarray) -> list[str]:
         """Act on each check whose mean shortfall is too great, and return the complaints that go into the result."""
