@@ -88,5 +88,8 @@ def evaluate(
             return SYMPY_FUNCTIONS[e.func](*args)
         raise Error(f"The function {e.func.__name__} cannot be evaluated. Write the formula with those in ppl.math.")
 
-    with np.errstate(all="ignore"):
-        return value(expr)
+    try:
+        with np.errstate(all="ignore"):
+            return value(expr)
+    finally:
+        known.clear()  # the two functions hold each other, and would keep every array until the next collection
