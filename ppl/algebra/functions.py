@@ -26,6 +26,11 @@ def number(value: float) -> Expr:
     return sympy.Float(value)
 
 
+def with_args(e: Expr, args: list[Expr]) -> Expr:
+    """The same operation on these arguments; itself if none is new, since sympy is slow to build a formula."""
+    return e.func(*args) if any(new is not old for new, old in zip(args, e.args)) else e
+
+
 def scipy_special(name: str) -> Callable[..., Any]:
     """A function of `scipy.special`, imported on first use because the import is dear."""
 

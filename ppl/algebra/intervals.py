@@ -225,9 +225,7 @@ def settled(e: Expr) -> Expr:
     """The formula with each condition that its ranges decide replaced by 0 or 1."""
     if not e.args:
         return e
-    args = [settled(arg) for arg in e.args]
-    if any(new is not old for new, old in zip(args, e.args)):
-        e = e.func(*args)
+    e = fn.with_args(e, [settled(arg) for arg in e.args])
     if isinstance(e, fn.Comparison) and (known := interval(e)).low == known.high:
         return S.One if known.low else S.Zero
     return e

@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 from sympy import Add, Expr, Mul, S, exp, log
 
 from ppl.algebra.evaluation import evaluate
-from ppl.algebra.functions import Log1p, LogAddExp, LogNdtr, Ndtr, Require, Sigmoid, Softplus, Where, number
+from ppl.algebra.functions import Log1p, LogAddExp, LogNdtr, Ndtr, Require, Sigmoid, Softplus, Where, number, with_args
 from ppl.algebra.intervals import interval, settled
 
 
@@ -53,7 +53,7 @@ def _opened(e: Expr) -> Expr:
         return log_of(args[0])
     if isinstance(e, Log1p):
         return log_of(1 + args[0]) if args[0].has(exp, Sigmoid, Ndtr, Where) else Log1p(args[0])
-    return e.func(*args) if any(new is not old for new, old in zip(args, e.args)) else e
+    return with_args(e, args)
 
 
 @lru_cache(maxsize=4096)

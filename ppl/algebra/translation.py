@@ -63,4 +63,4 @@ def translated(e: Any) -> Any:
         raise Error(
             f"sympy's {type(e).__name__} has no native form. Write it with other functions, or use ppl.Density."
         )
-    return e.func(*args) if any(new is not old for new, old in zip(args, e.args)) else e
+    return fn.with_args(e, args)

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sympy import Expr, S, cos, sin, tan
 
-from ppl.algebra.functions import Floor, number
+from ppl.algebra.functions import Discontinuous, Floor, number
 from ppl.algebra.intervals import INF, REAL, Interval, coarse, interval, may_be_infinite, symbol
 from ppl.algebra.noise import Noise
 from ppl.lazy import cached_property
@@ -450,6 +450,13 @@ def nodes_under(sources: Iterable[Source]) -> list[Node]:
             seen.add(source)
             pending += [(source, True), *((below, False) for below in reversed(source.inputs))]
     return order
+
+
+def stepped_roots(source: Source) -> frozenset[Source]:
+    """The roots that reach it through a step, such as a comparison or a floor, and so can make it jump."""
+    plates = (plate for stage in stages_under([source]) for plate in stage.plates)
+    steps = (plate.having(step) for plate in plates for step in plate.expr.atoms(Discontinuous))
+    return frozenset().union(*(step.roots for step in steps))
 
 
 def stages_under(sources: Iterable[Source]) -> list[Stage]:

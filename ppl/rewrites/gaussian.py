@@ -13,11 +13,11 @@ import numpy as np
 from sympy import Expr, S, log, oo, sqrt
 
 from ppl.algebra import noise
-from ppl.algebra.functions import LOG_2PI, Discontinuous, Less, Require, Where
+from ppl.algebra.functions import LOG_2PI, Less, Require, Where
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error, LostDigits
 from ppl.graph.joint import Factor, Unknown
-from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Source, Stage, nodes_under
+from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Source, Stage, stepped_roots
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
 from ppl.numerics.grouping import ranges
@@ -249,11 +249,7 @@ def _stable_in_every_state(block: Block, found: Factorisation) -> Factorisation:
 
 def _jumping(found: Factorisation) -> set[Unknown]:
     """The unknowns that are discrete, or that reach the matrix through a step."""
-    stepped: set[Source] = set()
-    for stage in nodes_under([found.matrix]):
-        for plate in stage.plates if isinstance(stage, Stage) else ():
-            symbols = {s for step in plate.expr.atoms(Discontinuous) for s in step.free_symbols}
-            stepped.update(*(read.source.roots for s, read in plate.reads.items() if s in symbols))
+    stepped = stepped_roots(found.matrix)
     return {root for root in found.matrix.roots if isinstance(root, Unknown) and (root.discrete or root in stepped)}
 
 
@@ -325,9 +321,10 @@ def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[E
         volume = Where(is_possible, Where(Less(volume_loss, LOSS_AT_CUT), volume, LURE), -oo)
         height = height + ROUNDING * found.terms(last, slice(-1, None))
         height = Where(Less(abs(height), oo), height, 0)
+        cause: type[Declined] = LostDigits
     else:
         volume, height = _cut_off(volume, volume_loss), _cut_off(height, height_loss)
-    cause = LostDigits if only_jumps(found.matrix) else Declined
+        cause = Declined
     doubts = [
         ErrorCheck(Stage.of(scope.plate(Less(loss, DOUBTFUL_LOSS))), complaint, NEAR_THE_CUT, cause)
         for scope, loss in ((each, volume_loss), (last, height_loss))

@@ -6,10 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ppl.algebra.functions import Discontinuous
 from ppl.graph.joint import log_density
 from ppl.ir.cost import price
-from ppl.ir.nodes import stages_under
+from ppl.ir.nodes import stepped_roots
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
 from ppl.native.frame import Frame
@@ -84,12 +83,7 @@ class CarefulNUTS(NUTS):
 def _has_walls(block: Block) -> bool:
     """Whether the model, as it was written, compares any of the block's unknowns with anything but their bounds."""
     factors = [f for f in block.joint.factors if not (f.is_support and f.prior_of in block.unknowns)]
-    return any(
-        not plate.having(step).roots.isdisjoint(block.unknowns)
-        for stage in stages_under([log_density(factors)])
-        for plate in stage.plates
-        for step in plate.expr.atoms(Discontinuous)
-    )
+    return not stepped_roots(log_density(factors)).isdisjoint(block.unknowns)
 
 
 class NutsUpdate(Update):
