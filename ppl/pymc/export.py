@@ -33,6 +33,11 @@ def _has_old_arviz() -> bool:
         return False
 
 
+def _is_tree(thing: Any) -> bool:
+    """ArviZ before 1.0 allows an xarray that has no DataTree."""
+    return isinstance(thing, getattr(_xarray(), "DataTree", ()))
+
+
 class Labelling(NamedTuple):
     """The names and the labels of axes."""
 
@@ -121,7 +126,7 @@ def container(groups: Mapping[str, Any]) -> Any:
 
 def group_names(idata: Any) -> list[str]:
     """Empty for anything but a container."""
-    if isinstance(idata, _xarray().DataTree):
+    if _is_tree(idata):
         return list(idata.children)
     return idata.groups() if type(idata).__name__ == "InferenceData" else []
 
@@ -132,7 +137,7 @@ def group_of(idata: Any, name: str) -> Any:
 
 
 def as_dataset(group: Any) -> Any:
-    return group.to_dataset() if isinstance(group, _xarray().DataTree) else group
+    return group.to_dataset() if _is_tree(group) else group
 
 
 def extended(idata: Any, groups: Mapping[str, Any]) -> Any:
@@ -142,7 +147,7 @@ def extended(idata: Any, groups: Mapping[str, Any]) -> Any:
             f"A {type(idata).__name__} cannot be extended. Pass what pm.sample returned, or do not extend it."
         )
     for name, dataset in groups.items():
-        if dataset.data_vars and isinstance(idata, _xarray().DataTree):
+        if dataset.data_vars and _is_tree(idata):
             idata[name] = dataset
         elif dataset.data_vars:
             idata.extend(container({name: dataset}), join="right")
