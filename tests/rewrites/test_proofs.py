@@ -92,12 +92,13 @@ def test_an_effect_beyond_the_grid_is_not_lost():
         u = ppl.Normal("u", 0, ppl.Uniform("spread", 0.99, 1.01), shape=20)
         ppl.Mixture("y", [0.98, 0.02], [ppl.Normal.dist(u[:, None], 0.4), ppl.Normal.dist(0, 1.5)], observed=rows)
 
-    def log_density(u, spread):
-        each = np.logaddexp(np.log(0.98) + stats.norm.logpdf(11, u, 0.4), np.log(0.02) + stats.norm.logpdf(11, 0, 1.5))
-        return stats.norm.logpdf(u, 0, spread) + 2 * each
-
-    # The other rows hardly move the spread, and the last effect hardly depends on it.
-    assert_right(fit(declare)["u"][..., -1], *on_grid(log_density, midpoints(-6, 15), midpoints(0.99, 1.01, 20))[0])
+    # The spread is all but 1. A mode at 0 has a thousandth of the mass and over half the variance, so the plain
+    # moments would rest on some four draws. Those of max(u, 9) do not, and still show if the mode at 10 is lost.
+    u = midpoints(-6, 15)
+    density = stats.norm.pdf(u) * (0.98 * stats.norm.pdf(11, u, 0.4) + 0.02 * stats.norm.pdf(11, 0, 1.5)) ** 2
+    mean = np.average(np.maximum(u, 9), weights=density)
+    sd = np.sqrt(np.average((np.maximum(u, 9) - mean) ** 2, weights=density))
+    assert_right(np.maximum(fit(declare)["u"][..., -1], 9), mean, sd)
 
 
 class Subclass(ppl.Normal):

@@ -38,7 +38,7 @@ FAMILIES = {
     "exponential": (log(a) - a * x, 0, oo, stats.expon(0, 1 / 2.6)),
     "normal": (-(z**2) / 2 - log(b) - fn.LOG_2PI / 2, -oo, oo, stats.norm(-1.3, 0.7)),
     "expanded normal": (mu * x - a * x**2 / 2, -oo, oo, stats.norm(-0.5, 2.6**-0.5)),
-    "cauchy": (-fn.Log1p(z**2), -oo, oo, stats.cauchy(-1.3, 0.7)),
+    "cauchy": (-fn.Log1p(z**2), -oo, oo, stats.t(1, -1.3, 0.7)),  # SciPy 1.13's `cauchy` loses its tails
     "uniform": (-log(nu - mu), mu, nu, stats.uniform(-1.3, 3.5)),
     "required uniform": (fn.Require(fn.Less(mu, x) * fn.LessEqual(x, mu + a)), -oo, oo, stats.uniform(-1.3, 2.6)),
     "logistic": (-z - 2 * fn.Softplus(-z), -oo, oo, stats.logistic(-1.3, 0.7)),
