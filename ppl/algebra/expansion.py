@@ -84,6 +84,24 @@ def expand(e: Expr, xs: frozenset[Expr]) -> Expansion:
     return {e: S.One}
 
 
+def would_cancel(e: Expr, xs: frozenset[Expr]) -> bool:
+    """Whether expanding it multiplies out differences, as of x and a mean, which lose their digits far from zero."""
+    if not e.free_symbols & xs:
+        return False
+    differences = [f for f in _factors(e) if f.is_Add and f.free_symbols & xs and not f.free_symbols <= xs]
+    is_opened = e.is_Add or e.is_Mul or _is_square(e) or isinstance(e, Where)
+    return len(differences) > 1 or (is_opened and any(would_cancel(arg, xs) for arg in e.args))
+
+
+def _factors(e: Expr) -> list[Expr]:
+    """With a square as its base twice."""
+    return [base for f in Mul.make_args(e) for base in ([f.base] * 2 if _is_square(f) else [f])]
+
+
+def _is_square(e: Expr) -> bool:
+    return bool(e.is_Pow and e.exp == 2)
+
+
 def as_bound(statistic: Expr, x: Expr) -> tuple[bool, Expr] | None:
     """For a requirement that bounds x on one side: whether it is the upper side, and the bound."""
     if not (isinstance(statistic, Require) and isinstance(statistic.args[0], Less | LessEqual)):
@@ -124,7 +142,7 @@ def quadratic(e: Expr, xs: frozenset[Expr]) -> tuple[tuple[Expr, ...], ...]:
             *((Where(condition, w, 0), *forms) for w, *forms in quadratic(a, xs)),
             *((Where(condition, 0, w), *forms) for w, *forms in quadratic(b, xs)),
         )
-    forms = [base for f in Mul.make_args(e) for base in ([f.base] * 2 if f.is_Pow and f.exp == 2 else [f])]
+    forms = _factors(e)
     if len(forms) > 2:
         raise Misfit(e)
     for form in forms:

@@ -19,6 +19,7 @@ from ppl.lazy import cached_property
 
 PICK = Template.of(Pick, 2)
 EXTREME = 1e40  # the algebra may multiply a few numbers this far from 1 and stay within the range of a float
+STEEP = 16  # up to this power, floats hold that of any number within 19 powers of ten of 1
 
 
 @dataclass(eq=False)
@@ -93,11 +94,15 @@ def alike(terms: Sequence[Term]) -> list[list[int]]:
 def plate_of(term: Term, rows: int) -> Plate:
     """Constants are written into the formula, unless sympy would make of them a number that floats cannot hold.
 
-    It turns exp(x - 2000.5) into exp(-2000.5) * exp(x), which is zero times infinity.
+    It turns exp(x - 2000.5) into exp(-2000.5) * exp(x), which is zero times infinity; and so may be x**120 / b**120,
+    which it makes of (x / b)**120.
     """
     scope = Scope(rows)
     formula = _formula(term, scope, lambda constant: True)
-    if any(map(_is_split_exponential, formula.atoms(sympy.Mul))):
+    if any(map(_is_split_power, formula.atoms(sympy.Mul))):
+        scope = Scope(rows)
+        formula = _formula(term, scope, lambda constant: not constant.is_Float and abs(constant) <= STEEP)
+    elif any(map(_is_split_exponential, formula.atoms(sympy.Mul))):
         scope = Scope(rows)
         formula = _formula(term, scope, lambda constant: not constant.is_Float)
     return scope.plate(tidy(formula))
@@ -106,6 +111,12 @@ def plate_of(term: Term, rows: int) -> Plate:
 def _is_split_exponential(product: Expr) -> bool:
     coefficient = product.args[0]
     return coefficient.is_Float and not 1 / EXTREME < abs(coefficient) < EXTREME and product.has(sympy.exp)
+
+
+def _is_split_power(product: Expr) -> bool:
+    coefficient = product.as_coeff_Mul()[0]
+    steep = [factor for factor in product.args if factor.is_Pow and factor.exp.is_Number and abs(factor.exp) > STEEP]
+    return len(steep) > 1 or (bool(steep) and not 1 / EXTREME < abs(coefficient) < EXTREME)
 
 
 def _formula(term: Term, scope: Scope, is_written: Callable[[Expr], bool]) -> Expr:

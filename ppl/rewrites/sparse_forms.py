@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr, S
 
-from ppl.algebra.expansion import expand
+from ppl.algebra.expansion import expand, would_cancel
 from ppl.algebra.intervals import interval
 from ppl.errors import Declined
 from ppl.ir.nodes import SELF, Column, Part, Plate, Scope, Stage, compact
-from ppl.ir.passes.statistics import columns_of
+from ppl.ir.passes.statistics import columns_of, is_moderate
 from ppl.ir.reference import Point
 from ppl.numerics.grouping import grouped, ranges
 
@@ -152,7 +152,8 @@ def separated(plate: Plate, expr: Expr) -> list[tuple[Expr, np.ndarray]]:
     found: dict[Expr, np.ndarray] = {}
     for term in expr.args if expr.is_Add else [expr]:
         own, rest = term.as_independent(*plate.reads, as_Add=False) if plate.reads else (term, S.One)
-        pieces = expand(rest, data) if rest.is_Add else {S.One: rest}
-        for statistic, g in pieces.items() if all(s.free_symbols <= data for s in pieces) else [(S.One, rest)]:
+        pieces = expand(rest, data) if rest.is_Add and not would_cancel(rest, data) else {S.One: rest}
+        are_parted = all(statistic.free_symbols <= data and is_moderate(plate, statistic) for statistic in pieces)
+        for statistic, g in pieces.items() if are_parted else [(S.One, rest)]:
             found[g] = found.get(g, 0) + compact(Point().rows(plate.having(own * statistic)))
     return list(found.items())

@@ -12,15 +12,15 @@ Long live data are shortened in the same ways, by summaries that are computed ag
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Add, Expr, Mul, S
+from sympy import Add, Expr, Mul, S, exp
 
-from ppl.algebra.expansion import Misfit, expand
+from ppl.algebra.expansion import Misfit, expand, would_cancel
 from ppl.algebra.noise import Noise
 from ppl.ir.cost import free
 from ppl.ir.long_data import DataSummary, Unsuited, long_reads
@@ -34,6 +34,9 @@ LEAST_ROWS_TO_COMPRESS = 4
 LEAST_SAVING_BY_SUMS = 2  # old rows for each new one
 LEAST_SAVING_BY_SQUARES = 1.5
 MOST_DISTINCT_SHARE = 0.7  # of the rows, if they are to be counted
+# In exp(a) * exp(offset), one part can underflow and the other overflow. Within these sizes of the data's part, that
+# happens only where the whole is near the end of the floats too.
+LEAST_FACTOR, GREATEST_FACTOR = 1e-60, 1e60
 ROUNDING = 1e-14  # by which the same factor may differ when it is computed again, as a part of its largest entry
 
 
@@ -83,7 +86,7 @@ def compressed(part: Part) -> list[Part]:
         return [part]
     parts = []
     other_terms = []
-    for term in Add.make_args(plate.expr):
+    for term in _terms(plate):
         summary = _sufficient_rows(plate.having(term), cells)
         if summary is None:
             other_terms.append(term)
@@ -92,6 +95,28 @@ def compressed(part: Part) -> list[Part]:
     if other_terms:
         parts.append(distinct_rows(plate.having(Add(*other_terms)), cells))
     return parts
+
+
+def _terms(plate: Plate) -> Iterator[Expr]:
+    """With a weighted sum taken apart if it holds a square, so that the square can stay whole."""
+    data = frozenset((plate.slots.keys() - plate.reads.keys()) | long_reads(plate).keys())
+    for term in Add.make_args(plate.expr):
+        sums = [factor for factor in Mul.make_args(term) if factor.is_Add and would_cancel(factor, data)]
+        if len(sums) == 1 and not term.has(S.NegativeInfinity):
+            weight = Mul(*(factor for factor in Mul.make_args(term) if factor is not sums[0]))
+            yield from _terms(plate.having(Add(*(weight * summand for summand in sums[0].args))))
+        else:
+            yield term
+
+
+def is_moderate(plate: Plate, product: Expr) -> bool:
+    """Whether the exponentials and powers in a product of data are far from both ends of the floats, in every row."""
+    for factor in (f for f in Mul.make_args(product) if f.is_Pow or isinstance(f, exp)):
+        size = np.abs(Point().rows(plate.having(factor)))
+        is_zero = factor.is_Pow and Point().rows(plate.having(factor.base)) == 0
+        if not (is_zero | ((size > LEAST_FACTOR) & (size < GREATEST_FACTOR))).all():
+            return False
+    return True
 
 
 def distinct_rows(plate: Plate, cells: np.ndarray) -> Part:
@@ -130,6 +155,8 @@ def _summarised(plate: Plate, form: LinearForm, groups: Groups) -> tuple[np.ndar
     blocks = _data_blocks(plate, form)
     if blocks is None or not all(block.is_finite for block in blocks):
         raise Unsuited
+    if not all(is_moderate(plate, statistic.data) for statistic in form.statistics):
+        raise Unsuited
     table, group_of_row = _qr_factors(blocks, groups) if form.squared else _column_sums(blocks, groups)
     if not np.isfinite(table).all():
         raise Unsuited
@@ -154,13 +181,12 @@ def _linear_form(plate: Plate, designs_are_data: bool = True) -> LinearForm | No
     factor, varying = _split_product(plate.expr, data)
     weight, core = _split_product(varying, reads)
     squared = _is_square(core)
-    try:
-        expansion = expand(core.base if squared else core, data)
-    except Misfit:
+    linear = core.base if squared else core
+    if would_cancel(linear, data) or (not squared and core.has(S.NegativeInfinity)):
         return None
-    # Multiplied out, the square of a sum would lose its digits to cancellation.
-    would_cancel = any(_is_square(part) and part.base.is_Add for part in Mul.make_args(core))
-    if not squared and (would_cancel or core.has(S.NegativeInfinity)):
+    try:
+        expansion = expand(linear, data)
+    except Misfit:
         return None
 
     fixed, live = list[Statistic](), list[Statistic]()

@@ -6,6 +6,7 @@ from ppl.graph.joint import Joint, log_density
 from ppl.graph.trials import trial_point
 from ppl.ir.nodes import stages_under
 from ppl.ir.passes.optimise import optimised
+from ppl.ir.reference import Point
 
 ROWS = 600
 LIKELIHOODS = {
@@ -35,3 +36,40 @@ def test_sufficient_statistics_keep_the_density_and_drop_the_rows(name, seed):
     (reduced,) = optimised([original])
     np.testing.assert_allclose(point[reduced], point[original], rtol=1e-8)
     assert max(plate.rows for stage in stages_under([reduced]) for plate in stage.plates) <= 30
+
+
+def weighted(rng, x, s, y):
+    return ppl.Potential("y", rng.uniform(1, 2, ROWS) * ppl.Normal.dist(x, s).logp(y))
+
+
+YEARS = np.linspace(2000, 2010, ROWS)
+# Where x lies; and a likelihood whose parts, if it were multiplied out, would overflow or cancel there.
+FAR_FROM_ZERO = {
+    "gumbel": (1000, lambda rng, x, s: ppl.Gumbel("y", x, 1, observed=1000 + rng.gumbel(size=ROWS))),
+    "offset": (802, lambda rng, x, s: ppl.Poisson("y", ppl.math.exp(x - 0.4 * YEARS), observed=rng.poisson(1, ROWS))),
+    "weighted": (1e8, lambda rng, x, s: weighted(rng, x, s, 1e8 + rng.normal(size=ROWS))),
+    "product": (1e8, lambda rng, x, s: ppl.Potential("y", -(1e8 + YEARS / 1e3 - x) * (1e8 + YEARS / 2e3 - x))),
+    "switch": (1e8, lambda rng, x, s: ppl.Potential("y", ppl.math.where(s < 2, -((1e8 + YEARS / 1e3 - x) ** 2), 0))),
+    "steep": (1e-3, lambda rng, x, s: ppl.Weibull("y", 120, x, observed=1e-3 * rng.weibull(120, ROWS))),
+}
+
+
+def declared_and_reduced(name):
+    place, likelihood = FAR_FROM_ZERO[name]
+    with ppl.Model() as model:
+        likelihood(np.random.default_rng(0), ppl.HalfFlat("x"), ppl.HalfFlat("s"))
+    joint = Joint(model)
+    original = log_density(joint.factors)
+    return Point(dict(zip(joint.unknowns, np.array([[place], [1.1]])))), original, optimised([original])[0]
+
+
+@pytest.mark.parametrize("name", FAR_FROM_ZERO)
+def test_sufficient_statistics_keep_their_digits_far_from_zero(name):
+    point, original, reduced = declared_and_reduced(name)
+    assert np.isfinite(point[original])
+    np.testing.assert_allclose(point[reduced], point[original], rtol=1e-6)
+
+
+def test_a_weighted_normal_likelihood_is_still_shortened():
+    _, _, reduced = declared_and_reduced("weighted")
+    assert max(plate.rows for stage in stages_under([reduced]) for plate in stage.plates) <= 2
