@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sympy import Expr, Function, S, exp, log, oo, sqrt
 
@@ -15,6 +15,7 @@ from ppl.algebra.intervals import interval
 
 SMALLEST, BELOW_ONE = S(1e-300), S(1 - 2.0**-53)  # draws stay inside an open support, where their logs are finite
 U = noise.Uniform(0)
+SLIGHT_BEND = 1e-8  # in a log density; to ignore it errs as little as rounding does there, in a normal's own formulas
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Family:
     positive: tuple[Expr, ...] = ()  # where these are not, the formulas fail, though a truncation may still have mass
     whole_needs: tuple[Expr, ...] = ()  # of a truncation: these are positive if it is proper without its bounds too
     is_normal: bool = False  # truncated or not; its first parameters are then the mean and the deviation
+    share: Expr = S.One  # of the whole family that lies within the bounds, if it is found in a way that can underflow
+    log_tail: Expr = S.Zero  # at least the logarithm of that share, and close to it where it is tiny
 
     @property
     def formula(self) -> Expr:
@@ -80,6 +83,29 @@ def _normal(mean: Expr, precision: Expr, lower: Expr, upper: Expr) -> Family:
     )
 
 
+def with_straight_limit(normal: Family, linear: Expr, precision: Expr) -> Family:
+    """A truncated normal, `linear * x - precision * x**2 / 2`, with its exponential limit where it hardly bends.
+
+    Far in a tail, or on a sliver of its width, its draws would be small differences of vast numbers.
+    """
+    mean, _, lower, upper = normal.parameters
+    if lower == -oo or upper == oo:
+        end = upper if lower == -oo else lower
+        is_outside = Less(precision * upper, linear) if lower == -oo else Less(linear, precision * lower)
+    else:
+        is_above = Less(precision * upper, linear)
+        end, is_outside = Where(is_above, upper, lower), Maximum(is_above, Less(linear, precision * lower))
+    rate = precision * end - linear
+    is_straight = Where(is_outside, Less(precision, SLIGHT_BEND * rate**2), 0)
+    if lower != -oo and upper != oo:
+        is_straight = Maximum(is_straight, Less(precision * (upper - lower) ** 2, SLIGHT_BEND))
+    straight, height = _exponential(rate, lower, upper), precision * mean**2 / 2
+    # The largest terms stay apart, so that their sizes show how many digits are lost.
+    log_normaliser = Where(is_straight, precision * end**2 / 2, height)
+    log_normaliser += Where(is_straight, straight.log_normaliser, normal.log_normaliser - height)
+    return replace(normal, log_normaliser=log_normaliser, variate=Where(is_straight, straight.variate, normal.variate))
+
+
 def _in_left_tail(a: Expr, b: Expr, left: Callable[[Expr, Expr], Expr], right: Callable[[Expr, Expr], Expr]) -> Expr:
     """Work on whichever side of zero the interval mostly lies, mirrored so that its probabilities are small."""
     if a == -oo or b == oo:
@@ -124,11 +150,16 @@ def _exponential(rate: Expr, lower: Expr, upper: Expr) -> Family:
 def _between(
     ends: list[Expr], tails: list[Expr], invert: Callable[[Expr], Expr], back: Callable[[Expr], Expr]
 ) -> tuple:
-    """Log mass and variate of a truncation, from the CDF at both ends and its complement, whichever is the smaller."""
+    """Mass and variate of a truncation, from the CDF at both ends and its complement, whichever is the smaller."""
     left = Less(ends[0], S.Half)
     variate = Where(left, invert(ends[0] + U * (ends[1] - ends[0])), back(tails[1] + U * (tails[0] - tails[1])))
     mass = Where(left, ends[1] - ends[0], tails[0] - tails[1])
-    return log(mass), Where(Less(SMALLEST, mass), variate, S.NaN)
+    return mass, Where(Less(SMALLEST, mass), variate, S.NaN)
+
+
+def _log_tail(log_density: Expr, slope: Expr) -> Expr:
+    """The mass under a tangent: a bound, since the log of a gamma and the log odds of a beta are log-concave."""
+    return log_density - log(abs(slope))
 
 
 def _power_of_gamma(shape: Expr, rate: Expr, k: Expr, lower: Expr, upper: Expr) -> Family:
@@ -150,8 +181,11 @@ def _power_of_gamma(shape: Expr, rate: Expr, k: Expr, lower: Expr, upper: Expr) 
     )
     variate = _clip((variate / rate) ** (1 / k), Maximum(lower, SMALLEST), upper)
     positive = (shape,) * (ends[0] != 0) + (rate,) * (ends[1] != oo)
+    parameters, log_normaliser = (*parameters, lower, upper), log_normaliser + log(mass)
+    nearest = _clip(shape, *ends)
+    log_tail = _log_tail(shape * log(nearest) - nearest - fn.LogGamma(shape), shape - nearest)
     return Family(
-        f"Truncated{name}", (*parameters, lower, upper), log_normaliser + mass, variate, positive, (shape, rate)
+        f"Truncated{name}", parameters, log_normaliser, variate, positive, (shape, rate), share=mass, log_tail=log_tail
     )
 
 
@@ -168,9 +202,14 @@ def _beta(a: Expr, b: Expr, lower: Expr, upper: Expr) -> Family:
         lambda p: fn.BetaIInverse(a, b, p),
         lambda q: 1 - fn.BetaIInverse(b, a, q),
     )
-    log_normaliser = fn.log_beta(a, b) + mass + Require(Less(lower, upper))
+    log_normaliser = fn.log_beta(a, b) + log(mass) + Require(Less(lower, upper))
     positive = (a,) * (lower != 0) + (b,) * (upper != 1)
-    return Family("TruncatedBeta", (a, b, lower, upper), log_normaliser, _clip(variate, lower, upper), positive, (a, b))
+    variate = _clip(variate, lower, upper)
+    nearest = _clip(a / (a + b), lower, upper)
+    log_tail = _log_tail(a * log(nearest) + b * fn.Log1p(-nearest) - fn.log_beta(a, b), a - (a + b) * nearest)
+    return Family(
+        "TruncatedBeta", (a, b, lower, upper), log_normaliser, variate, positive, (a, b), share=mass, log_tail=log_tail
+    )
 
 
 def _clip(x: Expr, lower: Expr, upper: Expr) -> Expr:

@@ -104,6 +104,11 @@ class Equal(Comparison):
     numpy = staticmethod(lambda a, b: np.equal(a, b) * 1.0)
 
 
+def is_finite(e: Expr) -> Expr:
+    """A test that is left for floats to decide. sympy holds every real to be less than infinity, and would drop it."""
+    return Less(abs(e), sympy.Float(np.finfo(float).max))
+
+
 class Require(Discontinuous):
     """The log of a condition: 0 where it holds, and minus infinity elsewhere."""
 

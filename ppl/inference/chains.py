@@ -308,7 +308,7 @@ class Chains:
                 trouble = update.trouble(chain.work)
                 if trouble:
                     raise Unfit(choice, trouble)
-            if any(np.isnan(values[unknown]).any() for unknown in choice.block.unknowns):
+            if not all(np.isfinite(values[unknown]).all() for unknown in choice.block.unknowns):
                 raise Unfit(choice, "some of its draws were not numbers")
 
     # What may be wrong with them

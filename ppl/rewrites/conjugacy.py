@@ -10,8 +10,8 @@ from sympy import Add, Expr, Function, S, Symbol, exp, log, oo
 
 from ppl.algebra import noise
 from ppl.algebra.expansion import Misfit, as_bound, expand
-from ppl.algebra.families import SMALLEST, Family, recognise
-from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require, Where
+from ppl.algebra.families import SMALLEST, Family, recognise, with_straight_limit
+from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require, Where, is_finite
 from ppl.algebra.intervals import Interval, interval, symbol
 from ppl.errors import Declined, LostDigits
 from ppl.graph.joint import Factor, Unknown
@@ -138,6 +138,7 @@ class Recognised(NamedTuple):
     drawn: Source
     log_normalisers: list[Plate]
     is_normal: bool = False
+    doubts: tuple[ErrorCheck, ...] = ()
 
 
 class Conjugacy(NamedTuple):
@@ -160,7 +161,8 @@ def conjugate(block: Block) -> Conjugacy:
     arguments = scope.plate(Add(*found.formula.args, evaluate=False) if found.formula.args else 0)
     formula = display.named(arguments, found.formula)
     marginal, doubts = _marginal(block, conditional, found.log_normalisers)
-    draw = Draw({unknown: found.drawn}, f"{unknown} | rest ~ {display.text(formula)}", formula, marginal, doubts)
+    draw = Draw({unknown: found.drawn}, f"{unknown} | rest ~ {display.text(formula)}", formula, marginal)
+    draw.doubts = [*doubts, *found.doubts]
     draw.why_no_marginal = "its integral is too large to keep its digits"
     return Conjugacy(draw, found.is_normal)
 
@@ -178,9 +180,21 @@ def _recognised(conditional: Conditional, scope: Scope) -> Recognised:
     )
     family = recognise(conditional.x, terms, lower, upper)
     _require_positive(family, scope, conditional)
+    if family.is_normal and (lower, upper) != (-oo, oo):
+        family = with_straight_limit(family, terms.get(conditional.x, S.Zero), -2 * terms[conditional.x**2])
     drawn = Stage.of(scope.plate(family.variate), unknown.name)
-    has_room = Require(Less(lower, upper)) if is_constrained else 0
-    return Recognised(family.formula, drawn, [scope.plate(family.log_normaliser + has_room)], family.is_normal)
+    has_room = Require(Less(lower, upper))
+    if family.share == 1 or not scope.plate(family.share).roots:
+        log_normaliser = family.log_normaliser + (has_room if is_constrained else 0)
+        return Recognised(family.formula, drawn, [scope.plate(log_normaliser)], family.is_normal)
+    # A share that underflows would rule out a state that may be the likeliest. So that state is given the most mass
+    # that it can have, and the integral is withdrawn if any draw goes there.
+    is_lost = Less(family.share, SMALLEST)
+    log_share = Where(is_lost, Minimum(family.log_tail, log(SMALLEST)), log(family.share))
+    log_normaliser = family.log_normaliser - log(family.share) + log_share
+    complaint = f"the bounds of {unknown} leave it a share of its conditional that is too small for floats"
+    doubt = ErrorCheck(Stage.of(scope.plate(1 - is_lost)), complaint)
+    return Recognised(family.formula, drawn, [scope.plate(log_normaliser + has_room)], doubts=(doubt,))
 
 
 def _marginal(
@@ -204,7 +218,7 @@ def _marginal(
         is_sound = Stage.of(plate.having(Less(extent.expr, DOUBTFUL_LOSS)))
         if only_jumps(plate):
             doubts.append(ErrorCheck(is_sound, complaint, NEAR_THE_CUT, LostDigits))
-            plate = plate.having(plate.expr + Where(Less(extent.expr, oo), ROUNDING * extent.expr, -oo))
+            plate = plate.having(plate.expr + Where(is_finite(extent.expr), ROUNDING * extent.expr, -oo))
         elif any(isinstance(root, Unknown) for root in plate.roots):
             doubts.append(ErrorCheck(is_sound, complaint, NEAR_THE_CUT))
             plate = plate.having(plate.expr + Require(Less(extent.expr, LOSS_AT_CUT)))

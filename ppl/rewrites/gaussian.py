@@ -13,7 +13,7 @@ import numpy as np
 from sympy import Expr, S, log, oo, sqrt
 
 from ppl.algebra import noise
-from ppl.algebra.functions import LOG_2PI, Less, Require, Where
+from ppl.algebra.functions import LOG_2PI, Less, Require, Where, is_finite
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error, LostDigits
 from ppl.graph.joint import Factor, Unknown
@@ -320,7 +320,7 @@ def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[E
         is_possible = Less(0, each.read(found.matrix, pattern.pivots[:-1]))
         volume = Where(is_possible, Where(Less(volume_loss, LOSS_AT_CUT), volume, LURE), -oo)
         height = height + ROUNDING * found.terms(last, slice(-1, None))
-        height = Where(Less(abs(height), oo), height, 0)
+        height = Where(is_finite(height), height, 0)
         cause: type[Declined] = LostDigits
     else:
         volume, height = _cut_off(volume, volume_loss), _cut_off(height, height_loss)

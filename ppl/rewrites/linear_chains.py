@@ -7,16 +7,17 @@ cell brings in an element of its own, the two change places: `walk[t]` becomes a
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from sympy import Abs, log
+from sympy import Abs, Expr, Pow, log
 
 from ppl.algebra.expansion import Misfit, affine
-from ppl.algebra.functions import Pick
+from ppl.algebra.functions import Pick, Where
+from ppl.algebra.intervals import interval, may_be_infinite, may_be_undefined
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown
-from ppl.ir.nodes import SELF, Node, Part, Plate, Routine, Scope, Source, Stage, nodes_under
+from ppl.ir.nodes import SELF, Node, Part, Plate, Routine, Scope, Source, Stage, nodes_under, plates_under
 from ppl.ir.reference import Point
 from ppl.rewrites.block import indirect
 from ppl.rewrites.sparse_forms import ONE, Multipliers, SparseForm, separated
@@ -33,7 +34,23 @@ def affine_nodes(factor: Factor, unknowns: Sequence[Unknown]) -> dict[Source, St
             if not isinstance(stage, Stage) or not _is_affine(stage, [*unknowns, *found, SELF]):
                 raise indirect(factor, node)
             found[node] = stage
+    plates = [factor.plate, *(plate for stage in found.values() for plate in stage.plates)]
+    for source in (source for plate in plates for source in _switched(plate) if source in found):
+        if any(_may_have_no_value(plate.expr) for plate in plates_under([source])):
+            raise indirect(factor, source)  # multiplied out, its NaN would spoil the branch that does not read it
     return found
+
+
+def _switched(plate: Plate) -> Iterator[Source]:
+    """What a plate reads in a branch that other variables choose."""
+    for choice in plate.expr.atoms(Where):
+        if plate.having(choice.args[0]).roots:
+            yield from (read.source for read in plate.having(choice).reads.values())
+
+
+def _may_have_no_value(e: Expr) -> bool:
+    divisors = (power.base for power in e.atoms(Pow) if power.exp.is_negative)
+    return may_be_undefined(e) or may_be_infinite(e) or not all(interval(divisor).nonzero for divisor in divisors)
 
 
 def _is_affine(stage: Stage, sources: Sequence[Source]) -> bool:

@@ -9,9 +9,10 @@ from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Add, Expr, S
+from sympy import Add, Expr, Mul, S
 
 from ppl.algebra.expansion import Misfit, affine, quadratic
+from ppl.algebra.functions import Where
 from ppl.errors import Declined
 from ppl.graph.joint import Factor, Unknown
 from ppl.ir import display
@@ -155,7 +156,7 @@ class Quadratic:
         pairs = combinations_with_replacement(left, 2) if is_square else product(left, right)
         for (h, scale), ((g, a), (k, b)) in product(separated(plate, weight), pairs):
             times = 2 if is_square and a is not b else 1
-            self._outers.append(Outer(self.multipliers.of_formula(plate, h * g * k), scale, a, b, times))
+            self._outers.append(Outer(self.multipliers.of_formula(plate, _guarded(h, g * k)), scale, a, b, times))
 
     def matrices(self, plate: Plate, form: Expr) -> dict[Expr, AffineRows]:
         """An affine form as a sum of formulas of the other variables, each times a constant matrix times v."""
@@ -213,6 +214,16 @@ class Quadratic:
             )
             pieces.append((basis.at[None], reduce(np.add, columns)))
         return AffineRows(*map(_beside, zip(*pieces)))
+
+
+def _guarded(weight: Expr, coefficient: Expr) -> Expr:
+    """Their product. A weight that switches a term off does so even where the coefficient is undefined."""
+    switch = next((f for f in Mul.make_args(weight) if isinstance(f, Where) and 0 in f.args[1:]), None)
+    if switch is None:
+        return weight * coefficient
+    others = Mul(*(f for f in Mul.make_args(weight) if f is not switch))
+    condition, *branches = switch.args
+    return others * Where(condition, *(0 if branch == 0 else _guarded(branch, coefficient) for branch in branches))
 
 
 def _beside(arrays: Sequence[np.ndarray]) -> np.ndarray:

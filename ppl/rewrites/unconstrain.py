@@ -7,16 +7,16 @@ order; its prior's location and scale, which makes a hierarchy non-centred; or t
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import product
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
-from sympy import exp, log
+from sympy import Expr, exp, log, oo
 
 from ppl.algebra.families import BELOW_ONE, SMALLEST
-from ppl.algebra.functions import LOG_2PI, LessEqual, Maximum, Minimum, Require, Where
+from ppl.algebra.functions import LOG_2PI, LessEqual, Maximum, Minimum, Require, Where, is_finite
 from ppl.algebra.intervals import POSITIVE, UNIT, Interval
 from ppl.algebra.logarithms import tidy
 from ppl.distributions.transforms import ScalarMap, onto_bounds
@@ -24,11 +24,11 @@ from ppl.errors import Declined, Error
 from ppl.graph.constraints import predecessors
 from ppl.graph.joint import Factor, Unknown, log_density
 from ppl.graph.lowering import plates_of
-from ppl.ir.nodes import SELF, Constants, Input, Part, Plate, Scope, Source, Stage, rebuilt
+from ppl.ir.nodes import SELF, Column, Constants, Input, Part, Plate, Scope, Source, Stage, plates_under, rebuilt
 from ppl.ir.passes.flatten import inline
 from ppl.ir.reference import Point
-from ppl.language.linear_algebra import times_vectors, whitened
-from ppl.language.tensor import Placeholder, Tensor, as_tensor
+from ppl.language.linear_algebra import diagonal, times_vectors, whitened
+from ppl.language.tensor import REQUIRE, Placeholder, Tensor, as_tensor
 from ppl.language.transform import Transform
 from ppl.lazy import cached_property
 from ppl.rewrites.block import Block
@@ -101,7 +101,9 @@ class UnconstrainedSpace:
 
     def _is_needless(self, factor: Factor) -> bool:
         own = self._maps.get(factor.prior_of)  # type: ignore[arg-type]
-        return own is not None and (own.restates_prior or (factor.is_support and own.keeps_support))
+        if own is None or factor.is_demand:
+            return False
+        return own.restates_prior or (factor.is_support and own.keeps_support)
 
     def locate(self, point: Point) -> np.ndarray:
         """The position of each of a batch of points, as columns."""
@@ -154,15 +156,11 @@ class UnconstrainedSpace:
         lower, upper = (read_inline(scope, end) for end in ends)
         if unknown.discrete:
             return _elementwise(scope, ScalarMap(u, Require(LessEqual(lower, u)) + Require(LessEqual(u, upper)), x))
-        below, above = map(_is_finite, ends)
-        cases = []
-        for has_lower, has_upper in product((True, False), repeat=2):
-            if (rows := (below == has_lower) & (above == has_upper)).any():
-                cases.append((rows, onto_bounds(u, x, lower if has_lower else None, upper if has_upper else None)))
-        (_, formulas), *others = cases
-        for rows, case in others:
-            formulas = ScalarMap(*(Where(scope.column(rows), new, old) for new, old in zip(case, formulas)))
-        return _elementwise(scope, formulas)
+
+        def above(start: Expr | None) -> ScalarMap:
+            return _by_finiteness(scope, ends[1], upper, lambda end: onto_bounds(u, x, start, end))
+
+        return _elementwise(scope, _by_finiteness(scope, ends[0], lower, above))
 
     def _standardised(self, unknown: Unknown, at: np.ndarray) -> Coordinates | None:
         """Where the scale of the prior is sampled too. Warm-up decides how far to go, element by element."""
@@ -203,8 +201,10 @@ class UnconstrainedSpace:
         lowering = self.block.joint.lowering.with_places({z: (self.position, at)})
         value, inverse = location + times_vectors(factor, z), whitened(factor, x - location)
         scope = Scope(unknown.size)
-        standard = scope.plate(-(scope.read(self.position, at) ** 2) / 2 - LOG_2PI / 2)
-        return Coordinates(lowering.array([value]), lowering.array([inverse]), [standard], restates_prior=True)
+        prior = [scope.plate(-(scope.read(self.position, at) ** 2) / 2 - LOG_2PI / 2)]
+        if unknown.law.has_hidden_demands:  # a matrix with no factor has no density, even in elements that no row reads
+            prior += plates_of(lowering, REQUIRE(diagonal(factor) > 0))
+        return Coordinates(lowering.array([value]), lowering.array([inverse]), prior, restates_prior=True)
 
 
 def _between_bounds(unknown: Unknown) -> Transform | None:
@@ -214,10 +214,10 @@ def _between_bounds(unknown: Unknown) -> Transform | None:
         return None
     bounds: list[Tensor | None] = []
     for limit, end in zip(unknown.law.limits(), (unknown.lower, unknown.upper)):
-        is_finite = _is_finite(end)
-        if limit.shape[-1:] not in ((), (1,)) or is_finite.any() != is_finite.all():
+        rows = _is_finite(end)
+        if limit.shape[-1:] not in ((), (1,)) or rows.any() != rows.all() or _may_vanish(end):
             return None
-        bounds.append(limit if is_finite.all() else None)
+        bounds.append(limit if rows.all() else None)
     return declared.between(*bounds)
 
 
@@ -226,9 +226,32 @@ def _elementwise(scope: Scope, formulas: ScalarMap) -> Coordinates:
     return Coordinates(Stage.of(value), Stage.of(inverse), [log_jacobian])
 
 
+def _by_finiteness(scope: Scope, end: Source, bound: Expr, mapped: Callable[[Expr | None], ScalarMap]) -> ScalarMap:
+    """The map with a bound where that is finite, and the map without it elsewhere."""
+    rows = _is_finite(end)
+    if _may_vanish(end):
+        has_bound = is_finite(bound)
+    elif rows.any() and not rows.all():
+        has_bound = scope.column(rows)
+    else:
+        return mapped(bound if rows.all() else None)
+    bounded = mapped(Where(has_bound, bound, 0))  # an infinity would spoil the gradient, even in the unused branch
+    return ScalarMap(*(Where(has_bound, a, b) for a, b in zip(bounded, mapped(None))))
+
+
 def _is_finite(end: Source) -> np.ndarray:
-    """For each element. A bound that depends on anything is taken to be finite."""
+    """For each element, whether it can be."""
     return np.isfinite(Point()[end]) if isinstance(end, Constants | Input) else np.ones(end.size, bool)
+
+
+def _may_vanish(end: Source) -> bool:
+    """Whether a computed bound may be infinite, as `where(is_capped, cap, inf)` or a logarithm may."""
+    for plate in plates_under([end]):
+        slots = [slot if isinstance(slot, Column) else slot.source for slot in plate.slots.values()]
+        data = [slot.values for slot in slots if isinstance(slot, Column | Constants)]
+        if plate.expr.has(oo, -oo, Require) or any(np.isinf(values).any() for values in data):
+            return True
+    return isinstance(end, Stage) and end.is_logarithm
 
 
 def _dimension(unknown: Unknown) -> int:

@@ -108,8 +108,11 @@ def from_law(block: Block, law: object, as_written: bool = False) -> Proposals:
 
 
 def from_own_prior(block: Block) -> Proposals:
-    """Proposals whose ratio is the likelihood, for a block whose prior is whole."""
-    likelihood = log_density(factor for factor in block.factors if factor.prior_of not in block.unknowns)
+    """Proposals whose ratio is the likelihood, for a block whose prior is whole.
+
+    A generator may give a number for a parameter that is out of range, so the prior's own demands stay in the ratio.
+    """
+    likelihood = log_density(f for f in block.factors if f.prior_of not in block.unknowns or f.is_demand)
     return Proposals({unknown: from_prior(block.joint, unknown) for unknown in block.unknowns}, likelihood)
 
 
