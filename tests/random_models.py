@@ -2,9 +2,9 @@
 
 Each model is also declared in other ways that must change neither its posterior nor its warnings: see `respellings`.
 
-For a long run, `python tests/random_models.py FIRST LAST` fits the models with those numbers by `auto`, by `auto` in
-other units and in one other spelling, and by another method in rotation. It prints each run that is not right with its
-model, and counts the outcomes.
+`python tests/random_models.py FIRST LAST` fits the models with those numbers by `auto`, by `auto` in other units and in
+one other spelling, and by another method in rotation. It prints each run that is not right with its model, and counts
+the outcomes. `random_census.py` fits each model once, and so gets through many more.
 """
 
 import argparse
@@ -57,7 +57,7 @@ def solved(graph):
 
 def is_easy(answer):
     """Whether draws from the prior, weighted, are worth a twentieth of their number. There must be no warning then."""
-    return 1 / (answer.weight @ answer.weight) > len(answer.weight) / 20
+    return answer.effective_nodes > len(answer.weight) / 20
 
 
 def discrepancy(result, answer):
@@ -105,7 +105,7 @@ def outcome(graph, answer, method, spelling=None):
         return Outcome("fault", traceback.format_exc(limit=-4))
     if result.warnings:
         must_not = method == "auto" and is_easy(answer) and spelling.keeps_warnings
-        return Outcome("fault" if must_not else "warned", f"{' '.join(result.warnings)}\n{result.plan}")
+        return Outcome("warned needlessly" if must_not else "warned", f"{' '.join(result.warnings)}\n{result.plan}")
     if discrepancy(result, answer) and (found := discrepancy(result, Answer(graph.statements, FINE))):
         return Outcome("fault", f"{found}\n{result.plan}")
     return Outcome("right")
@@ -145,7 +145,7 @@ def main():
                 flush=True,
             )
     for (method, verdict), count in sorted(counts.items()):
-        print(f"{method:16} {verdict:9} {count:6,}")
+        print(f"{method:16} {verdict:17} {count:6,}")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,10 @@ from unittest import mock
 
 import numpy as np
 import sympy
-from exact_answers import OPERATORS, Call
+from calls import OPERATORS, calls_in, value_of
+from exact_operations import REARRANGEMENTS
+from exact_scalars import SCALARS
+from other_units import Change
 
 import ppl
 from ppl.graph import joint
@@ -17,31 +20,29 @@ from ppl.inference.settings import Settings
 from ppl.native.workers import ALONE
 from ppl.planning.lessons import Lessons
 
-SHIFTED = {  # the parameters that move with the variable, and those that only stretch with it, to these powers
-    "Normal": (["mu"], {"sigma": 1, "tau": -2}),
-    "TruncatedNormal": (["mu", "lower", "upper"], {"sigma": 1}),
-    "StudentT": (["mu"], {"sigma": 1}),
-    "Cauchy": (["alpha"], {"beta": 1}),
-    "Laplace": (["mu"], {"b": 1}),
-    "Logistic": (["mu"], {"s": 1}),
-    "Gumbel": (["mu"], {"beta": 1}),
-    "Uniform": (["lower", "upper"], {}),
-}
-STRETCHED = {
-    "Gamma": {"beta": -1},
-    "Exponential": {"lam": -1, "scale": 1},
-    "InverseGamma": {"beta": 1},
-    "HalfNormal": {"sigma": 1},
-    "HalfCauchy": {"beta": 1},
-    "Weibull": {"beta": 1},
-    "Pareto": {"m": 1},
+FIXED_ARGUMENTS = ("shape", "length", "constant", "dt", "jitter", "W", "zero_sum_stdev", "x_points", "pdf_points")
+WHOLE_VECTORS = ("Categorical", "OrderedLogistic", "OrderedProbit", "NormalMixture", "Interpolated")  # as parameters
+
+
+def latent_process(name, kernel, variance, **options):
+    return ppl.gp.Latent(cov_func=variance * kernel).prior(name, **options)
+
+
+def marginal_process(name, kernel, variance, observed, **options):
+    return ppl.gp.Marginal(cov_func=variance * kernel).marginal_likelihood(name, y=observed, **options)
+
+
+COMPOSITES = {  # what is more than one call of ppl
+    "gp.Latent": latent_process,
+    "gp.Marginal": marginal_process,
+    "LKJCholeskyCov": lambda name, **options: ppl.LKJCholeskyCov(name, **options)[0],
+    "transform": lambda name: getattr(ppl.distributions.transforms, name),
+    "rearranged": lambda v, way: REARRANGEMENTS[way](ppl.math, v, int(v.shape[0])),
 }
 
 
 def find(name):
-    if name == "arguments":
-        return lambda args, **options: (args, options)
-    return OPERATORS.get(name) or operator.attrgetter(name)(ppl)
+    return OPERATORS.get(name) or COMPOSITES.get(name) or operator.attrgetter(name)(ppl)
 
 
 class Answered(dict):
@@ -68,8 +69,8 @@ class Spelling:
         named = {}
         with ppl.Model() as model:
             for statement in self.statements:
-                name, *args = statement.args
-                args, options = Call("arguments", args, **statement.options).run(find, named)
+                name, *args = value_of(statement.args, find, named)
+                options = {key: value_of(x, find, named) for key, x in statement.options.items()}
                 named[name] = self.declare(statement.name, name, args, options)
         return model
 
@@ -85,6 +86,7 @@ class Units(Spelling):
 
     def __init__(self, graph, rng):
         super().__init__(graph, rng)
+        self.original = graph.statements
         self.scale = 10.0 ** rng.choice([-6, -3, 0, 3, 6])
         self.offset = rng.choice([-1, 1]) * min(self.scale * 10.0 ** rng.choice([2, 4, 6, 9]), 1e9)
 
@@ -92,23 +94,20 @@ class Units(Spelling):
         return f"In units of {self.scale:g}, from {self.offset:g}"
 
     def model(self):
-        self.offsets, self.log_jacobian = {}, 0.0
+        change, self.offsets, self.log_jacobian = Change(self.scale, self.offset), {}, 0.0
+        data = {statement.args[0]: statement.args[1] for statement in self.original if statement.name == "Data"}
+        self.statements = []
+        for statement in self.original:
+            moved = change.moved(statement)
+            self.statements.append(moved or statement)
+            if moved and change.has_units(statement):
+                self.offsets[statement.args[0]] = change.offset_of(statement)
+                self.log_jacobian += change.log_jacobian(statement, data)
         return super().model()
 
     def declare(self, function, name, args, options):
-        if args or (function not in SHIFTED and function not in STRETCHED):
-            return super().declare(function, name, args, options)
-        moved, powers = SHIFTED.get(function) or ([], STRETCHED[function])
-        offset = self.offsets[name] = self.offset if moved else 0.0
-        for key, value in options.items():
-            if key in (*moved, "observed"):
-                options[key] = offset + self.scale * value
-            elif key in powers:
-                options[key] = self.scale ** powers[key] * value
-        if (observed := options.get("observed")) is not None:
-            seen = np.isfinite(observed).sum() if isinstance(observed, float | np.ndarray) else observed.size
-            self.log_jacobian += int(seen) * np.log(self.scale)
-        return (super().declare(function, name, args, options) - offset) / self.scale
+        variable = super().declare(function, name, args, options)
+        return (variable - self.offsets[name]) / self.scale if name in self.offsets else variable
 
     def fit(self, method, **options):
         result = super().fit(method, **options)
@@ -128,22 +127,20 @@ class Reordered(Spelling):
             self.statements.append(chosen)
 
 
-def uses(x):
-    if isinstance(x, list):
-        return {name for item in x for name in uses(item)}
-    if not isinstance(x, Call):
-        return set()
-    return uses([*x.args, *x.options.values()]) if x.args or x.options else {x.name}
+def uses(statement):
+    return {call.name for call in calls_in(statement) if call.is_name}
 
 
 class Looped(Spelling):
     """A vector of independent elements is declared one element at a time."""
 
     def declare(self, function, name, args, options):
+        if args or function not in SCALARS or function in WHOLE_VECTORS or "transform" in options:
+            return super().declare(function, name, args, options)
         observed = options.get("observed")
         length = options.pop("shape", None) or (len(observed) if isinstance(observed, np.ndarray) else 0)
-        if args or not length or not issubclass(find(function), ppl.Distribution):
-            return super().declare(function, name, args, options | ({"shape": length} if length else {}))
+        if not length:
+            return super().declare(function, name, args, options)
         elements = []
         for k in range(length):
             own = {key: x[k] if getattr(x, "shape", ()) == (length,) else x for key, x in options.items()}
@@ -156,7 +153,8 @@ class AsData(Spelling):
 
     def declare(self, function, name, args, options):
         for key, value in options.items():
-            if key != "shape" and isinstance(value, int | float | np.ndarray):
+            is_fixed = key in FIXED_ARGUMENTS or (key == "n" and function.startswith("LKJ"))
+            if not is_fixed and isinstance(value, int | float | np.ndarray):
                 options[key] = self.data(f"{key} of {name}", value)
         return super().declare(function, name, args, options)
 
@@ -215,13 +213,22 @@ class Bell(ppl.Distribution):
         return -((x - mu) ** 2) / (2 * sigma**2) - sympy.log(2 * sympy.pi * sigma**2) / 2
 
 
+def logistic_density(x, mu, s):
+    z = (x - mu) / s
+    return -z - 2 * ppl.math.softplus(-z) - ppl.math.log(s)
+
+
+def exponentiated_normal(mu, sigma, size):
+    return ppl.math.exp(ppl.Normal.dist(mu, sigma, size=size))
+
+
 class ByHand(Spelling):
     """Some built-in distributions are typed as formulas."""
 
     def declare(self, function, name, args, options):
         if function == "Normal" and "sigma" in options:
             return Bell(name, **options)
-        if function == "Gamma" and not args:
+        if function == "Gamma" and "alpha" in options:
             params = [options.pop("alpha"), options.pop("beta")]
             return ppl.Density(
                 name, logpdf=lambda x, a, b: (a - 1) * np.log(x) - b * x, params=params, lower=0, **options
@@ -229,6 +236,10 @@ class ByHand(Spelling):
         if function == "Laplace":
             params = [options.pop("mu"), options.pop("b")]
             return ppl.Density(name, pdf=lambda x, mu, b: np.exp(-abs(x - mu) / b), params=params, **options)
+        if function == "Logistic":
+            return ppl.CustomDist(name, options.pop("mu"), options.pop("s"), logp=logistic_density, **options)
+        if function == "LogNormal":
+            return ppl.CustomDist(name, options.pop("mu"), options.pop("sigma"), dist=exponentiated_normal, **options)
         return super().declare(function, name, args, options)
 
 

@@ -1,18 +1,22 @@
 import random
+import signal
 from collections import Counter
 
 import numpy as np
 import pytest
-from exact_answers import Answer, Call
+from calls import Call
+from exact_answers import LAWS, Answer
 from hypothesis import HealthCheck, Phase, assume, given, settings
+from random_census import Report, reports, tally
 from random_graphs import Graph
-from random_models import METHODS, declared, graphs, outcome, outcomes, solved
+from random_models import METHODS, Outcome, declared, graphs, outcome, outcomes, solved
 from respellings import RESPELLINGS, Units
 from scipy import stats
 
 import ppl
 from ppl.algebra import families
 from ppl.checks import audit
+from ppl.distributions.base import Law
 from ppl.graph import terms
 from ppl.rewrites import unconstrain
 from ppl.strategies import importance
@@ -55,6 +59,26 @@ def test_auto_is_right_without_a_warning_on_nearly_all():
     answers = [(graph, solved(graph)) for graph in (Graph(random.Random(number)) for number in range(10))]
     counts = Counter(outcome(graph, answer, "auto").verdict for graph, answer in answers if answer)
     assert counts["right"] >= 9 and counts.keys() <= {"right", "warned"}
+
+
+def test_every_distribution_has_an_exact_counterpart():
+    laws = {name for name in ppl.__all__ if isinstance(law := getattr(ppl, name), type) and issubclass(law, Law)}
+    written_by_users = {"CustomDist", "DensityDist", "Density", "Distribution", "MultivariateDistribution"}
+    assert laws - LAWS.keys() - written_by_users == {"Lognormal"}  # a second name for LogNormal
+
+
+def test_a_census_outlives_a_model_that_ends_its_process():
+    fatal, harmless = signal.SIGKILL, signal.SIGWINCH
+    found = dict(reports([fatal, harmless], examine=signal.raise_signal))
+    assert found[fatal].outcome.verdict == "fault"
+    assert found[harmless] is None
+
+
+def test_a_tally_counts_only_models_with_an_exact_answer():
+    verdicts = ["right", "unsolved", "right", "refused", "warned needlessly"]
+    text = tally({k: Report(Outcome(verdict), frozenset(["Normal"])) for k, verdict in enumerate(verdicts)})
+    assert "4 have an exact answer" in text
+    assert "Warned or refused: 50.00%" in text
 
 
 TWO_LEVELS = [

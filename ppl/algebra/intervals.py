@@ -148,7 +148,7 @@ def interval(e: Expr) -> Interval:
         return _FIXED[e.func]
     args = [interval(arg) for arg in e.args]
     if e.is_Add:
-        low, high = sum(a.low for a in args), sum(a.high for a in args)
+        low, high = sum(float(a.low) for a in args), sum(float(a.high) for a in args)
         return REAL if math.isnan(low) or math.isnan(high) else Interval(low, high, any(a.open for a in args))
     if e.is_Mul:
         return reduce(_times, args)

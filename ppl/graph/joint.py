@@ -15,6 +15,7 @@ from ppl.algebra.expansion import assuming
 from ppl.algebra.functions import Equal, Less, LessEqual, Require, Where
 from ppl.algebra.intervals import INF, REAL, UNIT, Interval, coarse
 from ppl.algebra.logarithms import tidy
+from ppl.distributions.base import Distribution
 from ppl.distributions.transforms import simplex
 from ppl.errors import Declined, Error
 from ppl.graph.blankets import Graph, inputs
@@ -339,8 +340,9 @@ def _live(model: Model, network: Network, changing: Collection[str]) -> list[Dat
             structural += v.distribution.limits()
         if v.distribution.doubts():  # a numerical normaliser, whose nodes are placed by the data
             structural += v.inputs
-        if v.observed is not None and (v.unknown or _indexed_by_itself(v)):
+        if v.observed is not None and v.unknown:
             structural.append(v.observed)
+        structural += _structural_in_density(v)
     fixed = _behind(structural)
     return [data for data in free if data not in fixed]
 
@@ -350,10 +352,15 @@ def _behind(tensors: Iterable[Tensor]) -> set[Tensor]:
     return set(ancestry(tensors, below=deciding_range))
 
 
-def _indexed_by_itself(variable: Variable) -> bool:
-    """Whether a variable's density uses its value as an index, as a categorical's does."""
-    nodes = ancestry([t.as_tensor(variable.distribution.density(variable))]) if variable.distribution.discrete else []
-    return any(key is variable for n in nodes if isinstance(n, t.Index) for key in ancestry(n.args[1:]))
+def _structural_in_density(variable: Variable) -> list[Tensor]:
+    """What its density takes as an index, as a categorical's takes its value, or hands to NumPy."""
+    law = variable.distribution
+    if isinstance(law, Distribution):  # one scalar formula, which can do neither
+        return []
+    written = set(law.params)
+    nodes = ancestry([t.as_tensor(law.density(variable))], lambda node: node is not variable and node not in written)
+    keys = [key for node in nodes if isinstance(node, t.Index) for key in node.args[1:]]
+    return keys + [arg for node in nodes if isinstance(node, Precomputed) for arg in node.args]
 
 
 def _guards_opened(plate: Plate) -> Plate:
