@@ -32,7 +32,9 @@ class Cube:
     """A model, a statement at a time, at some points of the unit cube."""
 
     def __init__(self, points):
-        self.points, self.named, self.stored, self.log_weight = points, {}, {}, np.zeros(len(points))
+        self.points, self.named, self.stored = points, {}, {}
+        self.log_weight = self.log_prior_weight = np.zeros(len(points))
+        self.valid = np.ones(len(points), bool)
 
     def value(self, expression):
         with np.errstate(all="ignore"):
@@ -55,6 +57,7 @@ class Cube:
                 self.value(options.pop(key, None)) for key in ("shape", "observed", "transform")
             )
             law = self.law(statement.name, args, options)
+            self.valid &= law.valid
             with np.errstate(all="ignore"):
                 if observed is None:
                     self.unknown(name, law, law.shape or np.atleast_1d(shape or 1))
@@ -74,7 +77,13 @@ class Cube:
         x = self.named[name] = law.placed.ppf(self.uniforms(np.prod(shape)).reshape(-1, *shape))
         self.stored[name] = law.stored(x)
         if law.proposal:
-            self.weigh(law.logp(x) - law.proposal.logp(x))
+            log_ratio = by_node(law.logp(x) - law.proposal.logp(x))
+            self.weigh(log_ratio)
+            self.log_prior_weight = self.log_prior_weight + log_ratio.sum(axis=1)
+
+    def valid_share(self):
+        """Of the prior, which is scaled up to make good what puts a parameter out of its range."""
+        return 1.0 if self.valid.all() else np.average(self.valid, weights=np.nan_to_num(np.exp(self.log_prior_weight)))
 
     def observation(self, name, law, data):
         hidden = np.isnan(data)
@@ -107,18 +116,18 @@ class Answer:
         cube = Cube(rule(power))
         for statement in statements:
             cube.declare(statement)
-        count, log_weight = len(cube.log_weight), cube.log_weight
+        count, log_weight = len(cube.log_weight), np.where(cube.valid, cube.log_weight, -np.inf)
         columns = {name: by_node(x) + np.zeros((count, 1)) for name, x in cube.stored.items()}
         self.labels = [f"{name}[{k}]" for name, x in columns.items() for k in range(x.shape[1])]
         self.names, values = list(columns), np.hstack(list(columns.values()))
-        lost = ~(log_weight < np.inf) | ~np.isfinite(values).all(axis=1)
-        log_weight, self.values = np.where(lost, -np.inf, log_weight), np.where(lost[:, None], 0, values)
+        lost = ~(log_weight < np.inf) | (cube.valid & ~np.isfinite(values).all(axis=1))
+        log_weight, self.values = np.where(lost, -np.inf, log_weight), np.where(np.isfinite(values), values, 0)
         self.tame = lost.mean() < MOST_LOST and log_weight.max() > -np.inf
         weight = np.exp(log_weight - log_weight.max()) if self.tame else np.ones(count)
         self.weight = weight / weight.sum()
         self.effective_nodes = 1 / (self.weight @ self.weight)
         self.resolved = self.tame and self.effective_nodes > LEAST_NODES
-        self.log_evidence = log_weight.max() + np.log(weight.mean())
+        self.log_evidence = log_weight.max() + np.log(weight.mean() / cube.valid_share()) if self.tame else np.nan
         shares = self.weight.reshape(SCRAMBLINGS, -1).sum(axis=1)
         self.log_evidence_error = shares.std(ddof=1) * SCRAMBLINGS**0.5 + lost.mean()
 

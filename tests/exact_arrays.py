@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from exact_operations import cholesky, diag, inverse, solve_lower, stack, times_vector, transposed
-from exact_scalars import Law, columns, from_scipy, normal, tabulated
+from exact_scalars import Law, columns, from_scipy, is_rising, normal, tabulated
 from scipy import special, stats
 
 
@@ -68,7 +68,7 @@ def dirichlet_multinomial(n, a):
 
 def ordered_multinomial(eta, cutpoints, n):
     below = special.expit(np.atleast_2d(cutpoints - eta))
-    return multinomial(n, np.diff(below, prepend=0, append=1))
+    return replace(multinomial(n, np.diff(below, prepend=0, append=1)), valid=is_rising(cutpoints))
 
 
 # Normal vectors and their kin

@@ -23,6 +23,7 @@ class Law:
     proposal: "Law | None" = None
     rank: int = 0  # the axes of one value
     shape: tuple | None = None  # of the uniform numbers that one value needs, if its declaration does not say
+    valid: np.ndarray | bool = True  # at which nodes its parameters are in range
     stored: Callable = lambda x: x  # what a fit keeps of a value
 
     @property
@@ -238,7 +239,14 @@ def ordinal(family, eta, cutpoints, sigma=1.0):
         low, high = pick(edges, x), pick(edges, x + 1)
         return np.log(np.where(low > eta, noisy.sf(low) - noisy.sf(high), noisy.cdf(high) - noisy.cdf(low)))
 
-    return Law(logp, lambda u: sum(noisy.ppf(u) > cut for cut in columns(cutpoints)), discrete=True)
+    def ppf(u):
+        return sum(noisy.ppf(u) > cut for cut in columns(cutpoints))
+
+    return Law(logp, ppf, discrete=True, valid=is_rising(cutpoints))
+
+
+def is_rising(x):
+    return (np.diff(np.atleast_2d(x)) > 0).all(axis=1)
 
 
 SCALARS = {
