@@ -1,4 +1,4 @@
-"""Ordinary differential equations, written on the public names of `ppl` alone."""
+"""Ordinary differential equations, written on the public names of `ppl`; but `breaks` reads an expression."""
 
 from ppl.ode.equation import DifferentialEquation
 

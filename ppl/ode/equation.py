@@ -9,6 +9,7 @@ import numpy as np
 
 import ppl
 from ppl import math
+from ppl.ode.breaks import Breaks
 from ppl.ode.stepping import SMALLEST_SHARE, Solver
 
 Number = int | float | np.number
@@ -19,14 +20,14 @@ MOST_STATE_STEPS = 10**7  # steps times states. A gradient keeps several numbers
 EARLY_SHARE = 0.1  # of the steps. The rest are released time by time, so that a hopeless solution is given up soon.
 TIGHTER = 100  # the tolerance of the second solution, against which the first is checked
 # Of the second solution, over the whole span. No estimate of the error sees a pulse that falls between a step's slopes,
-# which are up to 0.27 of it apart. So this many find any pulse that lasts a hundredth of the span.
+# which are up to 0.27 of it apart. So this many find one that lasts a hundredth of the span, though it has no breaks.
 FEWEST_FINE_STEPS = 30
 MOST_BUILD_UP = 100  # tolerances, to which the errors of single steps may add up or grow
 RTOL_RANGE = 1e-10, 1e-4  # below it the second solution is no better; above it the check would pass anything
 
 TOO_STIFF = (
-    "comes near its limit of steps, so it is too stiff for this solver or has very many cycles. Raise max_steps from "
-    "{steps:,}, narrow the priors of its fastest rates, or put its fastest states at their equilibrium."
+    "comes near its limit of steps, so it is too stiff for this solver or has very many cycles or jumps. Raise "
+    "max_steps from {steps:,}, narrow the priors of its fastest rates, or put its fastest states at their equilibrium."
 )
 BLOWS_UP = (
     "blows up before the last of its times, or func is undefined along its solution. "
@@ -79,11 +80,11 @@ class DifferentialEquation:
             return _vector(self.func(y, self.t0 + elapsed, theta), "What func returns", "n_states", self.n_states)
 
         allowances = self.max_steps * ppl.precompute(_shares_of_steps, self._elapsed)
-        found = Solver(slope, self.rtol, self.atol, self.max_steps, allowances).solve(y0, self._elapsed)
-        finely = Solver(
-            slope,
-            self.rtol / TIGHTER,
-            self.atol / TIGHTER,
+        solver = Solver(slope, Breaks(slope, self.n_states), self.t0, self.rtol, self.atol, self.max_steps, allowances)
+        found = solver.solve(y0, self._elapsed)
+        finely = solver._replace(
+            rtol=self.rtol / TIGHTER,
+            atol=self.atol / TIGHTER,
             max_steps=2 * self.max_steps + FEWEST_FINE_STEPS,
             allowances=2 * allowances + FEWEST_FINE_STEPS,
             longest_step=self._elapsed[-1] / FEWEST_FINE_STEPS,

@@ -2,7 +2,8 @@
 
 Each step first judges the one before it, and begins again from that one's start if its error was too large. What is
 left of an interval is cut into a whole number of equal steps. So a small change in a parameter leaves the sizes as they
-are, and the gradient is that of the formula on a fixed grid.
+are, and the gradient is that of the formula on a fixed grid. An interval also ends at each break in the slope, and the
+gradient follows a break that a parameter moves.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 
 from ppl import math
 from ppl.ode import tableau
+from ppl.ode.breaks import Breaks
 
 SAFETY = 0.9  # of the size that would just meet the tolerance; a rejected step costs more than a short one
 MOST_GROWTH, MOST_SHRINKAGE = 10.0, 0.2  # of the size, from one step to the next
@@ -22,6 +24,7 @@ SMALLEST_SHARE = 1e-9  # of the largest state. A state below it is held to that 
 TIMING = 1e-11  # an error is allowed that a shift of the time by this much would make
 SHORTEST_STEP = 1e-14  # a solution that needs less has a singularity there
 ROUGH = 0.015  # the coarse estimate is at least 0.02 of a jump in the slope, and far less of a smooth change in it
+ROUNDING = 4e-15  # of the largest time. Slopes are taken so far inside a step, to be on its own side of a break.
 TINY = 1e-100  # keeps zero out of a divisor, even when it is squared
 
 
@@ -38,6 +41,8 @@ class TrialStep(NamedTuple):
 
 class Solver(NamedTuple):
     slope: Callable[[Any, Any], Any]  # of the state and the time
+    breaks: Breaks
+    t0: float  # which the slope adds to the time, and so rounds it by
     rtol: float
     atol: Any
     max_steps: int
@@ -57,17 +62,28 @@ class Solver(NamedTuple):
         t, y = math.where(is_accepted, last.end, last.start), math.where(is_accepted, last.after, last.before)
         growth = _growth(last.error)
         longest = math.minimum((last.end - last.start) * growth, self.longest_step)
-        steps_left = np.floor((target - t) / longest) + 1
-        end = math.where(steps_left == 1, target, t + (target - t) / steps_left)
+        stop = self._next_stop(t, target)
+        steps_left = np.floor((stop - t) / longest) + 1
+        end = math.where(steps_left == 1, stop, t + (stop - t) / steps_left)
         is_singular = (growth < 1) & (longest < SHORTEST_STEP * target)
         end = math.where(is_singular | (last.number >= allowance), np.nan, end)
         return TrialStep(t, y, end, *self._advanced(t, y, end - t, target), last.number + 1)
 
+    def _margin(self, target: Any) -> Any:
+        return ROUNDING * (abs(self.t0) + target) if self.breaks.crossings else 0
+
+    def _next_stop(self, t: Any, target: Any) -> Any:
+        if not self.breaks.crossings:
+            return target
+        ahead = self.breaks.after(t + self._margin(target))
+        return math.where(ahead < target - self._margin(target), ahead, target)
+
     def _advanced(self, t: Any, y: Any, h: Any, target: Any) -> tuple[Any, Any]:
         """The state a step of size h later, and its estimated error."""
-        slopes = [self.slope(y, t)]
-        for weights in tableau.STAGES[1:]:
-            slopes.append(self.slope(y + h * _weighted(slopes, weights), t + h * sum(weights.values())))
+        inner = [t + h * sum(weights.values()) for weights in tableau.STAGES[1:-1]]
+        slopes = [self.slope(y, t + self._margin(target))]
+        for weights, time in zip(tableau.STAGES[1:], [*inner, t + h - self._margin(target)]):
+            slopes.append(self.slope(y + h * _weighted(slopes, weights), time))
         after = y + h * _weighted(slopes, tableau.SOLUTION)
         size = (abs(y) + abs(after)) / 2
         of_timing = TIMING * target * (abs(slopes[0]) + abs(slopes[-1]))

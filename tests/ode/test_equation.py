@@ -65,12 +65,34 @@ def test_an_infusion_into_an_empty_compartment_is_followed_across_its_jumps():
 
 def test_a_pulse_that_is_stepped_over_is_reported_and_a_time_inside_it_gives_the_exact_solution():
     def infusion(y, t, p):
-        return ppl.math.switch((t > 8.5) & (t < 9.5), p, 0) - y / 50
+        return ppl.math.switch((t**2 > 8.5**2) & (t**2 < 9.5**2), p, 0) - y / 50  # squares hide its breaks
 
     with pytest.raises(ppl.Error, match="short pulse"):
         solved(infusion, [1], [10], [12])
     exact = np.exp(-12 / 50) + 500 * (np.exp(-2.5 / 50) - np.exp(-3.5 / 50))
     np.testing.assert_allclose(natively(infusion, [1], 10, [9, 12])[-1], exact, rtol=1e-4)
+
+
+BRIEF = 1e-3
+PULSES = {
+    "doses": (lambda t: ((t >= np.array([7, 90.0])) & (t < np.array([7, 90.0]) + BRIEF)).sum(), 2 * BRIEF),
+    "daily from a delay": (lambda t: (ppl.math.maximum(t - 50, 0) + 1) % 24 < BRIEF, 14 * BRIEF),
+    "bell": (lambda t: np.exp(-(((t - 83.3) / BRIEF) ** 2)), BRIEF * np.pi**0.5),
+    "crests": (lambda t: np.sin(2 * np.pi * t / 100) > 1 - 1e-8, 400 / np.pi * np.arccos(1 - 1e-8)),
+}
+
+
+@pytest.mark.parametrize(("pulse", "area"), PULSES.values(), ids=PULSES)
+def test_a_brief_pulse_is_found_from_its_formula(pulse, area):
+    np.testing.assert_allclose(natively(lambda y, t, p: p * pulse(t), [0], 1, [100, 400])[-1], area, rtol=1e-4)
+
+
+def test_the_gradient_follows_a_pulse_that_a_parameter_moves():
+    with ppl.Model() as model:
+        lag = ppl.Normal("lag", 2, 1)
+        y = solved(lambda y, t, p: [abs(t - p[0]) < BRIEF / 2, y[0] / BRIEF], [0, 0], [lag], [5.0])
+        ppl.Normal("y", y[0, 1], 0.1, observed=2)  # which is 5 - lag
+    assert ppl.curvature(model, {"lag": 2.5}, ["lag"]).item() == pytest.approx(101, rel=1e-3)
 
 
 def test_a_solution_has_the_value_and_the_gradient_of_the_exact_one():
