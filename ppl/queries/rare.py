@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -23,9 +23,10 @@ from ppl.language.tensor import Tensor, ancestry
 from ppl.language.variable import Variable
 from ppl.log import say
 from ppl.native.batch import evaluator
-from ppl.numerics.subset_simulation import clustered_proposal, draws_in_region, mean_and_factor
+from ppl.numerics.subset_simulation import Evaluate, clustered_proposal, draws_in_region, mean_and_factor
 from ppl.numerics.t_mixture import TMixture, transform
 from ppl.numerics.weights import Sums
+from ppl.queries.entrances import Entrance, Probe, along_axes, at_rare_states, missed
 from ppl.queries.events import TIE, Region, regions
 from ppl.rewrites.block import Block
 from ppl.rewrites.unconstrain import UnconstrainedSpace
@@ -36,10 +37,13 @@ TRIFLING_SHARE = 0.01  # of the mean; one draw that makes no more than this cast
 POPULATION = 4000  # draws that subset simulation carries into a region
 MOST_EVENT_DIMENSIONS = 300  # past this, the population is too small to show the shape of a region
 FEW_REGIONS = 4  # of more, each gets a third of the population
+MOST_ENTRANCES = 16  # each needs a population of its own; with more, the estimate is not trusted
 DRAWS_TO_BELIEVE = 20_000  # before the error of importance sampling is believed
 NUMBERS_AT_ONCE, MOST_NUMBERS = 2**19, 2**27  # draws, times dimensions, times components: in a batch, and in all
 MOST_SHORTFALL = 2.5  # in log probability, below that of subset simulation, which is rough but not so rough
 LINEAR = 8  # spreads from the centre, beyond which a coordinate turns logarithmic, so that heavy tails become light
+
+Reached = tuple[np.ndarray, float]  # draws within a region, and roughly the log of its probability
 
 
 class Unreached(Declined):
@@ -63,12 +67,19 @@ class WhitenedSpace:
         draws = draws + self.discrete * rng.uniform(-0.5, 0.5, draws.shape)
         low, self.centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=1, keepdims=True)
         self.scale = (high - low) / 2
-        bent = LINEAR * np.arcsinh((draws - self.centre) / (LINEAR * self.scale))
+        bent = self._bent(draws)
         if not np.isfinite(bent).all():
             raise Declined("some draws lie on the edge of their support")
         self.factor = mean_and_factor(bent)[1]
-        self.draws = transform(np.linalg.inv(self.factor), bent)
+        self._inverse = np.linalg.inv(self.factor)
+        self.draws = self.whitened(draws)
         self.log_volume = np.log(self.scale).sum() + np.log(self.factor.diagonal()).sum()
+
+    def _bent(self, positions: np.ndarray) -> np.ndarray:
+        return LINEAR * np.arcsinh((positions - self.centre) / (LINEAR * self.scale))
+
+    def whitened(self, positions: np.ndarray) -> np.ndarray:
+        return transform(self._inverse, self._bent(positions))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The log density, and then the outputs, at each point."""
@@ -95,9 +106,13 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
     if result.interrupted:
         raise KeyboardInterrupt
     with np.errstate(all="ignore"):
-        draws = space.locate(Point({u: stacked(u, result).T for u in block.unknowns}, batch=(POPULATION,)))
+        usual = {unknown: stacked(unknown, result).T for unknown in block.unknowns}
+        draws = space.locate(Point(dict(usual), batch=(POPULATION,)))
         at = WhitenedSpace(space, draws, [node.ravel()[k], *(margin for region in union for margin in region)], rng)
-        reached = _populations_within(union, at, rng)
+        margins = _margins(union, at)
+        reached = _populations_within(margins, at, rng)
+        states = at_rare_states(block, usual, lambda point: at.whitened(space.locate(point)), rng)
+        entrances = _entrances(chain(along_axes(len(draws)), states), margins, reached)
         if _has_mass_one(block):
             log_total, total_error, steady = 0.0, 0.0, True
         else:
@@ -105,13 +120,14 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
             whole = _integral(clustered_proposal([(at.draws, 0.0)]), lambda z: (at(z)[0], 1.0), precision, rng)
             log_total = whole.log_scale + math.log(whole.mean)
             total_error, steady = whole.sums.relative_error, whole.steady
-        mixture = clustered_proposal(reached)
+        mixture = clustered_proposal([*reached, *_populations_at(entrances[:MOST_ENTRANCES], at, rng)])
         part = _integral(mixture, lambda z: at(z)[:2], precision, rng)
     value = part.mean * math.exp(part.log_scale - log_total)
     error = math.hypot(part.sums.relative_error, total_error)
     # Subset simulation is a second opinion, if a rough one, on whether the proposal covers the event.
     shortfall = max(log_probability for _, log_probability in reached) - (part.log_hits - log_total)
-    sound = bool(steady and part.steady and shortfall < MOST_SHORTFALL and error <= ROUGH)
+    is_covered = shortfall < MOST_SHORTFALL and len(entrances) <= MOST_ENTRANCES
+    sound = bool(steady and part.steady and is_covered and error <= ROUGH)
     if not sound:
         error = max(error, abs(math.expm1(min(shortfall, 700))))
     say(
@@ -121,10 +137,8 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
     return Rare(value, abs(value) * error, sound)
 
 
-def _populations_within(
-    union: list[Region], at: WhitenedSpace, rng: np.random.Generator
-) -> list[tuple[np.ndarray, float]]:
-    """For each region that can be reached, draws within it and roughly its log probability."""
+def _margins(union: list[Region], at: WhitenedSpace) -> list[Evaluate]:
+    """For each region, a function that gives the log density of points, and how far within the region they lie."""
     spreads = np.subtract(*np.nanquantile(at(at.draws), [0.9, 0.1], axis=1, keepdims=True))
     spreads[~((spreads > 0) & (spreads < np.inf))] = 1
 
@@ -133,12 +147,30 @@ def _populations_within(
         margins = out[rows] / spreads[rows] - TIE * (out[rows] < 0)  # a tie's tiny margin must not underflow
         return np.stack([out[0], np.fmax(margins.min(axis=0), -np.inf)])
 
-    start = at.draws if len(union) <= FEW_REGIONS else at.draws[:, ::3]
     ends = np.cumsum([2, *map(len, union)])  # the margins follow the log density and the expression
-    found = [draws_in_region(start, partial(density_and_least_margin, slice(*rows)), rng) for rows in pairwise(ends)]
+    return [partial(density_and_least_margin, slice(*rows)) for rows in pairwise(ends)]
+
+
+def _populations_within(margins: list[Evaluate], at: WhitenedSpace, rng: np.random.Generator) -> list[Reached]:
+    """One for each region that can be reached."""
+    start = at.draws if len(margins) <= FEW_REGIONS else at.draws[:, ::3]
+    found = [draws_in_region(start, margin, rng) for margin in margins]
     if not any(found):
         raise Unreached("the event was not reached")
     return [population for population in found if population]
+
+
+def _entrances(probes: Iterable[Probe], margins: list[Evaluate], reached: list[Reached]) -> list[Entrance]:
+    """The ways in that the climbs missed, the likeliest first."""
+    proposal, likeliest = clustered_proposal(reached), max(log_probability for _, log_probability in reached)
+    found = (missed(probe, margin, proposal, likeliest) for probe in probes for margin in margins)
+    return sorted(filter(None, found), key=lambda entrance: -entrance.log_probability)
+
+
+def _populations_at(entrances: list[Entrance], at: WhitenedSpace, rng: np.random.Generator) -> Iterator[Reached]:
+    for log_probability, point, margin in entrances:
+        if found := draws_in_region(point + at.draws[:, ::3], margin, rng):
+            yield found[0], log_probability
 
 
 def _has_mass_one(block: Block) -> bool:

@@ -100,3 +100,16 @@ def test_a_foreign_or_undefined_expression_is_refused():
         ppl.expect(ppl.Model(), x)
     with pytest.raises(ppl.Error, match="is nan at some draws"):
         ppl.expect(model, ppl.math.log(x))
+
+
+@pytest.mark.parametrize(
+    ("declare", "exact"),
+    [
+        (lambda: ppl.NormalMixture("y", [1 - 1e-6, 1e-6], [0, 20], 1), 1e-6),
+        (lambda: ppl.Normal("y", 4 * ppl.Bernoulli("fault", 1e-5)), 1e-5 * tail(1)),
+        (lambda: ppl.math.maximum(y := ppl.Normal("y"), -10 * y - 45), tail(5)),
+    ],
+    ids=["component", "state", "kink"],
+)
+def test_a_rare_event_counts_the_way_in_that_one_leap_gives(declare, exact):
+    assert right(estimate(lambda: declare() > 5, precision=0.03), exact + tail(5), 0.03)
