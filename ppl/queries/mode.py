@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ppl.errors import ConvergenceWarning, Error, caution
+from ppl.graph.conditions import conditions_of, mostly_unmet
 from ppl.graph.joint import Joint, Unknown, joint_of, log_density
 from ppl.graph.trials import somewhere
 from ppl.inference.starts import given_starts
@@ -19,18 +20,21 @@ from ppl.language.tensor import value_of
 from ppl.native.builder import Code
 from ppl.native.frame import Frame, load_inputs
 from ppl.native.kernel import Kernel
+from ppl.numerics.modes.ascent import Climb, ascended
 from ppl.rewrites.block import Block
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 
 Values = dict[Source, np.ndarray]
-Climb = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the log density and its gradient
 
 MOST_STARTS = 50  # that are tried in search of one with a density
-MOST_ROUNDS = 20  # of the optimiser, which gives up when it steps over a wall, and does better when started again
-LEAST_GAIN = 1e-9  # of log density in a round, below which the top has been reached
-LEVEL = 1e-5  # the gain in log density that counts as next to nothing, for a move of `FIRST_STEP`
 FIRST_STEP = 1e-6  # of a difference of gradients, relative to the size of the coordinate
+OTHER_SIZES = 1, 1e6, 1e12  # to try, where the coordinate is so near zero that a step changes no gradient
 STEP_IN_DEVIATIONS = 1e-4  # of the second difference, which balances the third derivative against rounding
+
+STILL_RISES = (
+    "The search for a mode ended where the density still rises. It may rise without end, as it does when a "
+    "hierarchy's scale shrinks to zero, or up to a wall. Use ppl.infer, or try another start."
+)
 
 
 def find_mode(
@@ -52,8 +56,13 @@ def find_mode(
         space = _space(joint, moving)
         fixed: Values = {u: start[u] for u in joint.unknowns if u not in moving}
         climb = _compiled(space.of([log_density(joint.factors)])[0], [space.position], fixed)
-        top = _ascended(climb, space.locate(start))
-        return _by_name(joint, space.at(top, fixed))
+        position, is_top = ascended(climb, space.locate(start), [_coordinates(space, u, over) for u in moving])
+        if not is_top:
+            caution(STILL_RISES, ConvergenceWarning)
+        mode = space.at(position, fixed)
+        for complaint in mostly_unmet(conditions_of(joint), mode):
+            caution(complaint, ConvergenceWarning)
+        return _by_name(joint, mode)
 
 
 def curvature(
@@ -72,6 +81,7 @@ def curvature(
             raise Error(
                 f"The elements of {tied[0]} are tied together, so it has no curvature of its own. Leave it out."
             )
+        _require_one_scale(joint, mapped, names, unconstrained)
         density: Source = log_density(joint.factors)
         values: Values = {unknown: at[unknown] for unknown in joint.unknowns if unknown not in mapped}
         sources: list[Source] = [unknown for unknown in wanted if unknown not in mapped]
@@ -95,8 +105,27 @@ def _continuous(joint: Joint, names: Collection[str]) -> list[Unknown]:
     return found
 
 
+def _require_one_scale(joint: Joint, mapped: list[Unknown], names: Sequence[str], chosen: Collection[str]) -> None:
+    plain = {joint.model[name].name for name in names} - {joint.model[name].name for name in chosen}
+    for unknown in mapped:
+        if others := plain.intersection(unknown.names):
+            raise Error(
+                f"{unknown} are declared alike, so they share a scale. Name {min(others)} in unconstrained too."
+            )
+
+
 def _space(joint: Joint, unknowns: Sequence[Unknown]) -> UnconstrainedSpace:
     return UnconstrainedSpace(Block(joint, tuple(unknowns), joint.factors, "posterior"), uncentre=False)
+
+
+def _coordinates(space: UnconstrainedSpace, unknown: Unknown, over: Collection[str] | None) -> np.ndarray:
+    """Its part of the position. Of variables that were declared alike, and so are one unknown, only those named."""
+    joint, own = space.block.joint, np.arange(space.position.size)[space.slices[unknown]]
+    if over is None or len(unknown.names) == 1:
+        return own
+    named = {joint.model[name] for name in over}
+    is_named = np.concatenate([np.full(len(index), variable in named) for variable, index in unknown.members])
+    return own[is_named]
 
 
 def _given_point(joint: Joint, values: Mapping[str, Any]) -> Point:
@@ -151,37 +180,6 @@ def _compiled(density: Source, moving: Sequence[Source], fixed: Values) -> Climb
     return climb
 
 
-def _ascended(climb: Climb, position: np.ndarray) -> np.ndarray:
-    from scipy.optimize import minimize
-
-    height = climb(position)[0]
-
-    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Beyond a wall it is finite and worse than the start, so that the line search can step back."""
-        value, gradient = climb(x)
-        if np.isfinite(value) and np.isfinite(gradient).all():
-            return -value, -gradient
-        return abs(height) + 1 - height, np.zeros_like(x)
-
-    for _ in range(MOST_ROUNDS):
-        found = minimize(loss, position, jac=True, method="L-BFGS-B", options={"ftol": 1e-15, "gtol": 1e-9})
-        gain, position, height = -found.fun - height, found.x, -found.fun
-        if gain < LEAST_GAIN:
-            break
-    if not gain < LEAST_GAIN or not _is_level(climb, position):
-        caution(
-            "The search for a mode ended where the density still rises. It may rise without end, as it does when a "
-            "hierarchy's scale shrinks to zero, or up to a wall. Use ppl.infer, or try another start.",
-            ConvergenceWarning,
-        )
-    return position
-
-
-def _is_level(climb: Climb, position: np.ndarray) -> bool:
-    """Whether a move along any coordinate, by a millionth of its size, would gain next to nothing."""
-    return bool((np.abs(climb(position)[1]) * FIRST_STEP * (1 + np.abs(position)) < LEVEL).all())
-
-
 def _second_derivatives(climb: Climb, position: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """Central differences of the gradient, first to learn each coordinate's scale and then on that scale."""
 
@@ -194,6 +192,9 @@ def _second_derivatives(climb: Climb, position: np.ndarray, chosen: np.ndarray) 
     rows = []
     for k in chosen:
         rough = difference(k, FIRST_STEP * (abs(position[k]) or 1))
+        for size in OTHER_SIZES:
+            if rough[k] == 0 and abs((wider := difference(k, FIRST_STEP * size))[k]) > 0:
+                rough = wider
         fine = difference(k, STEP_IN_DEVIATIONS * abs(rough[k]) ** -0.5) if abs(rough[k]) > 0 else rough
         rows.append((fine if np.isfinite(fine).all() else rough)[chosen])
     if not np.isfinite(rows).all():
