@@ -128,6 +128,8 @@ class Law:
             if stale := stale_nodes(law.params, model):
                 law = law.redeclared(stale, observed, asked if observed is None else observed.shape)
             law.own_shape()  # so that parameters which do not fit are reported under the name
+            if law.discrete:
+                law.doubts()  # and so is a sum over too many values
         except Error as error:
             raise Error(str(error) if str(error).startswith(f"{name}:") else f"{name}: {error}") from None
         variable = Variable(name, law, shape, dims, observed, initval)
@@ -208,6 +210,9 @@ class Law:
     def validity(self) -> list[Condition]:
         """What must hold of the parameters."""
         return []
+
+    def probe_data(self) -> None:
+        """Raise if its data, as they are now, fail a test that `validity` cannot state."""
 
     def membership(self, x: Tensor) -> list[Condition]:
         """What must hold of a value. For a variable, it must follow from `limits` and `transform`."""

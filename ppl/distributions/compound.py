@@ -44,6 +44,10 @@ class Compound(Law):
     def validity(self) -> list[Condition]:
         return [condition for law in self.inner for condition in law.validity()]
 
+    def probe_data(self) -> None:
+        for law in self.inner:
+            law.probe_data()
+
     def doubts(self) -> list[tuple[Tensor, str]]:
         return [doubt for law in self.inner for doubt in law.doubts()]
 

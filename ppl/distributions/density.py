@@ -30,6 +30,7 @@ from ppl.numerics.line.integral import Integral
 from ppl.numerics.line.peaks import peaks
 
 MOST_CELLS = 20_000  # that are bounded in the search for a bounded density's peaks
+PROBED_ROWS = 8  # of the parameters of a pdf, beside their extremes; each takes a millisecond or so
 MOST_INTEGRALS = 1000  # of a few milliseconds each, one for each distinct set of fixed parameters
 
 
@@ -90,8 +91,6 @@ class Density(Distribution):
         law: Any = self.replaced(replacements)
         lower, upper = law.limits()
         law.rule = self.rule if observed is None else Rule.about(observed, lower, upper, shape)
-        if self._pdf is not None and any(param.follows_data for param in law.params):
-            law._require_nonnegative(self._pdf)
         return law
 
     def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:
@@ -99,13 +98,28 @@ class Density(Distribution):
         law.absent_ends = retraced(self.absent_ends, replacements)
         if not all(map(is_absent, law.absent_ends)):
             raise Error(f"{self} was derived with no bound there, so that bound must stay infinite. Declare it again.")
+        law.probe_data()
         return law
 
+    def probe_data(self) -> None:
+        if self._pdf is not None and any(param.follows_data for param in self.params):
+            self._require_nonnegative(self._pdf)
+
     def _require_nonnegative(self, pdf: Expr) -> None:
+        """Of many rows of known parameters, those are tried at which one is least or greatest, and an even few."""
+        known = {s: value_of(p) for s, p in zip(self.symbols, self.params) if not p.unknown}
+        columns = np.broadcast_arrays(*known.values())
+        rows = {int(k) for column in columns if column.size for k in (column.argmin(), column.argmax())}
+        if columns and columns[0].size:
+            rows.update(np.linspace(0, columns[0].size - 1, PROBED_ROWS).astype(int).tolist())
+        for row in sorted(rows) if columns else [0]:
+            self._require_nonnegative_at(pdf, {s: column.flat[row] for s, column in zip(known, columns)})
+
+    def _require_nonnegative_at(self, pdf: Expr, known: dict[Expr, Any]) -> None:
         """A random parameter may have values that make no density, so one that gives a density is enough."""
         rows = tracing.trials([reach(p) for p in self.params], 16 if any(p.unknown for p in self.params) else 1)
         for row in rows:
-            values = {s: v if p.unknown else value_of(p).flat[0] for s, p, v in zip(self.symbols, self.params, row)}
+            values = dict(zip(self.symbols, row)) | known
             lower, upper = (as_tensor(evaluate(end, values)) for end in self.bounds)
             values[self.x] = x = value_of(Rule().nodes(lower, upper, 0)[0])[16:-16:2]
             if isinstance(pdf, Opaque):

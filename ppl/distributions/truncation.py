@@ -88,7 +88,8 @@ class Restricted(Compound):
             require_alike(upper, "upper")
             total, (settled, warning) = self.rule.integrate(law.inside, lower, upper, shape)
             return WHERE(lower < upper, total, -math.inf), [(settled | (upper <= lower), warning)]
-        low, high = reach(first).low, reach(last).high
+        low = reach(lower).low
+        high = max(reach(upper).high, low)
         if not high - low < MOST_STATES:
             raise Error(
                 f"{law} has no formula for its CDF, and its values from {low:,.0f} to {high:,.0f} are past the limit "
@@ -96,7 +97,7 @@ class Restricted(Compound):
             )
         states = as_tensor(np.arange(np.floor(low), high + 1).reshape(-1, *[1] * len(shape)))
         terms = WHERE((lower <= states) & (states <= upper), law.inside(states), -math.inf)
-        covered = (low <= first) & (last <= high), "its range has grown since it was declared. Declare it again"
+        covered = (low <= lower) & (upper <= high), "its range has grown since it was declared. Declare it again"
         return Reduce.make(("logsumexp", 0, False), terms), [covered]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ppl.errors import Error
 from ppl.graph.constraints import may_fail_unseen
 from ppl.graph.joint import Joint, largest_in
 from ppl.graph.lowering import plates_of
@@ -41,6 +42,7 @@ class Guard:
             self.count[0] = frame[count][0]
         self.joint, self.inputs, self.kernel = joint, frame.inputs, Kernel(code)
         self.work = self.kernel.workspace()
+        self.laws = [variable.distribution for variable in variables if variable.follows_data]
         self.drawn = [variable for variable in variables if variable.unknown and variable.follows_data]
 
     def admits(self, new: dict[Data, Constant]) -> bool:
@@ -48,7 +50,7 @@ class Guard:
         if not all(_assumed(self.joint, node, value) for node, value in new.items()):
             return False
         with supposing({node: given.value for node, given in new.items()}):
-            if not summaries_fit(self.joint.live[node] for node in new):
+            if not summaries_fit(self.joint.live[node] for node in new) or not self._pass_probes():
                 return False
             load_inputs(self.inputs, self.work)
             fallible = [variable for variable in self.drawn if may_fail_unseen(variable)]
@@ -59,6 +61,14 @@ class Guard:
             return False
         for node, given in new.items():
             node.value = given.value
+        return True
+
+    def _pass_probes(self) -> bool:
+        try:
+            for law in self.laws:
+                law.probe_data()
+        except Error:  # declaring the model again will raise it
+            return False
         return True
 
 

@@ -15,7 +15,10 @@ from ppl.language.tensor import Constant, Operation, Shape, Tensor, ancestry, as
 
 
 class Precomputed(Operation):
-    """The function in the setting, applied to the values of known arguments."""
+    """The function in the setting, applied to copies of the values of known arguments, which it may overwrite."""
+
+    complaint = "The function that was given to precompute failed on {}"
+    remedy = "It is called with arrays of floats, and must return one array."
 
     def infer_shape(self, *args: Tensor) -> Shape:
         return self.compute(*map(value_of, args)).shape
@@ -24,7 +27,7 @@ class Precomputed(Operation):
         return dtypes.REAL
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
-        return as_floats(self.setting(*values), "what a precomputed function returns")
+        return as_floats(self.setting(*map(np.array, values)), "what a precomputed function returns")
 
 
 def precompute(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -33,7 +36,7 @@ def precompute(function: Callable[..., Any], *arrays: Any) -> Any:
     if random := [tensor for tensor in tensors if tensor.unknown]:
         raise Error(f"precompute takes data, but {random[0]} is random. Write the function with ppl.math.")
     if all(isinstance(tensor, Constant) for tensor in tensors):
-        return function(*map(value_of, tensors))
+        return function(*(np.array(value_of(tensor)) for tensor in tensors))
     return Precomputed(function, *tensors)
 
 

@@ -14,7 +14,7 @@ from ppl.errors import Error
 from ppl.language import dtypes
 from ppl.language.arrays import MOST_ELEMENTS
 from ppl.language.extension import Checked
-from ppl.language.model import Data, _entered
+from ppl.language.model import Data, _entered, named_in
 from ppl.language.substitution import retraced
 from ppl.language.tensor import (
     Constant,
@@ -187,19 +187,20 @@ def scan(
         raise Error(f"The carry of a scan has {len(init)} parts, but its step returned {returned!r}. Return them all.")
     following = _members(tuple(returned) if isinstance(init, tuple) else (returned,), "what the step returns")
     if until is not None or max_steps is not None:
-        _require_bounded(until, max_steps, sum(first.size for first in firsts))
+        _require_bounded(until, max_steps, firsts, following)
         with _declaring_no_variable():
             following.append(_one_condition(until(_packed(carries, init), _packed(rows, inputs))))
         max_steps = int(max_steps)
     return _packed(stepped(following, carries, rows, firsts, arrays, max_steps), init)
 
 
-def _require_bounded(until: Any, max_steps: Any, width: int) -> None:
+def _require_bounded(until: Any, max_steps: Any, firsts: list[Tensor], following: list[Tensor]) -> None:
     if not callable(until) or not takes_two_arguments(until):
         raise Error(f"With max_steps, a scan needs until=, a function of the carry and the row, not {until!r}.")
-    most = MOST_ELEMENTS // max(width, 1)  # a gradient keeps the carry at every step
+    most = MOST_ELEMENTS // max(sum(first.size for first in firsts), 1)  # a gradient keeps the carry at every step
     if not isinstance(max_steps, int | np.integer) or not 0 < max_steps <= most:
-        raise Error(f"max_steps must be a whole number from 1 to {most:,}, not {max_steps!r}.")
+        names = ", ".join(node.name for node in named_in([*firsts, *following])[:4]) or "plain numbers"
+        raise Error(f"In a scan of {names}, max_steps must be a whole number from 1 to {most:,}, not {max_steps!r}.")
 
 
 def _one_condition(value: Any) -> Tensor:

@@ -173,3 +173,13 @@ def test_new_data_cannot_send_an_index_astray(new):
     with pytest.raises(ppl.Error, match="index"):
         ppl.set_data(new, model)
         ppl.explain(model)
+
+
+def test_a_truncation_sums_only_between_its_bounds_and_a_longer_sum_is_refused_by_name():
+    many = ppl.BetaBinomial.dist(n=10**6, alpha=1, beta=1)
+    assert ppl.Truncated.dist(many, 3, 10).logp(5) == pytest.approx(-np.log(8), rel=1e-6)
+    with ppl.Model():
+        with pytest.raises(ppl.Error, match=r"^count: .* past the limit"):
+            ppl.Censored("count", many, upper=10)
+        with pytest.raises(ppl.Error, match="scan of start, max_steps"):
+            ppl.math.scan(lambda x, row: x + 1, ppl.Normal("start"), [1], until=lambda x, row: x > 1, max_steps=10**10)

@@ -44,3 +44,15 @@ def test_a_condition_on_variables_warns_and_leaves_the_density_alone():
 def test_a_condition_inside_a_scan_is_refused_and_not_dropped():
     with pytest.raises(ppl.Error, match="inside a scan"):
         ppl.math.scan(lambda x, row: ppl.checked(x + row, x < 9, "too large"), 0.0, np.ones(3))
+
+
+def test_a_precomputed_function_may_write_to_its_argument():
+    def centred(x):
+        x -= x.mean()
+        return x
+
+    with ppl.Model():
+        data = ppl.Data("x", [1.0, 2.0])
+        assert ppl.precompute(centred, data).eval().tolist() == [-0.5, 0.5] and data.eval().tolist() == [1, 2]
+        with pytest.raises(ppl.Error, match="given to precompute failed on x"):
+            ppl.precompute(np.bincount, data)

@@ -127,3 +127,13 @@ def test_data_that_leave_a_density_without_an_integral_are_refused():
     assert fit(model)["x"].mean() == pytest.approx(0.5, abs=0.1)
     with pytest.raises(ppl.Error, match="integral"):
         ppl.set_data({"a": 1.0}, model)
+
+
+def test_new_data_that_make_a_pdf_negative_are_refused_though_the_plan_could_be_kept():
+    with ppl.Model() as model:
+        ppl.Density("x", pdf=lambda x, a: (a - 1) * ppl.math.exp(-x), params=[ppl.Data("a", [2.0, 2.0])], lower=0)
+    fit(model)
+    ppl.set_data({"a": [3.0, 4.0]}, model)
+    assert model._cache.programs
+    with pytest.raises(ppl.Error, match="cannot be negative"):
+        ppl.set_data({"a": [3.0, 0.5]}, model)
