@@ -11,7 +11,7 @@ import numpy as np
 import ppl
 from ppl import math
 from ppl.gp.cov import WhiteNoise
-from ppl.gp.inputs import array_of, identity, is_expression, is_random, points
+from ppl.gp.inputs import array_of, identity, is_expression, is_random, points, same_points
 from ppl.gp.kernel import BaseCovariance
 from ppl.gp.process import Process
 
@@ -88,7 +88,7 @@ class Marginal(_Exact):
             raise ppl.Error(f"{name}: y has shape {y.shape}, but X has {X.shape[0]} rows. Give one value for each.")
         self._require_few_points(name, X, noise)
         observed = ppl.MvNormal(name, self.mean_func(X), _covariance(self, X, noise, jitter), observed=y, **kwargs)
-        self._known = Known(X, y, noise, self)
+        self._known = Known(X, observed.observations, noise, self)
         self.X, self.y, self.sigma = X, y, noise
         return observed
 
@@ -114,6 +114,9 @@ class Marginal(_Exact):
         Xnew, known = points(Xnew, "Xnew"), self._given(given, "X", "y", "sigma")
         mean, spread = self._moments(Xnew, known, jitter, diag)
         if pred_noise and known.noise is not None:
+            if isinstance(known.noise, WhiteNoise) and known.noise.sigma.size > 1:
+                complaint = "sigma has one number for each old point, so pred_noise cannot serve new ones. Add theirs."
+                Xnew = same_points(Xnew, known.X, complaint)
             return mean, spread + known.noise(Xnew, diag=diag)
         return mean, spread if diag else spread + jitter * identity(Xnew)
 
@@ -135,9 +138,9 @@ class Latent(_Exact):
         mean, covariance = self.mean_func(X), _covariance(self, X, None, jitter)
         if "dims" not in kwargs:
             kwargs.setdefault("shape", (n_outputs, X.length(0) if is_expression(X) else len(X))[n_outputs == 1 :])
-        if reparameterize:
+        if reparameterize and kwargs.get("observed") is None:
             factor = _factor(covariance)
-            rotated = ppl.Normal(f"{name}_rotated_", 0, 1, **kwargs)
+            rotated = ppl.Normal(f"{name}_rotated_", _zero_tied_to(X), 1, **kwargs)
             self.f = ppl.Deterministic(name, mean + (factor @ rotated.T).T, dims=kwargs.get("dims"))
         else:
             self.f = ppl.MvNormal(name, mean, covariance, **kwargs)
@@ -152,6 +155,15 @@ class Latent(_Exact):
         self._require_few_points(name, Xnew, None)
         mean, covariance = self._moments(Xnew, self._given(given, "X", "f"), jitter)
         return ppl.MvNormal(name, mean, covariance + jitter * identity(Xnew), **kwargs)
+
+
+def _zero_tied_to(X: Any) -> Any:
+    """Rotated values mean something only at the points of their fit. With this mean, `predict` refuses any others."""
+    return 0 if is_random(X) or not is_expression(X) else ppl.precompute(_zero, X)
+
+
+def _zero(X: np.ndarray) -> float:
+    return 0.0
 
 
 def _noise(sigma: Any) -> BaseCovariance:

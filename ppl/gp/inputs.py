@@ -54,6 +54,13 @@ def points(X: Any, name: str = "X") -> Any:
     return ppl.checked(X, abs(X) < np.inf, f"{name} holds NaN or infinity. Drop those rows.")
 
 
+def same_points(Xs: Any, X: Any, complaint: str) -> Any:
+    """Xs, where it can only be used if it is X again."""
+    if Xs.shape != X.shape:
+        raise ppl.Error(complaint)
+    return Xs if Xs is X else ppl.checked(Xs, Xs == X, complaint)
+
+
 def require_few_elements(shape: tuple[int, ...], what: str, remedy: str) -> None:
     if math.prod(shape) > MOST_ELEMENTS:
         raise ppl.Error(f"{what} would have shape {shape}, past the limit of {MOST_ELEMENTS:,} elements. {remedy}")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import ppl
-from ppl.gp.inputs import array_of, filled, points, require_few_elements, with_eval
+from ppl.gp.inputs import array_of, filled, points, require_few_elements, same_points, with_eval
 
 
 class BaseCovariance:
@@ -116,6 +116,8 @@ class Combination(Covariance):
                 f"A covariance function holds a matrix of shape {faulty[0].shape}, but the points need {shape}. "
                 "A fixed matrix cannot serve new points."
             )
+        if Xs is not None and any(array.size > 1 for array in self.arrays):
+            Xs = same_points(Xs, X, "A covariance function holds a fixed matrix, which cannot serve new points.")
         return reduce(self.combine, [*(kernel(X, Xs) for kernel in self.kernels), *self.arrays])
 
     def diag(self, X: Any) -> Any:

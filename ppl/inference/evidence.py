@@ -75,7 +75,7 @@ def _log_valid_share(joint: Joint, key: int) -> tuple[float, float]:
     if is_untruncated(joint):
         return 0.0, 0.0
     without_data = joint_of(redeclared(joint.model, {}, forget=True, skip=[Potential])[0])
-    prior = Prior(without_data, _unknowns_that_decide_validity(without_data))
+    prior = Prior(without_data, _unknowns_that_decide_validity(without_data, joint))
     if not prior.is_exact:
         raise Declined("a parameter can leave its range, and the prior cannot be drawn to see how often it does")
     rows = 1.0 + sum(factor.plate.rows for factor in without_data.factors)
@@ -90,7 +90,11 @@ def _log_valid_share(joint: Joint, key: int) -> tuple[float, float]:
     return math.log(valid / count), binomial_error
 
 
-def _unknowns_that_decide_validity(joint: Joint) -> set[Unknown]:
-    in_demands = {root for demand in open_demands(joint) for root in demand.plate.roots if isinstance(root, Unknown)}
-    fallible = {u for u in joint.unknowns if any(may_fail_unseen(variable) for variable, _ in u.members)}
-    return in_demands | fallible
+def _unknowns_that_decide_validity(without_data: Joint, joint: Joint) -> set[Unknown]:
+    """A parameter that the observations alone keep in range truncates nothing, whatever the other parameters do."""
+    in_doubt = {name for demand in open_demands(joint) for name in demand.names}
+    in_doubt |= {name for name, v in joint.graph.nodes.items() if isinstance(v, Variable) and may_fail_unseen(v)}
+    demands = [demand for demand in open_demands(without_data) if in_doubt.intersection(demand.names)]
+    in_demands = {root for demand in demands for root in demand.plate.roots if isinstance(root, Unknown)}
+    doubted = [u for u in without_data.unknowns if in_doubt.intersection(u.names)]
+    return in_demands | {u for u in doubted if any(may_fail_unseen(variable) for variable, _ in u.members)}

@@ -69,7 +69,7 @@ class Recovery:
 
     `exact` are the choices that draw the other unknowns, in order. `wanted` are names of the model, or expressions by
     name. Without `checks`, the approximations in the model's own distributions are taken on trust. `demands` on
-    parameters are to be met at every draw.
+    parameters are to be met at every draw. A check that reads an unknown which is neither given nor drawn is left out.
     """
 
     def __init__(
@@ -90,7 +90,9 @@ class Recovery:
         self.outputs = list(dict.fromkeys(source for source, _, _ in self.places.values() if source not in given))
         self.whole = {place.source for place in self.places.values() if place.is_whole}
 
+        absent = set(joint.unknowns).difference(given, *(choice.block.unknowns for choice in exact))
         model_checks = [*_demand_checks(demands), *(_distribution_checks(joint) if checks else ())]
+        model_checks = [entry for entry in model_checks if absent.isdisjoint(entry[0].holds.roots)]
         checking = Draw({}, "", doubts=[check for check, _ in model_checks])  # it draws nothing
         draws, needed = _needed_draws(exact, [*self.outputs, *(check.holds for check in checking.doubts)])
         self.given = [unknown for unknown in given if unknown in needed]

@@ -57,6 +57,8 @@ def redeclared(
                 replacements[node] = node.redeclare(replacements, forget)
             elif isinstance(node, Deterministic | Potential) and type(node) not in skip:
                 replacements[node] = node.redeclare(replacements)
+            if isinstance(node, Variable) and node in replacements:
+                node.hand_on_observations(replacements[node], replacements)
     for note in model._frozen:
         if note.names_before < len(model.named_vars) and replacements.keys() >= {*named_in([note.tensor])}:
             other._frozen.append(_carried_over(note, replacements))

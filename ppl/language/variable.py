@@ -14,7 +14,7 @@ from ppl.language import dtypes
 from ppl.language.arrays import first_fault
 from ppl.language.model import Data, Named, current_model, named_in, require_present, shape_from
 from ppl.language.substitution import retraced
-from ppl.language.tensor import Constant, Shape, Tensor, ancestry, as_tensor, reach, tensors_in, value_of
+from ppl.language.tensor import Constant, Index, Shape, Tensor, ancestry, as_tensor, reach, tensors_in, value_of
 from ppl.language.transform import Transform
 from ppl.lazy import cached_property
 
@@ -86,6 +86,20 @@ class Variable(Named):
     def observed_data(self) -> list[Named]:
         """The `Data` that its observations come from."""
         return [] if self.observed is None else named_in([self.observed])
+
+    @cached_property
+    def observations(self) -> Tensor:
+        """Its data, as an expression that follows `observe` too. A prediction draws the variable, and leaves these."""
+        if self.observed is None:
+            raise Error(f"{self} has no observations. Declare it with observed=.")
+        data = Index((...,), self.observed)
+        data.follows_data = True
+        return data
+
+    def hand_on_observations(self, successor: Tensor, replacements: dict[Tensor, Tensor]) -> None:
+        """Make each use of its `observations` read those of the variable that takes its place."""
+        if "observations" in vars(self) and isinstance(successor, Variable) and successor.observed is not None:
+            replacements[self.observations] = successor.observations
 
     @property
     def restriction(self) -> str | None:

@@ -95,7 +95,10 @@ def _log_density(group: str, idata: Any, model: Any, var_names: Any, sample_dims
 
 def _terms(variable: Any, part: str) -> Any:
     """Of a variable with missing data, those of one part. A vector that was partly seen counts whole, as observed."""
-    terms = as_tensor(variable.distribution.logp(variable))
+    law = variable.distribution
+    terms = as_tensor(law.logp(variable))
+    if not law.normalised and (log_normaliser := law.missing_normaliser()) is not None:
+        terms = terms - log_normaliser
     if not export.is_imputed(variable):
         return terms
     is_seen = np.any(~variable.missing, tuple(range(terms.ndim, variable.ndim)))

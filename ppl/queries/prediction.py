@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from ppl.errors import Declined, Error
+from ppl.errors import Declined, Error, caution
 from ppl.graph.blankets import Graph
 from ppl.graph.constraints import may_fail_unseen, open_demands
 from ppl.graph.joint import Joint, Unknown, joint_of
@@ -63,6 +63,7 @@ def predict(
     with model._lock:
         new = _changed_data(model, {} if data is None else data)
         given = None if result is None else _given_by_fit(model, graph, result, new, draws)
+        _caution_of_forgotten(graph, new)
         forward, _ = redeclared(model, new, forget=True, skip=[Potential])
         with_potentials = redeclared(model, new, forget=True)[0] if given is None else forward
         observed = {} if new else {v.name: value_of(v.observed) for v in _observed(graph)}  # type: ignore[arg-type]
@@ -106,6 +107,19 @@ def _potentials(graph: Graph) -> list[str]:
 def _changed_data(model: Model, data: Mapping[str, Any]) -> dict[Data, Any]:
     replacements = new_values(model, data)
     return {old: new for old, new in replacements.items() if not np.array_equal(old.value, new.value, equal_nan=True)}
+
+
+def _caution_of_forgotten(graph: Graph, new: Mapping[Any, Any]) -> None:
+    """New observations are only a length to a prediction, which is a surprise if they are a modelled predictor."""
+    observed = _observed(graph)
+    predictors = {parent for variable in observed for parent in graph.parents[variable.name]}
+    for variable in observed:
+        replaced = [data for data in variable.observed_data if data in new and not np.isnan(new[data].value).all()]
+        if replaced and variable.name in predictors:
+            caution(
+                f"The new {replaced[0]} give only the shape of {variable}, which is drawn afresh with all that depends "
+                f"on it. To predict at those values, pass them as the draws of {variable} to ppl.simulate."
+            )
 
 
 def _predicted_names(model: Model, without: set[str]) -> list[str]:
@@ -184,11 +198,12 @@ def _require_fit_of_this_model(graph: Graph, result: Result, held: set[str], dra
 def _outdated_variables(joint: Joint, result: Result, new: Collection[Data]) -> dict[str, str]:
     """Draws carry over only to the prior that they were fitted under. For each variable whose do not, the reason."""
     then, now = result._log_priors(), log_priors(joint, result)
+    new = {*new, *_replaced_since(result, joint.model)}
     found = {}
     for unknown in joint.unknowns:
         for variable, _ in () if unknown.imputed else unknown.members:
             written = ancestry(variable.inputs)
-            if changed := [node for node in written if node in set(new)]:
+            if changed := [node for node in written if node in new]:
                 found[variable.name] = (
                     f"{variable} was fitted given the old {changed[0]}, so its shape and its draws do not carry over "
                     f"to the new. For new units, declare a new variable like {variable}, with no data below it, on "
@@ -204,6 +219,13 @@ def _outdated_variables(joint: Joint, result: Result, new: Collection[Data]) -> 
                     "so its draws do not carry over. Fit this model; or, for new units, declare a new variable like it."
                 )
     return found
+
+
+def _replaced_since(result: Result, model: Model) -> list[Data]:
+    """The data to which `set_data` has given other values than those of the fit."""
+    fitted = result._declared.constant_data
+    recorded = [data for data in model.data_vars if data.name in fitted]
+    return [data for data in recorded if not np.array_equal(data.value, fitted[data.name], equal_nan=True)]
 
 
 def _generator(joint: Joint, unknown: Unknown) -> Choice | None:
@@ -243,8 +265,7 @@ class Simulation:
                 self._run_pending()
                 self._invert(unknown)
                 self._record(unknown, "inverse_cdf", "its CDF is inverted numerically")
-        has_every_unknown = len(self.values) + len(self.pending) == len(self.joint.unknowns)
-        done = self._generated(names, judge=has_every_unknown)
+        done = self._generated(names, checks=True)
         return done.arrays, done.problems
 
     def _needed_for(self, names: list[str]) -> set[str]:
@@ -253,18 +274,12 @@ class Simulation:
         used = {node.name for node in nodes if isinstance(node, Variable)}
         return used.union(*(self.joint.graph.parents[name] for name in used - self.held))
 
-    def _generated(self, names: list[str], judge: bool) -> Any:
+    def _generated(self, names: list[str], checks: bool) -> Any:
         """Run the pending generators, and check each parameter that the draws so far decide."""
         joint = self.joint
-        drawn = {*self.values, *(choice.block.only for choice in self.pending)}
-        demands = [
-            demand
-            for demand in open_demands(joint)
-            if not self.held.issuperset(demand.names)
-            and all(root in drawn for root in demand.plate.roots if isinstance(root, Unknown))
-        ]
+        demands = [demand for demand in open_demands(joint) if not self.held.issuperset(demand.names)]
         known = [unknown for unknown in joint.unknowns if unknown in self.values]
-        recovery = Recovery(joint, known, self.pending, names, (), judge, demands)
+        recovery = Recovery(joint, known, self.pending, names, (), checks, demands)
         try:
             return recovery(self.values, self.count, int(self.rng.integers(2**63)), Workers(available_cores()))
         except Unfit as unfit:
@@ -272,7 +287,7 @@ class Simulation:
 
     def _run_pending(self) -> None:
         unknowns = [choice.block.only for choice in self.pending]
-        arrays = self._generated([name for unknown in unknowns for name in unknown.names], judge=False).arrays
+        arrays = self._generated([name for unknown in unknowns for name in unknown.names], checks=False).arrays
         for unknown in unknowns:
             parts = [arrays[name].reshape(-1, self.count) for name in unknown.names]
             self.values[unknown] = np.concatenate(parts, dtype=float)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
 from ppl.errors import Error
 from ppl.language import dtypes
@@ -29,6 +30,7 @@ from ppl.language.variable import Variable
 from ppl.math import OPERATIONS
 
 Replacements = dict[Tensor, Tensor]
+Declarations = dict[str, Declare | None]
 
 
 def do(model: Model, interventions: Mapping[Any, Any], *, prune_vars: bool = False) -> Model:
@@ -38,7 +40,8 @@ def do(model: Model, interventions: Mapping[Any, Any], *, prune_vars: bool = Fal
     `prune_vars` drops what no observation or potential then depends on.
     """
     values = _by_name(require_model(model), interventions)
-    declarations = {name: partial(_intervened, model[name], value) for name, value in values.items()}
+    declarations: Declarations = {name: partial(_intervened, model[name], value) for name, value in values.items()}
+    declarations |= _without_restrictions(model, values)
     other = _rebuilt(model, declarations, {name: [value] for name, value in values.items()})
     if not prune_vars:
         return other
@@ -55,8 +58,14 @@ def observe(model: Model, observations: Mapping[Any, Any]) -> Model:
             raise Error(f"{name} has no distribution, so it cannot be observed. Observe a variable, or use do.")
         if value.unknown:
             raise Error(f"{name} can observe only data, and {value} is random. Use ppl.Potential to weigh variables.")
-    declarations = {name: partial(_observed, model[name], value) for name, value in values.items()}
+    declarations: Declarations = {name: partial(_observed, model[name], value) for name, value in values.items()}
+    wholly_seen = [name for name, value in values.items() if not np.isnan(value_of(value)).any()]
+    declarations |= _without_restrictions(model, wholly_seen)  # what is imputed must still obey its transform
     return _rebuilt(model, declarations, {name: [value, *dependencies(model[name])] for name, value in values.items()})
+
+
+def _without_restrictions(model: Model, names: Iterable[str]) -> Declarations:
+    return {wall: None for name in names if (wall := getattr(model[name], "restriction", None))}
 
 
 def _by_name(model: Model, values: Mapping[Any, Any]) -> dict[str, Tensor]:
@@ -77,6 +86,8 @@ def _intervened(node: Named, value: Tensor, replacements: Replacements) -> Tenso
     if isinstance(node, Potential):
         raise Error(f"{node} is a potential, which has no value to set. Declare the model without it.")
     if isinstance(node, Data) and isinstance(value, Constant):
+        if not value.ndim:  # one number stands for every element, as it does for a variable
+            value = value.broadcast(node.shape)
         return Data(node.name, node.successor(value), node.dims)
     if value.shape != node.shape:
         if value.size != 1:
@@ -99,10 +110,9 @@ def _observed(variable: Any, value: Tensor, replacements: Replacements) -> Tenso
 def _rebuilt(model: Model, instead: Mapping[str, Declare | None], written: Mapping[str, Sequence[Tensor]]) -> Model:
     """A copy of the model's own class. `written` holds the expressions that each changed name now depends on."""
     with model._lock:
-        walls = [getattr(model[name], "restriction", None) for name in written]
         reordered = model._snapshot()
         reordered._named = _parents_first(model, written)
-        other, _ = redeclared(reordered, {}, instead={**instead, **dict.fromkeys(filter(None, walls))})
+        other, _ = redeclared(reordered, {}, instead=instead)
     copy = object.__new__(type(model))
     copy.__setstate__(vars(model) | vars(other) | {"name": model.name, "check_bounds": model.check_bounds})
     copy._shared = {shared: name for shared, name in model._shared.items() if name in copy and name not in instead}

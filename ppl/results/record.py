@@ -198,6 +198,8 @@ class Record(Mapping[str, np.ndarray]):
 
 
 def _with_error(log_evidence: float, error: float) -> str:
+    if error == np.inf:  # as after Ctrl-C, when `smc` has finished only one of its runs
+        return f"about {log_evidence:.1f}, with an unknown error"
     if error > _EXACT_EVIDENCE:
         resolution = error / 10  # two figures of the error
         return f"{rounded(log_evidence, resolution)} +/- {rounded(error, resolution)}"

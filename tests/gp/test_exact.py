@@ -126,3 +126,33 @@ def test_the_example_has_the_posterior_of_a_grid():
 def test_bad_input_is_named(declare, words):
     with pytest.raises(ppl.Error, match=words):
         fit(declare)
+
+
+def test_a_conditional_follows_data_that_are_observed_later():
+    with ppl.Model() as model:
+        process = Marginal(cov_func=SLOW)
+        process.marginal_likelihood("y", X, 0 * Y, 0.3)
+        process.conditional("new", NEW)
+    centre, spread = conditioned(SLOW, SLOW)
+    assert_right(ppl.infer(ppl.observe(model, {"y": Y}), seed=1)["new"], centre, spread.diagonal() ** 0.5)
+
+
+def test_latent_values_are_not_carried_over_to_other_points():
+    with ppl.Model() as model:
+        ppl.Normal("y", Latent(cov_func=SLOW).prior("f", ppl.Data("X", X[:3])), 0.3, observed=Y[:3])
+    result = ppl.infer(model, seed=1, draws=10, check=False)
+    with pytest.raises(ppl.Error, match="fitted given the old X"):
+        ppl.predict(model, result, {"X": X[3:6]})
+    ppl.set_data({"X": X[3:6]}, model)
+    with pytest.raises(ppl.Error, match="fitted given the old X"):
+        ppl.predict(model, result)
+
+
+@pytest.mark.parametrize(("kernel", "sigma"), [(SLOW + np.eye(20), 0.3), (SLOW, np.linspace(0.1, 1, 20))])
+def test_what_was_given_for_each_old_point_does_not_serve_as_many_new_ones(kernel, sigma):
+    with ppl.Model():
+        (process := Marginal(cov_func=kernel)).marginal_likelihood("y", X, Y, sigma)
+    whole = kernel(X) + (sigma**2 + 1e-6) * np.eye(20)
+    np.testing.assert_allclose(process.predict(X, pred_noise=True)[0], kernel(X) @ np.linalg.solve(whole, Y))
+    with pytest.raises(ppl.Error, match="cannot serve new"):
+        process.predict(X + 1, pred_noise=True)

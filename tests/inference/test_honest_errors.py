@@ -88,3 +88,20 @@ def test_an_error_that_ignores_autocorrelation_fails():
     draws = [result["mu"] for result in runs(hierarchy, "gibbs", draws=500)]
     with pytest.raises(AssertionError, match="scatter"):
         assert_honest([(x.mean() - hierarchy()[2]) / stats.sem(x, axis=None) for x in draws])
+
+
+def test_a_parameter_that_the_observations_keep_in_range_does_not_change_the_evidence():
+    def evidence(prior):
+        with ppl.Model() as model:
+            ppl.Normal("z", 0, ppl.Normal("scales", observed=[1, 2, 0.5]), observed=[0, 0, 0])
+            ppl.Normal("y", 0, prior("sigma"), observed=1)
+        result = ppl.infer(model, seed=1, draws=10, check=False)
+        return result.log_evidence, result.log_evidence_error
+
+    (truncated, error), (exact, _) = evidence(ppl.Normal), evidence(ppl.HalfNormal)
+    assert abs(truncated - exact) < 4.5 * error < 0.05
+
+
+def test_an_error_that_is_not_known_is_not_shown_as_a_number():
+    result = ppl.Result({}, ppl.Plan(()), log_evidence=-12.34, log_evidence_error=np.inf, interrupted=True)
+    assert "log evidence about -12.3, with an unknown error" in repr(result)

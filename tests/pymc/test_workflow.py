@@ -331,3 +331,14 @@ import ppl.pymc
 assert not {"arviz", "xarray", "scipy", "pymc", "pytensor", "llvmlite"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_log_likelihood_of_a_density_with_arrays_as_parameters_is_normalised():
+    scales, y = np.array([1.0, 2.0]), np.array([0.1, 0.2])
+    with pm.Model():
+        pm.Normal("unused")
+        pm.Density("y", logpdf=lambda x, s: -pm.math.log(np.cosh(x / s)) - x**4, params=[scales], observed=y)
+        found = pm.compute_log_likelihood([{"unused": 0.0}], extend_inferencedata=False)["y"].values
+    grid = np.linspace(-5, 5, 1001)[:, None]
+    totals = (np.exp(-(grid**4)) / np.cosh(grid / scales)).sum(0) / 100
+    np.testing.assert_allclose(found[0, 0], np.log(np.exp(-(y**4)) / np.cosh(y / scales) / totals))

@@ -127,8 +127,12 @@ def test_what_cannot_be_predicted_is_refused_with_the_cause():
         with pytest.raises(ppl.Error, match=message):
             ppl.predict(*arguments)
     ppl.set_data({"x": [1.0]}, model)
-    with pytest.raises(ppl.Error, match=r"effect was fitted with shape \(2,\)"):
+    with pytest.raises(ppl.Error, match="effect was fitted given the old x"):
         ppl.predict(model, fit)
+    with ppl.Model() as model:
+        ppl.Normal("y", ppl.Normal("effect", shape=ppl.Data("x", [1.0, 2.0]).shape[0]), observed=[1, 2])
+    with pytest.raises(ppl.Error, match=r"effect was fitted with shape \(2,\)"):
+        ppl.predict(model, ppl.infer(model, draws=5, seed=1, check=False), {"x": [1.0]})
 
 
 def test_a_flat_prior_has_no_prior_predictive():
@@ -136,3 +140,19 @@ def test_a_flat_prior_has_no_prior_predictive():
         ppl.Normal("y", ppl.Flat("mu"), 1, observed=1)
     with pytest.raises(ppl.Error, match="mu"):
         ppl.predict(model)
+
+
+def test_conditions_are_checked_though_the_fit_did_not_keep_every_variable():
+    with ppl.Model() as model:
+        level = ppl.Gamma("rate", 20, ppl.Gamma("dropped", 20, 1)) * ppl.Data("time", 0.1)
+        ppl.Normal("y", ppl.checked(level, level < 2, "The level is too high."), observed=0.1)
+    fit = ppl.infer(model, seed=1, keep=["rate"], draws=50, check=False)
+    with pytest.warns(ppl.ConvergenceWarning, match="too high"):
+        ppl.predict(model, fit, {"time": 10.0}, seed=1)
+
+
+def test_new_values_of_a_modelled_predictor_are_not_dropped_in_silence():
+    with ppl.Model() as model:
+        ppl.Normal("y", ppl.Normal("x", observed=ppl.Data("seen", [1.0, 2.0])), observed=[1, 2])
+    with pytest.warns(UserWarning, match="only the shape of x"):
+        ppl.predict(model, data={"seen": [10.0, 20.0]}, draws=1, seed=1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from posteriors import assert_right
 from scipy import stats
 
 import ppl
@@ -88,3 +89,59 @@ def test_a_density_that_rises_without_end_has_no_mode_and_says_so():
         )
     with pytest.warns(ppl.ConvergenceWarning, match="still rises"):
         ppl.find_mode(model)
+
+
+def test_one_number_for_an_array_of_data_stands_for_each_element():
+    with ppl.Model() as model:
+        ppl.Deterministic("total", (ppl.Data("treated", [0.0, 1, 0, 1]) * 2).sum())
+    assert ppl.do(model, {"treated": 1})["total"].eval() == 8
+
+
+def test_what_is_imputed_after_observing_still_obeys_its_transform():
+    with ppl.Model() as model:
+        ppl.Normal("cuts", shape=3, transform=ppl.distributions.transforms.ordered)
+    result = ppl.infer(ppl.observe(model, {"cuts": [1, np.nan, 2]}), seed=1)
+    assert_right(result["cuts"][..., 1], stats.truncnorm.mean(1, 2), stats.truncnorm.std(1, 2))
+
+
+def test_a_start_at_a_saddle_is_not_taken_for_the_mode():
+    with ppl.Model() as model:
+        ppl.Normal("y", ppl.Normal("a") * ppl.Normal("b"), observed=3)
+    assert np.abs([*ppl.find_mode(model).values()]) == pytest.approx(2**0.5, rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e12])
+def test_the_mode_does_not_depend_on_the_units(unit):
+    y = np.array([4.0, 5, 9])
+    with ppl.Model() as model:
+        ppl.Normal("y", ppl.Flat("mu"), unit * ppl.HalfFlat("sigma"), observed=unit * y)
+    mode = ppl.find_mode(model)
+    assert [mode["mu"] / unit, mode["sigma"]] == pytest.approx([y.mean(), y.std()], rel=1e-5)
+    point = {"mu": 1e-30, "sigma": 1}
+    assert ppl.curvature(model, point, ["mu"]).item() * unit**2 == pytest.approx(3, rel=1e-4)
+
+
+def test_the_mode_of_a_change_point_is_found_though_the_density_is_level():
+    times = np.arange(20.0)
+    with ppl.Model() as model:
+        ppl.Normal("y", 3 * (times > ppl.Uniform("change", 0, 20)), observed=3.0 * (times >= 4))
+    assert 3 <= ppl.find_mode(model)["change"] < 4
+
+
+def test_only_the_named_ones_move_among_variables_that_were_declared_alike():
+    with ppl.Model() as model:
+        for k in range(12):
+            ppl.Normal(f"y{k}", ppl.Normal(f"x{k}"), observed=2)
+    mode = ppl.find_mode(model, over=["x3"])
+    assert [mode["x3"], mode["x4"]] == pytest.approx([1, 0], abs=1e-6)
+    with pytest.raises(ppl.Error, match="Name x4 in unconstrained too"):
+        ppl.curvature(model, mode, ["x3", "x4"], unconstrained=["x3"])
+
+
+def test_a_search_that_a_slanting_wall_stops_says_so_and_so_does_one_that_fails_a_check():
+    with ppl.Model() as model:
+        x = ppl.Normal("x", [3, 1])
+        ppl.Potential("wall", ppl.math.switch(ppl.checked(x, x > 5, "x is too low").sum() < 1, 0, -np.inf))
+    with pytest.warns(ppl.ConvergenceWarning) as caught:
+        ppl.find_mode(model, {"x": [0, 0]})
+    assert "still rises" in str(caught[0].message) and "x is too low" in str(caught[1].message)
