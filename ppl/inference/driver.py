@@ -9,12 +9,11 @@ A plan that is sound but dear may also lose a `Contest` to a cheaper one.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pickle import PicklingError
 from typing import Any
 
 from ppl.checks.unmet import require_conditions_in_reach
@@ -110,23 +109,8 @@ def infer(
             saved = Checkpoint(checkpoint, joint, method, settings, key, seeded=seed is not None)
             key = saved.key
 
-        with _pickling_explained(executor):
-            workers = Workers(available_cores() if cores is None else whole("cores", cores), executor)
-            return Driver(model, method).run(CallOptions(settings, names, key, workers, saved), check)
-
-
-@contextmanager
-def _pickling_explained(executor: Executor | None) -> Iterator[None]:
-    """Tell the user what to do if the model cannot be sent to the executor."""
-    try:
-        yield
-    except (PicklingError, AttributeError, TypeError) as error:  # pickle raises all three
-        if executor is None or "pickle" not in str(error):
-            raise
-        raise Error(
-            f"The model cannot be sent to the executor ({error}). Define its Python functions at the top level of "
-            "a module, or leave executor= out."
-        ) from error
+        workers = Workers(available_cores() if cores is None else whole("cores", cores), executor)
+        return Driver(model, method).run(CallOptions(settings, names, key, workers, saved), check)
 
 
 class Driver:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, wait
@@ -11,7 +12,7 @@ from contextvars import copy_context
 from functools import cache
 from typing import Any
 
-from ppl.errors import caution
+from ppl.errors import Error, caution
 
 
 def available_cores() -> int:
@@ -27,6 +28,16 @@ def _pool(process: int) -> Executor:
     from concurrent.futures import ThreadPoolExecutor  # which fails, as `submit` does, once the main thread has ended
 
     return ThreadPoolExecutor(MOST_THREADS, "ppl")
+
+
+def _comes_from_pickling(error: Exception, sent: Any) -> bool:
+    """Pickle raises common errors too, in words that vary with Python's version. So see if it raises this one."""
+    if isinstance(error, AttributeError | TypeError):
+        try:
+            pickle.dumps(sent)
+        except Exception as refusal:
+            return refusal.args == error.args
+    return isinstance(error, pickle.PicklingError)
 
 
 class Workers:
@@ -74,6 +85,13 @@ class Workers:
             self.executor = None
             caution("The executor has lost a worker, so the run goes on in this process. Make a new one for the next.")
             yield from (function(*task) for task in left)
+        except Exception as error:
+            if not _comes_from_pickling(error, (function, left)):
+                raise
+            raise Error(
+                f"The model cannot be sent to the executor ({error}). Define its Python functions at the top level of "
+                "a module, or leave executor= out."
+            ) from error
         finally:
             for future in futures:
                 future.cancel()

@@ -8,6 +8,7 @@ import pytest
 from workflow_models import PLANS, same, schools
 
 import ppl
+from ppl.native.workers import Workers
 
 
 def fit(plan, model=None, **options):
@@ -77,6 +78,11 @@ def test_a_function_that_cannot_be_sent_is_explained(processes):
         ppl.Density("x", logpdf=lambda x: -x if x > 0 else x)
     with pytest.raises(ppl.Error, match="top level of a module"):
         ppl.infer(model, "mh", draws=10, executor=processes)
+
+
+def test_an_error_in_a_task_that_was_never_pickled_is_not_blamed_on_pickling():
+    with ThreadPoolExecutor(1) as threads, pytest.raises(AttributeError, match="pickle"):
+        list(Workers(1, threads).map(lambda jar: jar.pickle, [("jar",)]))
 
 
 def test_threads_may_fit_one_model_or_several_at_once():
