@@ -101,9 +101,10 @@ def _draw_edge(axes: Any, parent: str, child: str, places: Places, boxes: Mappin
 
 def _draw_legend(axes: Any, colours: Mapping[str, str]) -> None:
     swatches = [axes.plot([], [], "s", ms=10, mfc=colour, mec="black", mew=0.6)[0] for colour in colours.values()]
-    legend = axes.figure.legend(swatches, list(colours), loc="outside lower center", ncols=4, frameon=False)
-    for text in legend.get_texts():
-        text.set(**literal(text.get_text()))
+    blanks = [""] * len(colours)  # Matplotlib 3.9 would drop a label that starts with an underscore
+    legend = axes.figure.legend(swatches, blanks, loc="outside lower center", ncols=4, frameon=False)
+    for text, role in zip(legend.get_texts(), colours):
+        text.set(**literal(role))
 
 
 def _blanket(graph: nx.DiGraph, name: str) -> set[str]:

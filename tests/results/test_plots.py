@@ -43,6 +43,11 @@ def test_names_are_not_read_as_tex():
         assert "$a_{$" in figure.axes[0].get_title()
 
 
+def test_the_legend_keeps_a_method_whose_name_starts_with_an_underscore():
+    (legend,) = awkward_result(["a", "_b"]).plan.plot().legends
+    assert [text.get_text() for text in legend.get_texts()] == ["a", "_b"]
+
+
 def nodes(figure):
     return {text.get_text(): text for text in figure.axes[0].texts if text.get_text()}
 
