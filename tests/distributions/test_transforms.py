@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from posteriors import assert_right, declared, fit
-from scipy import stats
+from scipy import special, stats
 
 import ppl
 from ppl.distributions import transforms as tr
@@ -44,9 +44,11 @@ def test_a_covariance_factor_has_deviations_and_partial_correlations_as_coordina
 
 
 def order_statistics(law, k=3):
-    u = (np.arange(200_000) + 0.5) / 200_000
-    x = [law.ppf(stats.beta(j + 1, k - j).ppf(u)) for j in range(k)]
-    return np.mean(x, axis=1), np.std(x, axis=1)
+    """The j-th is the quantile at a level that follows a beta distribution."""
+    levels, weights = special.roots_sh_legendre(400)
+    x, j = law.ppf(levels), np.arange(k)[:, None]
+    weights = weights * stats.beta.pdf(levels, j + 1, k - j)
+    return weights @ x, np.sqrt(weights @ x**2 - (weights @ x) ** 2)
 
 
 PRIORS = {
