@@ -359,6 +359,9 @@ def stale_nodes(value: Any, model: Model) -> dict[Tensor, Tensor]:
     nodes = ancestry(tensors, lambda node: isinstance(node, Operation | Measured), written_with)
     named = (node for node in nodes if isinstance(node, Named) and node.model is model)
     stale: dict[Tensor, Tensor] = {old: model._named[old.name] for old in named if model._named[old.name] is not old}
+    for node in nodes:
+        if (variable := node.observations_of) is not None and variable.model is model:
+            variable.hand_on_observations(model._named[variable.name], stale)
     return stale | {node: _own_copy(node, model) for node in nodes if node.is_shared}
 
 

@@ -102,6 +102,7 @@ class Tensor:
     recipe: Recipe | None = None
     verbatim: Tensor | None = None  # what `operators.as_written` made of it
     selected_from: tuple[Tensor, tuple[Any, ...]] | None = None  # the array and the key, if it is `array[key]`
+    observations_of: Any = None  # the variable, if it is that one's `observations`
     diffuse = False  # whether it is continuous with no atom, so that it equals any given number with probability zero
     axis_labels: labels.Axes = ()
     follows_data = False  # whether `set_data` can change it

@@ -93,12 +93,13 @@ class Variable(Named):
         if self.observed is None:
             raise Error(f"{self} has no observations. Declare it with observed=.")
         data = Index((...,), self.observed)
-        data.follows_data = True
+        data.follows_data, data.observations_of = True, self
         return data
 
     def hand_on_observations(self, successor: Tensor, replacements: dict[Tensor, Tensor]) -> None:
         """Make each use of its `observations` read those of the variable that takes its place."""
-        if "observations" in vars(self) and isinstance(successor, Variable) and successor.observed is not None:
+        is_used = "observations" in vars(self) and successor is not self
+        if is_used and isinstance(successor, Variable) and successor.observed is not None:
             replacements[self.observations] = successor.observations
 
     @property

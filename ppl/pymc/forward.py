@@ -175,7 +175,9 @@ def _warn_of_constraints(model: Any, nodes: list[Any], held: Mapping[str, Any]) 
 
 def _warn_of_stale_draws(model: Any, kept: list[Any], held: Mapping[str, Any], trace: Any) -> None:
     """As in PyMC, data that the trace has no record of count as changed: shared arrays, and what `do` has set."""
-    old_data, old_labels = export.group_of(trace, "constant_data"), export.group_of(trace, "posterior").indexes
+    old_data = export.group_of(trace, "constant_data")
+    posterior = export.group_of(trace, "posterior") if export.group_names(trace) else export.as_dataset(trace)
+    old_labels = getattr(posterior, "indexes", {})
 
     def has_changed(node: Any) -> bool:
         if node.role in ("data", "implied"):

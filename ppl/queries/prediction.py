@@ -139,7 +139,8 @@ def _given_by_fit(model: Model, graph: Graph, result: Result, new: Collection[Da
     outdated = _outdated_variables(joint, result, new)
     if lost := held & outdated.keys():
         raise Error(outdated[min(lost)])
-    drawn_afresh = observed.union(outdated, *(nx.descendants(graph.digraph, name) for name in outdated))
+    unheld = graph.digraph.subgraph(graph.nodes.keys() - held)
+    drawn_afresh = observed.union(outdated, *(nx.descendants(unheld, name) for name in {*observed, *outdated}))
     held |= (_truncated_variables(joint) & set(result)) - drawn_afresh
     return Given(result, held, result._size())
 

@@ -132,9 +132,12 @@ def test_a_conditional_follows_data_that_are_observed_later():
     with ppl.Model() as model:
         process = Marginal(cov_func=SLOW)
         process.marginal_likelihood("y", X, 0 * Y, 0.3)
-        process.conditional("new", NEW)
-    centre, spread = conditioned(SLOW, SLOW)
-    assert_right(ppl.infer(ppl.observe(model, {"y": Y}), seed=1)["new"], centre, spread.diagonal() ** 0.5)
+        process.conditional("before", ppl.Data("points", NEW[:1]))
+        ppl.set_data({"points": NEW})  # which declares y again
+        process.conditional("after", NEW)
+    (centre, spread), result = conditioned(SLOW, SLOW), ppl.infer(ppl.observe(model, {"y": Y}), seed=1)
+    for name in ("before", "after"):
+        assert_right(result[name], centre, spread.diagonal() ** 0.5)
 
 
 def test_latent_values_are_not_carried_over_to_other_points():

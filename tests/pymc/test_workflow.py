@@ -342,3 +342,11 @@ def test_the_log_likelihood_of_a_density_with_arrays_as_parameters_is_normalised
     grid = np.linspace(-5, 5, 1001)[:, None]
     totals = (np.exp(-(grid**4)) / np.cosh(grid / scales)).sum(0) / 100
     np.testing.assert_allclose(found[0, 0], np.log(np.exp(-(y**4)) / np.cosh(y / scales) / totals))
+
+
+def test_a_posterior_alone_whose_labels_were_reordered_is_warned_of():
+    with pm.Model(coords={"group": ["a", "b"]}):
+        pm.Normal("y", pm.Normal("effect", dims="group"), observed=[0, 4])
+        posterior = pm.sample(5, random_seed=1, compute_convergence_checks=False).posterior
+        with pytest.warns(UserWarning, match="labels may have changed"):
+            pm.sample_posterior_predictive(posterior.sel(group=["b", "a"]))

@@ -156,3 +156,11 @@ def test_new_values_of_a_modelled_predictor_are_not_dropped_in_silence():
         ppl.Normal("y", ppl.Normal("x", observed=ppl.Data("seen", [1.0, 2.0])), observed=[1, 2])
     with pytest.warns(UserWarning, match="only the shape of x"):
         ppl.predict(model, data={"seen": [10.0, 20.0]}, draws=1, seed=1)
+
+
+def test_what_lies_below_an_observed_variable_follows_its_fresh_draws_though_it_may_be_truncated():
+    with ppl.Model() as model:
+        y = ppl.Normal("y", ppl.Normal("level", 50, 1), observed=55)
+        ppl.Poisson("count", ppl.Normal("next", y, 0.01))
+    found = ppl.predict(model, ppl.infer(model, seed=1, draws=50, check=False), seed=1)
+    np.testing.assert_allclose(found["next"], found["y"], atol=0.05)
