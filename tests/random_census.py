@@ -122,9 +122,11 @@ def main():
     parser.add_argument("first", type=int)
     parser.add_argument("count", type=int)
     parser.add_argument("--jobs", type=int, default=1, help="processes; each may finish one model past the count")
+    parser.add_argument("--minutes", type=float, default=np.inf, help="by the clock, after which to stop and tally")
     arguments, found = parser.parse_args(), {}
     os.environ |= {"PPL_CACHE": "", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     numbers, solved_numbers = itertools.count(arguments.first), []
+    deadline = time.monotonic() + 60 * arguments.minutes
 
     def work(_):
         for number, report in reports(numbers):
@@ -133,7 +135,7 @@ def main():
             print(heading + (detail and f"{detail}\n\n"), end="", flush=True)
             if verdict != "unsolved":
                 solved_numbers.append(number)
-            if len(solved_numbers) >= arguments.count:
+            if len(solved_numbers) >= arguments.count or time.monotonic() > deadline:
                 return
 
     with ThreadPoolExecutor(arguments.jobs) as threads:

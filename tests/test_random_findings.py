@@ -1,7 +1,10 @@
 """Models on which the random tests found a fault, each made as small as it can be."""
 
+import itertools
+
 import numpy as np
 import pytest
+from scipy import stats
 
 import ppl
 
@@ -14,3 +17,21 @@ def test_data_that_a_density_searches_for_in_a_table_can_be_replaced():
     assert ppl.infer(model, seed=0).log_evidence == pytest.approx(np.log(1 / 3))
     ppl.set_data({"seen": 2.5}, model)
     assert ppl.infer(model, seed=0).log_evidence == pytest.approx(np.log(0.5 / 3))
+
+
+P = np.array([0.2, 0.5, 0.3])
+
+
+@pytest.mark.parametrize("totals", [[6], [6, 2]])
+def test_hidden_counts_with_a_fixed_total_are_summed_out(totals):
+    seen = np.array([5.0, 0.5, 0.5])
+    with ppl.Model() as model:
+        ppl.Normal("y", ppl.Multinomial("x", totals, P), 0.5, observed=np.tile(seen, (len(totals), 1)))
+    result, log_evidence = ppl.infer(model, seed=0), 0
+    for row, n in enumerate(totals):
+        states = np.array([x for x in itertools.product(range(n + 1), repeat=3) if sum(x) == n])
+        mass = stats.multinomial.pmf(states, n, P) * stats.norm.pdf(seen, states, 0.5).prod(axis=1)
+        log_evidence += np.log(mass.sum())
+        assert (result["x"][:, :, row].sum(axis=-1) == n).all()
+        np.testing.assert_allclose(result["x"][:, :, row].mean(axis=(0, 1)), mass @ states / mass.sum(), atol=0.04)
+    assert result.log_evidence == pytest.approx(log_evidence)

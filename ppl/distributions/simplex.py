@@ -225,7 +225,7 @@ class Multinomial(Law):
 
     def membership(self, x: Tensor) -> list[Condition]:
         n, total = self.params[0], x.sum(-1)
-        summed = Condition(total == n, total, "value", "values must sum to n", of_data=not n.unknown)
+        summed = Condition(total == n, total, "value", "values must sum to n")  # a sum over states tries other totals
         return [*over_events(count.conditions(x, "value", "values must be {}")), summed]
 
     def density(self, x: Tensor) -> Tensor:

@@ -75,8 +75,8 @@ class Unknown(Source):
 
     @property
     def states(self) -> float:
-        """How many values each element can take; infinity if it is continuous, unbounded or tied to the others."""
-        return self.interval.high - self.interval.low + 1 if self.discrete and self.ranges_freely else INF
+        """How many values each element can take; infinity if it is continuous or unbounded."""
+        return self.interval.high - self.interval.low + 1 if self.discrete else INF
 
     @property
     def transform(self) -> Transform | None:
