@@ -9,6 +9,9 @@ from exact_operations import pick
 from scipy import special, stats
 
 LEAST_MASS = 1e-11  # of a truncation, below which a difference of CDFs has too few digits to invert
+LEAST_TAIL = 1e-280  # that floats can hold a share of
+BISECTIONS = 32
+EXACT_IN_THE_TAILS = ["norm", "laplace", "logistic", "gumbel_r", "expon", "gamma", "lognorm", "weibull_min", "halfnorm"]
 
 
 @dataclass
@@ -21,6 +24,8 @@ class Law:
     sf: Callable | None = None
     discrete: bool = False
     proposal: "Law | None" = None
+    isf: Callable | None = None  # given only if all these functions keep their digits far into the tails
+    quantile: Callable | None = None  # if `ppf` has the right distribution, but does not rise
     rank: int = 0  # the axes of one value
     shape: tuple | None = None  # of the uniform numbers that one value needs, if its declaration does not say
     valid: np.ndarray | bool = True  # at which nodes its parameters are in range
@@ -37,7 +42,8 @@ def from_scipy(family, *args, proposal=None):
 
     discrete = isinstance(family, stats.rv_discrete)
     logp = family.logpmf if discrete else family.logpdf
-    return Law(bound(logp), bound(family.ppf), bound(family.cdf), bound(family.sf), discrete, proposal)
+    isf = bound(family.isf) if family.name in EXACT_IN_THE_TAILS else None
+    return Law(bound(logp), bound(family.ppf), bound(family.cdf), bound(family.sf), discrete, proposal, isf)
 
 
 def around(centre, spread):
@@ -70,10 +76,16 @@ def tabulated(law, most):
 def truncated(law, lower=-np.inf, upper=np.inf):
     below, above = law.cdf(lower - law.discrete), law.sf(upper)
     mass = np.where(below > 0.5, law.sf(lower - law.discrete) - above, law.cdf(upper) - below)
-    mass = np.where(mass > LEAST_MASS, mass, np.nan)
+    subtracted = np.maximum(np.minimum(below, above), LEAST_TAIL) if law.isf else 1
+    mass = np.where(mass > LEAST_MASS * subtracted, mass, np.nan)
+
+    def ppf(u):
+        from_below = (law.quantile or law.ppf)(below + u * mass)
+        return np.where(below > 0.5, law.isf(above + (1 - u) * mass), from_below) if law.isf else from_below
+
     return Law(
         logp=lambda x: np.where((lower <= x) & (x <= upper), law.logp(x) - np.log(mass), -np.inf),
-        ppf=lambda u: law.ppf(below + u * mass),
+        ppf=ppf,
         cdf=lambda x: np.clip((law.cdf(x) - below) / mass, 0, 1),
         sf=lambda x: np.clip((law.sf(x) - above) / mass, 0, 1),
         discrete=law.discrete,
@@ -108,6 +120,21 @@ def mixed(weights, laws):
         discrete=laws[0].discrete,
         proposal=mixed(weights, [law.placed for law in laws]) if any(law.proposal for law in laws) else None,
     )
+
+
+def overlapping(weights, laws):
+    """A mixture with its true quantile, which a truncation needs. That lies among those of the components."""
+    law = mixed(weights, laws)
+
+    def ppf(u):
+        each = np.broadcast_arrays(*(component.ppf(u) for component in laws))
+        low, high = np.min(each, axis=0), np.max(each, axis=0)
+        for _ in range(BISECTIONS):
+            is_low = law.cdf(middle := (low + high) / 2) < u
+            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+        return (low + high) / 2
+
+    return replace(law, quantile=ppf)
 
 
 def columns(x):
@@ -216,7 +243,7 @@ def interpolated(x_points, pdf_points):
     """A line through the points is a mixture of triangles, one with its peak at each."""
     left, right = np.r_[x_points[0], x_points[:-1]], np.r_[x_points[1:], x_points[-1]]
     areas = pdf_points * (right - left)
-    return mixed(areas / areas.sum(), list(map(triangular, left, right, x_points)))
+    return overlapping(areas / areas.sum(), list(map(triangular, left, right, x_points)))
 
 
 def triangular(lower, upper, c):
@@ -268,7 +295,7 @@ SCALARS = {
     "VonMises": von_mises,
     "Interpolated": interpolated,
     "TruncatedNormal": lambda mu, sigma, **ends: truncated(normal(mu, sigma), **ends),
-    "NormalMixture": lambda w, mu, sigma: mixed(columns(w), list(map(normal, columns(mu), columns(sigma)))),
+    "NormalMixture": lambda w, mu, sigma: overlapping(columns(w), list(map(normal, columns(mu), columns(sigma)))),
     # Positive
     "HalfFlat": lambda: Law(np.zeros_like, proposal=log_logistic(1, 1)),
     "HalfNormal": lambda sigma: from_scipy(stats.halfnorm, 0, sigma),
