@@ -37,6 +37,17 @@ class Family:
         return Function(self.name)(*self.parameters)
 
 
+def log_gain(prior: Family, posterior: Family) -> Expr | None:
+    """The difference of their log normalisers, in a form that keeps its digits however concentrated the prior is."""
+    if prior.name != posterior.name or prior.name not in ("Beta", "Gamma", "InverseGamma", "GeneralisedGamma"):
+        return None
+    (a, b), (after_a, after_b) = prior.parameters[:2], posterior.parameters[:2]
+    more_a, more_b = (after_a - a).expand(), (after_b - b).expand()
+    if prior.name == "Beta":
+        return fn.LogRising(a, more_a) + fn.LogRising(b, more_b) - fn.LogRising(a + b, more_a + more_b)
+    return fn.LogRising(a, more_a) - a * fn.Log1p(more_b / b) - more_a * log(after_b)
+
+
 def recognise(x: Expr, terms: Expansion, lower: Expr, upper: Expr) -> Family:
     """The family with exactly these statistics of x, or `Misfit` with a statistic that belongs to none."""
     found = terms.keys() - {S.One}

@@ -17,6 +17,7 @@ import numpy as np
 from ppl.checks import audit
 from ppl.checks.missed_mass import first_missed, searches
 from ppl.checks.symptoms import symptoms
+from ppl.checks.vague_scales import hidden_plateaus
 from ppl.errors import Declined
 from ppl.graph.joint import Unknown
 from ppl.inference.chains import Chains
@@ -283,6 +284,8 @@ class Run:
         for choice, sample in self.samples:
             problems += self._problems_of_part(choice, sample)
         problems += symptoms(self.program, arrays)
+        sampled = {unknown: block.T for unknown, block in self._values.items()}
+        problems += hidden_plateaus(self.program, sampled, self._declared_draws)
         self.has_other_problems = bool(problems)
         outcome = self.verdict.audit
         if not outcome.passed:
@@ -315,14 +318,18 @@ class Run:
 
     @cached_property
     def verdict(self) -> audit.Verdict:
-        """The audit, of some evenly spaced draws, against the density as it was declared."""
+        """The audit, against the density as it was declared."""
+        budget = max(audit.BUDGET, AUDIT_SHARE * self._chain_cycles)
+        return audit.audited(self.program.joint, self._declared_draws, self.call.key, budget, self.call.workers.local())
+
+    @cached_property
+    def _declared_draws(self) -> dict[Unknown, np.ndarray]:
+        """Some evenly spaced draws of every unknown, each shaped (draws, size)."""
         joint = self.program.joint
         count = self.chains * self.draws
         picked = np.linspace(0, count - 1, min(count, audit.draws_needed(joint))).astype(int)
         arrays = self._unknowns_at(picked)
-        draws = {unknown: stacked(unknown, arrays).T for unknown in joint.unknowns}
-        budget = max(audit.BUDGET, AUDIT_SHARE * self._chain_cycles)
-        return audit.audited(joint, draws, self.call.key, budget, self.call.workers.local())
+        return {unknown: stacked(unknown, arrays).T for unknown in joint.unknowns}
 
     def _unknowns_at(self, picked: np.ndarray) -> dict[str, np.ndarray]:
         """Every unknown variable at some of the draws, as one chain."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -10,8 +11,8 @@ from sympy import Add, Expr, Function, S, Symbol, exp, log, oo
 
 from ppl.algebra import noise
 from ppl.algebra.expansion import Misfit, as_bound, expand
-from ppl.algebra.families import SMALLEST, Family, recognise, with_straight_limit
-from ppl.algebra.functions import Less, Log1p, LogGamma, Maximum, Minimum, Require, Where, is_finite
+from ppl.algebra.families import SMALLEST, Family, log_gain, recognise, with_straight_limit
+from ppl.algebra.functions import Less, Log1p, LogGamma, LogRising, Maximum, Minimum, Require, Where, is_finite
 from ppl.algebra.intervals import Interval, interval, symbol
 from ppl.errors import Declined, LostDigits
 from ppl.graph.joint import Factor, Unknown
@@ -141,6 +142,18 @@ class Recognised(NamedTuple):
     doubts: tuple[ErrorCheck, ...] = ()
 
 
+class Integral(NamedTuple):
+    """What is left of a block's factors when its unknown is integrated out."""
+
+    free: list[Factor]  # the terms that never read it
+    remainder: list[Plate]  # those that turned out to be free of it
+    log_normalisers: list[Plate]
+
+    @property
+    def plates(self) -> list[Plate]:
+        return [*(factor.plate for factor in self.free), *self.remainder, *self.log_normalisers]
+
+
 class Conjugacy(NamedTuple):
     draw: Draw
     is_normal: bool
@@ -160,7 +173,10 @@ def conjugate(block: Block) -> Conjugacy:
     conditional.check(block)
     arguments = scope.plate(Add(*found.formula.args, evaluate=False) if found.formula.args else 0)
     formula = display.named(arguments, found.formula)
-    marginal, doubts = _marginal(block, conditional, found.log_normalisers)
+    integral = Integral(conditional.free, conditional.remainder, found.log_normalisers)
+    if (gain := _as_gain(block, conditional)) and _agree(block, gain, integral):
+        integral = gain
+    marginal, doubts = _marginal(block, conditional, integral)
     draw = Draw({unknown: found.drawn}, f"{unknown} | rest ~ {display.text(formula)}", formula, marginal)
     draw.doubts = [*doubts, *found.doubts]
     draw.why_no_marginal = "its integral is too large to keep its digits"
@@ -197,13 +213,51 @@ def _recognised(conditional: Conditional, scope: Scope) -> Recognised:
     return Recognised(family.formula, drawn, [scope.plate(log_normaliser + has_room)], doubts=(doubt,))
 
 
+def _as_gain(block: Block, whole: Conditional) -> Integral | None:
+    """The posterior's normaliser over the prior's, if the prior's shape can grow until their difference has no digits.
+
+    The prior integrates to one, so its own terms that are free of the unknown are its normaliser, and are dropped.
+    """
+    unknown = whole.unknown
+    own = [f for f in block.joint.factors if f.prior_of is unknown and not (f.is_support or f.is_demand)]
+    is_a_density = all(law.normalised and law.proper for law in unknown.laws) and {*own} <= {*block.factors}
+    is_plain = unknown.ranges_freely and not whole.is_constrained and block.intact(unknown)
+    if not (block.role == "collapse" and is_a_density and is_plain and any(map(_has_random_gamma_function, own))):
+        return None
+    prior = Conditional(replace(block, factors=own))
+    data = Conditional(replace(block, factors=[factor for factor in block.factors if factor not in own]))
+    scope = Scope(unknown.size)
+    before, added = prior.terms(scope), data.terms(scope)
+    after = {statistic: before.get(statistic, 0) + added.get(statistic, 0) for statistic in before | added}
+    ends = scope.read(unknown.lower), scope.read(unknown.upper)
+    try:
+        gain = log_gain(recognise(whole.x, before, *ends), recognise(whole.x, after, *ends))
+    except Misfit:
+        return None
+    return None if gain is None else Integral(data.free, data.remainder, [scope.plate(gain)])
+
+
+def _agree(block: Block, one: Integral, other: Integral) -> bool:
+    """They do not, if a plug-in's density leaves out part of its normaliser."""
+    try:
+        verify(block, one.plates, partial(total_and_size, other.plates))
+    except Declined:
+        return False
+    return True
+
+
+def _has_random_gamma_function(factor: Factor) -> bool:
+    roots = (root for call in factor.plate.expr.atoms(LogGamma, LogRising) for root in factor.plate.having(call).roots)
+    return any(isinstance(root, Unknown) for root in roots)
+
+
 def _marginal(
-    block: Block, conditional: Conditional, log_normalisers: list[Plate]
+    block: Block, conditional: Conditional, integral: Integral
 ) -> tuple[list[Factor] | None, list[ErrorCheck]]:
     """What is left if the unknown is integrated out, or None if its terms are so large that rounding spoils it."""
-    extents = {plate: _extent(plate) for plate in log_normalisers}
+    extents = {plate: _extent(plate) for plate in integral.log_normalisers}
     sizes = np.max([block.trial.rows(extent).max(axis=-1) for extent in extents.values()], axis=0)
-    roots = [root for plate in log_normalisers for root in plate.roots]
+    roots = [root for plate in extents for root in plate.roots]
     # Moving bounds, or counts below their data, can make every trial point an impossible one.
     excused = (roots and conditional.is_constrained) or any(
         isinstance(root, Unknown) and root.discrete for root in roots
@@ -212,7 +266,7 @@ def _marginal(
         raise Declined("the conditional has no finite integral")
     if (sizes > DOUBTFUL_LOSS).all():
         return None, []
-    plates, doubts = list(conditional.remainder), []
+    plates, doubts = list(integral.remainder), []
     complaint = f"the integral over {conditional.unknown} is so large that rounding spoils it"
     for plate, extent in extents.items():
         is_sound = Stage.of(plate.having(Less(extent.expr, DOUBTFUL_LOSS)))
@@ -223,7 +277,7 @@ def _marginal(
             doubts.append(ErrorCheck(is_sound, complaint, NEAR_THE_CUT))
             plate = plate.having(plate.expr + Require(Less(extent.expr, LOSS_AT_CUT)))
         plates.append(plate)
-    return [*conditional.free, *marginal_factors(plates, block.factors)], doubts
+    return [*integral.free, *marginal_factors(plates, block.factors)], doubts
 
 
 def _tightest(choose: type, own: Expr, others: list[Expr]) -> Expr:

@@ -1,0 +1,132 @@
+"""Mass where a scale has all but vanished, which a vague prior such as Gamma(0.02, 1) can hide from a sampler.
+
+As the scale of some effects shrinks, the likelihood levels off at that of no effects at all. On the scale's logarithm
+the posterior then has a plateau, as long as the prior's tail. It may be too low for a chain ever to step onto, or reach
+past the digits of an integral, and still hold much of the mass. This estimates the mass beyond the outermost draws.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from statistics import NormalDist
+
+import numpy as np
+
+from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.ir.reference import Point
+from ppl.language.tensor import ancestry
+from ppl.language.variable import Variable
+from ppl.planning.program import Program
+from ppl.rewrites.block import split_terms
+from ppl.rewrites.standardise import standardiser
+
+Draws = Mapping[Unknown, np.ndarray]  # each shaped (draws, size)
+
+STEP = 7.0  # in the logarithm, between the three points at which the densities are probed: a factor of about 1,000
+VAGUE = 1 / 3  # a prior that decays more slowly than this, in the logarithm, has 1% of its mass past a factor of 1e6
+FARTHEST = 200.0  # in the logarithm; floats still hold the square of a scale that has shrunk so much
+AT_THE_FLOOR = 660.0  # in the logarithm; draws that have gone so far can go no further
+OUTER, INNER = 0.005, 0.16  # the shares of the draws beyond the two quantiles that show how fast their density falls
+FEWEST_DRAWS = 400  # with fewer, the outer quantile is only the last draw
+MOST_HIDDEN = 0.01  # of the mass
+
+
+def hidden_plateaus(program: Program, sampled: Draws, declared: Draws) -> Iterator[str]:
+    """Warnings, from all the draws of the `sampled` unknowns, and from some draws of every unknown."""
+    for scale, draws in sampled.items():
+        is_positive = scale.interval[:2] == (0, math.inf) and not scale.discrete and scale.ranges_freely
+        if not (is_positive and scale.has_prior and len(draws) >= FEWEST_DRAWS):
+            continue
+        for direction, end in ((-1, "zero"), (1, "infinity")):
+            with np.errstate(all="ignore"):
+                is_hidden = _End(program, scale, direction, declared).hides_mass(draws)
+            if is_hidden:
+                yield (
+                    f"The prior of {scale} has much of its mass near {end}, where the data cannot rule it out and the "
+                    "draws may not reach: give it a less vague prior, such as a half-normal on a standard deviation."
+                )
+
+
+class _End:
+    """One end of a positive unknown's range. It is probed outwards from the draw that is farthest from it."""
+
+    def __init__(self, program: Program, scale: Unknown, direction: int, declared: Draws) -> None:
+        self.program, self.scale, self.direction = program, scale, direction
+        innermost = (direction * np.log(declared[scale])).sum(axis=1).argmin()
+        self.start = {unknown: x[innermost] for unknown, x in declared.items()}
+        self.factors, _ = split_terms(program.choices.informed.touching([scale]), [scale])
+
+    def hides_mass(self, draws: np.ndarray) -> bool:
+        prior = [factor for factor in self.factors if factor.prior_of is self.scale]
+        decay = self._falls(prior)[-1] / (STEP * self.scale.size) - self.direction  # the last is for the Jacobian
+        if not 0 < decay < VAGUE:
+            return False
+        power = self._power_of_variance([factor for factor in self.factors if factor not in prior])
+        if power is None or self._is_weighed(distance=min(5 / decay, FARTHEST)):
+            return False
+        return bool((_mass_beyond(self.direction * np.log(draws), decay, power) > MOST_HIDDEN).any())
+
+    def _moved(self, distances: np.ndarray) -> Point:
+        scales = self.start[self.scale] * np.exp(self.direction * distances)[:, None]
+        return Point({**self.start, self.scale: scales}, batch=(len(distances),))
+
+    def _falls(self, factors: Sequence[Factor]) -> np.ndarray:
+        """Of their log density, from the first point to the second, and from the second to the third."""
+        point = self._moved(STEP * np.arange(1, 4))
+        return -np.diff(sum((point.rows(factor.plate).sum(axis=-1) for factor in factors), np.zeros(3)))
+
+    def _power_of_variance(self, children: list[Factor]) -> float | None:
+        """The power of the unknown in which the likelihood is smooth at this end; None if the likelihood vanishes.
+
+        A density that spreads out falls as a power of the unknown, so by the same at each step. One that narrows falls
+        far faster, but only while its variable is held still.
+        """
+        yielding = [factor for factor in children if self._can_close_up(factor)]
+        of_rigid = self._falls([factor for factor in children if factor not in yielding])
+        of_yielding = self._falls(yielding)
+        spreads_out = 1 < of_yielding[1] < 2 * of_yielding[0]
+        if spreads_out or not of_rigid[1] < 1:
+            return None
+        first, second = of_yielding if yielding else of_rigid
+        return float(np.clip(np.nan_to_num(abs(np.log(second / first)) / STEP, nan=2), 1, 2))
+
+    def _can_close_up(self, factor: Factor) -> bool:
+        """Whether latent values could meet this density as it narrows: its own, or one for each observation."""
+        child = self.program.joint.model[factor.names[0]]
+        if not isinstance(child, Variable) or child.distribution.discrete:
+            return False
+        _, spread = child.distribution.location_and_scale() or (None, None)
+        if spread is not None and {*ancestry([spread])}.isdisjoint(variable for variable, _ in self.scale.members):
+            return False
+        latent = [root for root in factor.plate.roots if isinstance(root, Unknown) and root is not self.scale]
+        is_saturated = spread is not None and sum(root.size for root in latent if not root.discrete) >= child.size
+        return factor.prior_of is not None or is_saturated
+
+    def _is_weighed(self, distance: float) -> bool:
+        """Whether the plan weighs points that far out, by a density that keeps its digits there."""
+        choices = self.program.choices
+        block = next((c.block for c in self.program.independent if self.scale in c.block.unknowns), None)
+        if block is None:
+            return False
+        factors = choices.rest.touching([self.scale])
+        effects = {factor.prior_of for factor in factors} - {None, self.scale}
+        if not all(effect and standardiser(block, effect) for effect in effects):
+            return False
+        far = self._moved(np.array([distance]))
+        density = log_density(factor for factor in factors if factor.prior_of not in effects)
+        checks = [check for choice in choices.integrated if choice.bid.draw for check in choice.bid.draw.doubts]
+        return bool(np.isfinite(far[density]).all()) and all((far[check.holds] > 0.5).all() for check in checks)
+
+
+def _mass_beyond(depths: np.ndarray, decay: float, power: float) -> np.ndarray:
+    """For each column of draws of a logarithm that rises towards the end, and whose prior decays at this rate there.
+
+    The plateau is no higher than the density at the outermost draws. From there to the end, that is taken to fall as a
+    normal one in the variance would. The true fall is nearly always steeper, so the mass is overstated.
+    """
+    inner, outer, last = np.quantile(depths, [1 - INNER, 1 - OUTER, 1], axis=0)
+    inner_score, outer_score = (NormalDist().inv_cdf(1 - share) for share in (INNER, OUTER))
+    end_score = outer_score + (outer_score - inner_score) / np.expm1(power * (outer - inner))
+    height = OUTER / (last - outer) * np.exp((outer_score**2 - end_score**2) / 2)
+    return np.where(last < AT_THE_FLOOR, height / decay, 0.0)
