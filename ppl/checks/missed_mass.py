@@ -1,4 +1,4 @@
-"""Evidence of mass that the draws never came near. Chains that all found one mode agree with each other.
+"""Evidence of mass that the draws missed. Chains that all found one mode agree with each other.
 
 It may come from an earlier attempt, from the prior weighted by the likelihood, from reflections of the draws, or from
 a search for the modes that the model's structure suggests.
@@ -29,6 +29,7 @@ Draws = Mapping[Unknown, np.ndarray]  # each shaped (size, draws)
 MARGIN = 0.5  # of the draws' range; mass that lies nearer to them than this is only their own tail
 EXPECTED = 10  # draws that the mass should have had, before their absence counts; chance gives none once in 20,000
 LEAST_MODE = 0.01  # the share of a mode that matters, where its mass is known only roughly
+SELDOM = 0.25  # of the draws that a mode should have had; the rough weights of a search are seldom out by so much
 REFLECTED, REFLECTION_WORK = 8, 1e8  # draws that are reflected, and the most work for all reflections together
 MEASURED = 1000  # draws, that give the mass of the region that the chains visited
 MOST_LOG_RATIO = 5.0  # a reflection that is higher still holds all of the mass anyway
@@ -38,9 +39,10 @@ class Missed(NamedTuple):
     unknown: Unknown
     share: float
     sighting: Sighting
+    where: str = "far from every draw of"
 
     def __str__(self) -> str:
-        return f"{self.sighting.source} found {self.share:.1%} of the mass far from every draw of {self.unknown}"
+        return f"{self.sighting.source} found {self.share:.1%} of the mass {self.where} {self.unknown}"
 
 
 def first_missed(program: Program, draws: Draws, sightings: Iterable[Sighting]) -> Missed | None:
@@ -50,12 +52,32 @@ def first_missed(program: Program, draws: Draws, sightings: Iterable[Sighting]) 
     drawn: dict[Unknown, np.ndarray] = {}
     for sighting in sightings:
         drawn = drawn or in_one_labelling(draws)
-        for unknown, x in in_one_labelling({u: x for u, x in sighting.values.items() if u in draws}).items():
+        seen = in_one_labelling({u: x for u, x in sighting.values.items() if u in draws})
+        for unknown, x in seen.items():
             far = _is_far(unknown, x, drawn[unknown]) * sighting.shares[:, None]
             share = far.sum(axis=0)
             without_heaviest = share - far.max(axis=0)  # one weight alone proves nothing
             if without_heaviest.max() > max(sighting.least, EXPECTED / len(drawn[unknown])):
                 return Missed(unknown, float(share.max()), sighting)
+        if len(seen) == len(sighting.values) and (missed := _seldom_visited(sighting, seen, drawn)):
+            return missed
+    return None
+
+
+@np.errstate(all="ignore")
+def _seldom_visited(sighting: Sighting, seen: Draws, drawn: Draws) -> Missed | None:
+    """A narrow mode can lie amid the draws, and a plateau can get a few of them. Here values are in rows."""
+    if sighting.region_of is None:
+        return None
+    first = next(iter(seen))
+    some = {unknown: drawn[unknown][:: max(len(drawn[first]) // MEASURED, 1)] for unknown in seen}
+    regions, visited = sighting.region_of(seen), sighting.region_of(some)
+    for region in np.unique(regions):
+        shares = sighting.shares[regions == region]
+        without_heaviest = shares.sum() - shares.max()
+        matters = without_heaviest > max(sighting.least, EXPECTED / len(visited))
+        if matters and (visited == region).mean() < SELDOM * without_heaviest:
+            return Missed(first, float(shares.sum()), sighting, "in a region that has too few draws of")
     return None
 
 

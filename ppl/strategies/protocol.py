@@ -60,6 +60,8 @@ class Sighting(NamedTuple):
     least: float = 0.0  # the shares are rough, so later draws are faulted only for missing more than this
     heavy_tailed: bool = False  # whether the weights showed a tail that runs on beyond these points
     modes: dict[Unknown, np.ndarray] | None = None  # a point in each, if a whole search for them was made
+    # The number of the mode or tail that each of some values, shaped (points, size), belongs to.
+    region_of: Callable[[Mapping[Unknown, np.ndarray]], np.ndarray] | None = None
 
 
 class Forecast(NamedTuple):

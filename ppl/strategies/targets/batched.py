@@ -304,9 +304,12 @@ class Target:
         entropy = np.linalg.slogdet(2 * math.pi * math.e * np.atleast_2d(np.cov(points)))[1] / 2
         log_visited = self.in_one_labelling(self.evaluate(points, request), request).mean() + entropy
         shares = np.exp(log_weights - max(log_visited, np.logaddexp.reduce(log_weights)))
-        return Sighting(
-            {u: out[rows] for u, rows in self.rows.items()}, np.nan_to_num(shares), "a search for other modes"
-        )
+        values, region_of = {u: out[rows] for u, rows in self.rows.items()}, partial(self._likeliest_component, mixture)
+        return Sighting(values, np.nan_to_num(shares), "a search for other modes", region_of=region_of)
+
+    def _likeliest_component(self, mixture: TMixture, values: Mapping[Unknown, np.ndarray]) -> np.ndarray:
+        _, _, shares, _ = mixture.dissect(self._located(values))
+        return shares.argmax(axis=0)
 
     def values_at(self, modes: list[Mode], request: Request) -> dict[Unknown, np.ndarray]:
         out = self.evaluate(np.column_stack([mode.point for mode in modes]), request)
