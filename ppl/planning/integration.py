@@ -10,6 +10,7 @@ from ppl.graph.joint import Factor, Unknown, joint_states, log_density
 from ppl.ir.cost import price
 from ppl.planning.auction import Choice, Outcome, Refusals, proposals
 from ppl.planning.bidding import Auctioneer, Method, Policy
+from ppl.planning.cases import by_cases
 from ppl.planning.registry import strategies
 from ppl.planning.remaining import RemainingModel
 from ppl.planning.structure import structured
@@ -48,6 +49,7 @@ def integrate_out(auctioneer: Auctioneer, model: RemainingModel) -> Integration:
     """Discrete unknowns are summed out first, which leaves a smooth density.
 
     The other order is taken if it leaves only a few states to enumerate, as at a change point: that answer is exact.
+    So it is if the sum would leave many dimensions, and each state can be fitted by itself.
     """
     discrete = [unknown for unknown in model.unknowns if unknown.discrete]
     is_mixed = 0 < len(discrete) < len(model.unknowns)
@@ -59,7 +61,13 @@ def integrate_out(auctioneer: Auctioneer, model: RemainingModel) -> Integration:
         return other_order
     found = _greedily(auctioneer, model, keep_discrete=False)
     found.lost_digits = found.lost_digits or other_order.lost_digits
-    return found
+    leaves_many = any(sum(u.size for u in part) > FEW_DIMENSIONS for part in found.rest.independent_parts())
+    return other_order if leaves_many and _goes_by_cases(auctioneer, other_order.rest) else found
+
+
+def _goes_by_cases(auctioneer: Auctioneer, rest: RemainingModel) -> bool:
+    mixed = [part for part in rest.parts_to_plan() if len({unknown.discrete for unknown in part}) == 2]
+    return bool(mixed) and all(by_cases(auctioneer, rest, part) for part in mixed)
 
 
 def _greedily(auctioneer: Auctioneer, model: RemainingModel, keep_discrete: bool) -> Integration:

@@ -30,8 +30,6 @@ from ppl.planning.remaining import RemainingModel
 from ppl.planning.sampling import choose_samplers
 from ppl.strategies.protocol import Refusal
 
-MOST_PARTS = 8  # Each part is planned and compiled by itself. With more than this, they are all treated as one.
-
 
 @dataclass(frozen=True)
 class Choices:
@@ -60,9 +58,8 @@ def choose(joint: Joint, method: Any, lessons: Lessons) -> Choices:
     informed, ancestral, not_set_aside = set_aside(auctioneer)
     integration = integrate_out(auctioneer, informed)
 
-    parts = integration.rest.independent_parts()
     sampled = []
-    for part in parts if len(parts) <= MOST_PARTS else [integration.rest.unknowns]:
+    for part in integration.rest.parts_to_plan():
         for choice in choose_samplers(auctioneer, integration.rest, part, not_set_aside):
             if _is_whole_integral(choice):
                 integration.take_out(choice)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from ppl.graph.joint import Factor, Unknown
 from ppl.numerics.grouping import connected_parts
 
+MOST_PARTS = 8  # Each part is planned and compiled by itself. With more than this, they are all treated as one.
+
 
 @dataclass(frozen=True)
 class RemainingModel:
@@ -32,6 +34,10 @@ class RemainingModel:
             links.append([factor.names[0], *involved])
         parts = ([u for u in self.unknowns if u in component] for component in connected_parts(links))
         return [part for part in parts if part]
+
+    def parts_to_plan(self) -> list[list[Unknown]]:
+        parts = self.independent_parts()
+        return parts if len(parts) <= MOST_PARTS else [self.unknowns]
 
     def part_of(self, unknown: Unknown) -> list[Unknown]:
         return next(part for part in self.independent_parts() if unknown in part)

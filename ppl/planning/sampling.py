@@ -10,6 +10,7 @@ from ppl.graph.constraints import tied
 from ppl.graph.joint import Unknown
 from ppl.planning.auction import Choice, Outcome, Refusals
 from ppl.planning.bidding import Auctioneer, Method, Policy
+from ppl.planning.cases import by_cases
 from ppl.planning.remaining import RemainingModel
 from ppl.planning.structure import structured
 
@@ -20,7 +21,7 @@ def choose_samplers(
     auctioneer: Auctioneer, rest: RemainingModel, part: list[Unknown], earlier: Mapping[Unknown, Refusals]
 ) -> list[Choice]:
     """One strategy for the whole part, if a good one bids; or else a Gibbs sweep. `earlier` is for the error."""
-    if choices := structured(auctioneer, rest, part):
+    if choices := structured(auctioneer, rest, part) or by_cases(auctioneer, rest, part):
         return choices
     whole = _for_whole_part(auctioneer, rest, part)
     if whole.winner:

@@ -17,11 +17,10 @@ from ppl.algebra.functions import LOG_2PI, Less, Require, Where, is_finite
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error, LostDigits
 from ppl.graph.joint import Factor, Unknown
-from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Source, Stage, stepped_roots
+from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Source, Stage
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
 from ppl.numerics.grouping import ranges
-from ppl.numerics.line.change_of_variable import onto_interval
 from ppl.numerics.ordering import minimum_degree
 from ppl.rewrites.block import (
     DOUBTFUL_LOSS,
@@ -36,6 +35,7 @@ from ppl.rewrites.block import (
     split_terms,
     verify,
 )
+from ppl.rewrites.jumps import across_jumps, jumping
 from ppl.rewrites.linear_chains import affine_nodes
 from ppl.rewrites.quadratic import Basis, Entries, Quadratic, products
 from ppl.routines.sparse_ldl import Pattern, SparseLDL
@@ -47,8 +47,6 @@ ONLY_ROUNDING = 1e-10  # a turned column has unit length, unless nothing but the
 LEAST_SQUARE_SLACK = 1e-7  # it must be right to a small part of one, unless it is so vast that the point has no mass
 PROBE_EXCESS = 30  # by about so much the probe overstates the rounding that is met, since errors partly cancel
 LURE = 1e8  # added to the log density of a state that cannot be computed: the draws go there, and its check sees them
-TRIED_STATES, MIXED_STATES = 256, 16  # values that each element takes in turn; and random combinations
-MOST_TRIED_CELLS = 2**22  # in the factors at all of those
 SINGULAR = 1e-15  # a pivot that keeps less has no digit left
 # Products in a factorisation that is taken once or once a sweep, and in one that each evaluation of a density repeats.
 MOST_PRODUCTS = 20_000_000
@@ -228,40 +226,17 @@ def _stable_factorisation(block: Block, factors: list[Factor]) -> Factorisation:
 
 
 def _stable_in_every_state(block: Block, found: Factorisation) -> Factorisation:
-    """Draws show when a variable creeps up to the cut. One that makes the matrix jump can land beyond it, unseen."""
-    jumping = _jumping(found)
-    if not jumping:
+    unknowns = jumping(block.joint, found.matrix)
+    if not unknowns:
         return found
-    count = int(np.clip(MOST_TRIED_CELLS // found.factor.size, 2, TRIED_STATES + MIXED_STATES))
     values = {unknown: block.trial[unknown][found.best] for unknown in block.joint.unknowns}
-    rng = np.random.default_rng(0)
-    for unknown in sorted(jumping, key=block.joint.unknowns.index):
-        values[unknown] = _tried_values(unknown, count, rng)
-    point = Point(values, batch=(count,))
+    point = across_jumps(values, unknowns, found.factor.size)
     matrix = point[found.matrix]
     is_possible = np.isfinite(matrix).all(axis=-1) & (matrix[:, found.pattern.pivots[:-1]] > 0).all(axis=-1)
     is_kept = np.hstack([point.rows(loss) < LOSS_AT_CUT for loss in found.losses]).all(axis=-1)
     if (is_possible & ~is_kept).any():
-        first = min(jumping, key=block.joint.unknowns.index)
-        raise LostDigits(f"the precision matrix is nearly singular at some values of {first}")
+        raise LostDigits(f"the precision matrix is nearly singular at some values of {unknowns[0]}")
     return found
-
-
-def _jumping(found: Factorisation) -> set[Unknown]:
-    """The unknowns that are discrete, or that reach the matrix through a step."""
-    stepped = stepped_roots(found.matrix)
-    return {root for root in found.matrix.roots if isinstance(root, Unknown) and (root.discrete or root in stepped)}
-
-
-def _tried_values(unknown: Unknown, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Each state in turn, and then random mixtures of them; or, for a continuous unknown, values all over its range."""
-    low, high = unknown.interval.low, unknown.interval.high
-    if not unknown.discrete:
-        return onto_interval(rng.logistic(size=(count, unknown.size)), low, high)[0]
-    in_turn = int(min(unknown.states, TRIED_STATES))
-    states = np.repeat(np.arange(count)[:, None], unknown.size, axis=1)
-    states[in_turn:] = rng.integers(in_turn, size=states[in_turn:].shape)
-    return np.nan_to_num(low, neginf=0) + states
 
 
 def joint_normal(block: Block) -> Draw:

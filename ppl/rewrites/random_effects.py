@@ -34,6 +34,7 @@ from ppl.ir.passes.statistics import columns_of, identical_cells
 from ppl.numerics.grouping import grouped, ranges
 from ppl.rewrites.block import Block, Draw, ErrorCheck, marginal_factors
 from ppl.rewrites.full_conditional import FullConditional
+from ppl.rewrites.jumps import across_jumps, jumping
 from ppl.rewrites.standardise import read_inline, standardiser
 
 REACH = 6.5  # standard deviations of the prior on each side, which leave out 8e-11 of it
@@ -50,6 +51,7 @@ STENCIL = np.arange(-2, 4)  # the nodes that interpolate between node 0 and node
 # What the checks tolerate, on average over the draws.
 MARGINAL_ERROR = 0.01  # in the whole log density
 DRAW_ERROR = 0.002  # in total variation, for each element
+REPELLING_ERROR = 1.0  # in the whole log density at one state; more could keep the draws, and so the checks, from it
 
 
 class Integrals(NamedTuple):
@@ -96,6 +98,8 @@ def integrated(block: Block, refinement: int = 1, reach: float = REACH) -> Draw:
     log_jacobian = each.plate(tidy(log(read_inline(each, scale))))
     parts = [*_parts_in_z(conditional, location, scale, z), Part(log_jacobian, np.arange(unknown.size))]
     integrals = _integrals(block, Stage.summing(unknown.size, parts), z, refinement, reach)
+
+    _require_resolved_in_every_state(block, integrals)
 
     drawn_z = _drawn_z(integrals, each)
     drawn = Stage.of(each.plate(read_inline(each, location) + read_inline(each, scale) * drawn_z), unknown.name)
@@ -245,6 +249,16 @@ def _checks(block: Block, conditional: FullConditional, integrals: Integrals) ->
         return checks
     too_short = f"some of {unknown} may lie over {end:.0f} standard deviations from its mean"
     return [*checks, ErrorCheck(covered, too_short)]
+
+
+def _require_resolved_in_every_state(block: Block, integrals: Integrals) -> None:
+    if not (unknowns := jumping(block.joint, integrals.table)):
+        return
+    middle = scattered(block.joint.unknowns, 1, np.random.default_rng(0), spread=0.0)
+    values = {unknown: middle[unknown][0] for unknown in block.joint.unknowns}
+    point = across_jumps(values, unknowns, sum(plate.rows for plate in integrals.table.plates))
+    if (1 - point[_marginal_accuracy(integrals)] > REPELLING_ERROR).any():
+        raise Declined(f"{len(integrals.nodes)} nodes do not resolve its density at some values of {unknowns[0]}")
 
 
 def _marginal_accuracy(integrals: Integrals) -> Stage:
