@@ -24,6 +24,7 @@ from ppl.inference.diagnosis import (
     divergences,
     doubts_about,
     first_failing,
+    late_arrivals,
     small_variables,
     unseen_problems,
     worst_figures,
@@ -130,7 +131,7 @@ class Chains:
                 failing = first_failing(watched, self.enough)
             if not may_settle_doubts and not failing:
                 self._give_way_if_in_doubt(sample)
-                problems = unseen_problems(self.program, sample) + self._missed_mass(sample, may_give_way=True)
+                problems = self._unseen_problems(sample) + self._missed_mass(sample, may_give_way=True)
                 break
             hopeless, ess = False, np.inf
             if draws >= PATIENCE:
@@ -142,9 +143,7 @@ class Chains:
             at_limit = 2 * draws > most_draws
             if hopeless or at_limit:
                 problems = (
-                    unseen_problems(self.program, sample)
-                    + failures(watched, self.enough)
-                    + suspicions(self.program.choices)
+                    self._unseen_problems(sample) + failures(watched, self.enough) + suspicions(self.program.choices)
                 )
                 break
             following = self._next_draws(draws, watched)
@@ -318,9 +317,15 @@ class Chains:
 
         def problems() -> list[str]:
             failed = convergence_failures(self.program, sample.values, len(self.chains))
-            return unseen_problems(self.program, sample) + (failed or self._missed_mass(sample, may_give_way=False))
+            return self._unseen_problems(sample) + (failed or self._missed_mass(sample, may_give_way=False))
 
         return replace(sample, diagnose=problems)
+
+    def _unseen_problems(self, sample: Sample) -> list[str]:
+        was_cut_short = self.tune < self.sweep.default_tune
+        return unseen_problems(self.program, sample) + (
+            late_arrivals(sample, len(self.chains)) if was_cut_short else []
+        )
 
     def _missed_mass(self, sample: Sample, may_give_way: bool) -> list[str]:
         """For chains that agree: a warning if there is mass that none of them found, unless tempering can take over."""

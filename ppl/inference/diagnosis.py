@@ -84,6 +84,20 @@ def unseen_problems(program: CompiledProgram, sample: Sample) -> list[str]:
     return problems + program.trapped(sample.values)
 
 
+def late_arrivals(sample: Sample, chains: int) -> list[str]:
+    """A few draws on the way in from a far start can spoil a variance. R-hat and the ESS use ranks, and miss them."""
+    for unknown, values in sample.values.items():
+        by_chain = values.reshape(unknown.size, chains, -1)
+        later, first = by_chain[..., by_chain.shape[-1] // 2 :], by_chain[..., 0]
+        low, high = later.min(axis=(1, 2))[:, None], later.max(axis=(1, 2))[:, None]
+        is_far = (first < low - (high - low)) | (first > high + (high - low))
+        if later.shape[-1] > STUCK_AFTER and (is_far & (low < high)).any():
+            return [
+                f"The first draws of {unknown} are far from the rest, so warm-up was too short: raise tune."
+            ]
+    return []
+
+
 def doubts_about(program: CompiledProgram, sample: Sample) -> list[tuple[Choice, str]]:
     doubts = [update.doubt(sample.values) for update in program.sweep.updates]
     return [(choice, doubt) for choice, doubt in zip(program.markov, doubts) if doubt]

@@ -35,3 +35,11 @@ def test_chains_that_all_sit_in_one_of_two_modes_warn():
 def test_a_method_that_finds_both_modes_does_not():
     result = ppl.infer(two_modes(), seed=1)
     assert result.converged and 0.3 < (result["x"] > 0).mean() < 0.6
+
+
+def test_draws_on_the_way_in_from_a_far_start_are_warned_of():
+    with ppl.Model() as model:
+        ppl.Logistic("y", ppl.Normal("x", 0, 100), 0.01, observed=[30.0, 30.01])
+    with pytest.warns(ppl.ConvergenceWarning, match="warm-up was too short"):
+        ppl.infer(model, "slice", tune=0, draws=1000, init={"x": -200.0}, seed=1, cores=1)
+    assert ppl.infer(model, "slice", tune=50, draws=1000, init={"x": -200.0}, seed=1, cores=1).converged
