@@ -322,10 +322,10 @@ class Chains:
         return replace(sample, diagnose=problems)
 
     def _unseen_problems(self, sample: Sample) -> list[str]:
-        was_cut_short = self.tune < self.sweep.default_tune
-        return unseen_problems(self.program, sample) + (
-            late_arrivals(sample, len(self.chains)) if was_cut_short else []
-        )
+        problems = unseen_problems(self.program, sample)
+        if self.tune < self.sweep.default_tune:
+            problems += late_arrivals(sample, len(self.chains))
+        return problems
 
     def _missed_mass(self, sample: Sample, may_give_way: bool) -> list[str]:
         """For chains that agree: a warning if there is mass that none of them found, unless tempering can take over."""

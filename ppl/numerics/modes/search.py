@@ -48,6 +48,7 @@ NEGLIGIBLE = 16.0  # in log mass, below the best; such a mode would get one draw
 MANY, COMPARABLE = 5, 7.0  # so many modes, within this log mass of the best, suggest others that no start has reached
 FRESH_BATCHES, SATURATED = 3, 1e-4  # the search ends when so many batches of starts add less than this to the log mass
 WIDEST = 12.0  # the log of how many times wider than the best a mode may be, along each axis, and still be measured
+STRETCHES = 4.0 ** np.arange(1, 21)  # of an axis across a flat top
 RADII = np.append(5 * 2.5 ** np.arange(11), 1e15)  # in standard deviations
 
 
@@ -282,9 +283,23 @@ def _looks_normal(log_density: LogDensity, optimum: Optimum) -> bool:
     return bool(falls.max(axis=0).min() > 0.5 and falls.min(axis=0).max() < 20)
 
 
+def _across_flat_top(log_density: LogDensity, optimum: Optimum) -> np.ndarray:
+    """Its frame, with each axis stretched for as long as the density stays level on both sides.
+
+    A flat top has no curvature to give its width, and a cloud that is far too thin grows too slowly to show it.
+    """
+    directions, lengths, _ = np.linalg.svd(optimum.frame)
+    axes = directions * lengths
+    steps = STRETCHES[:, None] * axes.T[:, None]
+    lower_side = heights_at(log_density, optimum.point + np.stack([steps, -steps])).min(axis=0)
+    level_steps = np.logical_and.accumulate(lower_side > optimum.height - 0.5, axis=1).sum(axis=1)
+    stretches = np.append(1, STRETCHES[:-1])[level_steps % STRETCHES.size]  # one that is level for ever is left
+    return axes * stretches if stretches.max() > 1 else optimum.frame
+
+
 def _measured_by_cloud(log_density: _Rationed, optimum: Optimum) -> tuple[Optimum, float]:
     """Match a normal to the mass near an optimum by importance sampling, flattening the weights until it fits."""
-    centre, frame, d = optimum.point, optimum.frame, optimum.point.size
+    centre, frame, d = optimum.point, _across_flat_top(log_density, optimum), optimum.point.size
     half = np.random.default_rng(0).standard_normal((d, 40 + 20 * d + d * d))  # a fixed design
     cloud = np.concatenate([half, -half], axis=1)
     log_cloud = -0.5 * np.square(cloud).sum(axis=0)

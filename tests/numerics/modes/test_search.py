@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from weighting_targets import TARGETS, Target, blend, normal
@@ -126,3 +128,14 @@ def test_a_neighbouring_mode_that_no_start_is_near_is_reached_from_the_tail_that
     assert len(find_modes(target, start)) == 1
     masses = [np.exp(mode.log_mass) for mode in find_modes(target, start, climbs_tails=True)]
     np.testing.assert_allclose(masses, [0.8, 0.2], rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_flat_topped_modes_are_measured_across_their_whole_width(seed):
+    def two_boxes(x):
+        shift = np.array([[10], [0], [0], [0]])
+        return np.logaddexp(-((x - shift) ** 8).sum(axis=0), -((x + shift) ** 8).sum(axis=0) - 1)
+
+    modes = find_modes(two_boxes, np.random.default_rng(seed).uniform(-15, 15, (4, 128)))
+    log_mass = 4 * math.log(2 * math.gamma(9 / 8))
+    np.testing.assert_allclose([mode.log_mass for mode in modes], [log_mass, log_mass - 1], atol=1)
