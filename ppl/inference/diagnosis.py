@@ -92,9 +92,7 @@ def late_arrivals(sample: Sample, chains: int) -> list[str]:
         low, high = later.min(axis=(1, 2))[:, None], later.max(axis=(1, 2))[:, None]
         is_far = (first < low - (high - low)) | (first > high + (high - low))
         if later.shape[-1] > STUCK_AFTER and (is_far & (low < high)).any():
-            return [
-                f"The first draws of {unknown} are far from the rest, so warm-up was too short: raise tune."
-            ]
+            return [f"The first draws of {unknown} are far from the rest, so warm-up was too short: raise tune."]
     return []
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from ppl.checks import audit
 from ppl.checks.missed_mass import first_missed, searches
+from ppl.checks.spikes import missed_spikes
 from ppl.checks.switches import unvisited_states
 from ppl.checks.symptoms import symptoms
 from ppl.checks.vague_scales import hidden_plateaus
@@ -287,6 +288,7 @@ class Run:
         problems += symptoms(self.program, arrays)
         sampled = {unknown: block.T for unknown, block in self._values.items()}
         problems += hidden_plateaus(self.program, sampled, self._declared_draws)
+        problems += missed_spikes(self.program.joint, sampled, self._declared_draws)
         problems += unvisited_states(self.program, self._declared_draws)
         self.has_other_problems = bool(problems)
         outcome = self.verdict.audit

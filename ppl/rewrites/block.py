@@ -10,12 +10,12 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import numpy as np
 from sympy import Add, Expr, S
 
-from ppl.algebra.functions import Equal, Pick, Require, Where
+from ppl.algebra.functions import Equal, LogAddExp, Pick, Require, Where
 from ppl.errors import Declined, NoClosedForm
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.graph.trials import trial_point
 from ppl.ir import display
-from ppl.ir.nodes import Input, Plate, Read, Scope, Source, Stage, compact, nodes_under
+from ppl.ir.nodes import Input, Plate, Read, Scope, Source, Stage, compact, nodes_under, plates_under
 from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
 from ppl.language.variable import Variable
@@ -152,6 +152,12 @@ class Block:
 
 def listed(names: Sequence[str]) -> str:
     return ", ".join(names if len(names) <= 8 else [*names[:4], "...", names[-1]])
+
+
+def is_mixture(density: Source) -> bool:
+    """Whether it adds up probabilities: over the states of what was summed out, or over a mixture's components."""
+    has_components = any(plate.expr.has(LogAddExp) for plate in plates_under([density]))
+    return has_components or any(map(_sums_over_states, nodes_under([density])))
 
 
 def _sums_over_states(source: Source) -> bool:

@@ -1,0 +1,33 @@
+"""Chains that step over the spike of a spike and slab are warned of."""
+
+import numpy as np
+import pytest
+from posteriors import declared, fit, midpoints
+from scipy import stats
+
+import ppl
+
+COUNT = 70  # too many dimensions for a search for modes
+SUCCESSES = np.clip(np.round(15 + 4.5 * stats.norm.ppf(midpoints(0, 1, COUNT))), 0, 30)
+
+
+def by_labels(spike):
+    return ppl.Normal("b", 0, ppl.math.switch(ppl.Bernoulli("k", 0.5, shape=COUNT), 1, spike))
+
+
+def by_mixture(spike):
+    return ppl.NormalMixture("b", [0.5, 0.5], [0, 0], [spike, 1], shape=COUNT)
+
+
+def regression(coefficients):
+    ppl.Binomial("y", 30, logit_p=ppl.Normal("intercept", 0, 1) + coefficients, observed=SUCCESSES)
+
+
+@pytest.mark.parametrize("prior", [by_labels, by_mixture])
+def test_a_spike_that_no_chain_enters_is_warned_of(prior):
+    with pytest.warns(ppl.ConvergenceWarning, match="has a narrow spike"):
+        ppl.infer(declared(lambda: regression(prior(1e-8))), "auto", draws=500, seed=1, cores=1)
+
+
+def test_a_spike_that_the_chains_do_enter_is_not():
+    assert fit(lambda: regression(by_labels(0.1))).converged
