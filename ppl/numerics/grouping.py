@@ -67,6 +67,7 @@ def grouped(columns: Iterable[np.ndarray], rows: int, most: float) -> Groups | N
     if not all((_bits(column)[first][of_row] == _bits(column)).all() for column in columns):  # the hashes collided
         table = np.stack([_bits(column) for column in columns], axis=1)
         _, first, of_row = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        of_row = of_row.ravel()  # NumPy 2.0.0 makes it a column
     if len(first) > most:
         return None
     order = np.argsort(first)

@@ -75,7 +75,7 @@ def test_the_dependence_of_a_latent_car_is_inferred():
     ("declare", "words"),
     [
         (lambda: ppl.ICAR("x", np.triu(PATH)), r"x: W must be symmetric, but W\[0, 1\] is 1 and W\[1, 0\] is 0"),
-        (lambda: ppl.CAR("x", 0, sparse.tril(PATH), 0.5, 1), "symmetric"),
+        (lambda: ppl.CAR("x", 0, sparse.csr_array(np.tril(PATH)), 0.5, 1), "symmetric"),
         (lambda: ppl.ICAR("x", linalg.block_diag(W, PATH)), "islands.* 2 groups.* site 6, has 4 of the 10"),
         (lambda: ppl.CAR("x", 0, linalg.block_diag(W, 0), 0.5, 1), "islands: site 6 has no neighbour"),
         (lambda: ppl.ICAR("x", 2 * W), r"zeros and ones.* W\[0, 1\] is 2"),
