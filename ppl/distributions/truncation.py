@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from ppl.algebra.functions import Less, Log1mExp, Maximum, Minimum, Where
+from ppl.algebra.functions import Less, Log1mExp, Maximum, Minimum, Where, is_finite, number
 from ppl.algebra.intervals import symbol
 from ppl.distributions import numerical
 from ppl.distributions.base import Distribution, Law, U, broadcast_shape
@@ -20,7 +20,7 @@ from ppl.distributions.normaliser import Rule, is_absent, require_alike
 from ppl.distributions.tracing import lasting_range
 from ppl.errors import Error, caution
 from ppl.language.model import plain
-from ppl.language.tensor import FLOOR, WHERE, Constant, Reduce, Shape, Template, Tensor, as_tensor, reach
+from ppl.language.tensor import FLOOR, WHERE, Constant, Reduce, Shape, Template, Tensor, ancestry, as_tensor, reach
 
 MOST_STATES = 10_000
 MAXIMUM, MINIMUM = Template.of(Maximum, 2), Template.of(Minimum, 2)
@@ -29,6 +29,10 @@ ENDLESS = as_tensor(math.inf)
 
 def _missing(end: Tensor) -> bool:
     return isinstance(end, Constant) and is_absent(end)
+
+
+def _holds_infinity(end: Tensor) -> bool:
+    return any(np.isinf(node.value).any() for node in ancestry([end]) if isinstance(node, Constant))
 
 
 def _tighter(pick: Template, a: Tensor, b: Tensor) -> Tensor:
@@ -163,10 +167,21 @@ class Truncated(Restricted):
         fixed = numerical.fixed_values([*names, *symbols], (*self.limits(), *law.params))
         if any(s not in fixed and not within.low <= s.interval.low <= s.interval.high <= within.high for s in names):
             return super().inverse()
-        lower, upper = (Template((), fixed.get(s, s)) for s in names)
-        return numerical.derived_quantile(
-            Template((x, *names, *symbols), density.xreplace(fixed)), (lower, upper), (), U
-        )
+        written = Template((x, *names, *symbols), density.xreplace(fixed))
+
+        def between(ends: dict[Expr, Expr]) -> tuple[Template, Expr]:
+            lower, upper = (Template((), ends.get(s, s)) for s in names)
+            return numerical.derived_quantile(written, (lower, upper), (), U)
+
+        def by_cases(ends: dict[Expr, Expr]) -> Expr:
+            """A formula in a bound may be NaN where that is infinite, as `upper * exp(-upper)` is."""
+            for s, end, far in zip(names, self.own, within):
+                if s not in ends and _holds_infinity(end):
+                    return Where(is_finite(s), by_cases(ends | {s: s}), by_cases(ends | {s: number(far)}))
+            return between(ends)[0].expr
+
+        quantile, shown = between(fixed)
+        return Template(quantile.symbols, by_cases(fixed)), shown
 
     def log_below(self, x: Tensor) -> Tensor | None:
         if self.inner[0].log_below(x) is None:

@@ -17,7 +17,7 @@ from ppl.algebra.intervals import Interval, interval, symbol
 from ppl.errors import Declined, LostDigits
 from ppl.graph.joint import Factor, Unknown
 from ppl.ir import display
-from ppl.ir.nodes import Part, Plate, Scope, Source, Stage
+from ppl.ir.nodes import Part, Plate, Scope, Source, Stage, plates_under
 from ppl.ir.reference import Point
 from ppl.rewrites.block import (
     DOUBTFUL_LOSS,
@@ -36,6 +36,7 @@ from ppl.rewrites.block import (
     unpicked,
     verify,
 )
+from ppl.rewrites.jumps import across_jumps, jumping
 
 
 class Coupled(Declined):
@@ -274,10 +275,23 @@ def _marginal(
             doubts.append(ErrorCheck(is_sound, complaint, NEAR_THE_CUT, LostDigits))
             plate = plate.having(plate.expr + Where(is_finite(extent.expr), ROUNDING * extent.expr, -oo))
         elif any(isinstance(root, Unknown) for root in plate.roots):
+            _require_sound_in_every_state(block, conditional, extent)
             doubts.append(ErrorCheck(is_sound, complaint, NEAR_THE_CUT))
             plate = plate.having(plate.expr + Require(Less(extent.expr, LOSS_AT_CUT)))
         plates.append(plate)
     return [*integral.free, *marginal_factors(plates, block.factors)], doubts
+
+
+def _require_sound_in_every_state(block: Block, conditional: Conditional, extent: Plate) -> None:
+    """Draws show when a variable creeps up to the cut. One that makes the integral jump can land beyond it, unseen."""
+    jumpers = list(dict.fromkeys(u for stage in conditional.coefficients.values() for u in jumping(block.joint, stage)))
+    if jumpers and block.role != "sweep":  # which takes no integral
+        sizes = Stage.of(extent)
+        cells = sum(plate.rows for plate in plates_under([sizes]))
+        values = {unknown: block.trial[unknown][0] for unknown in block.joint.unknowns}
+        tried = across_jumps(values, jumpers, cells)[sizes]
+        if (np.isfinite(tried) & (tried >= LOSS_AT_CUT)).any():
+            raise LostDigits(f"its integral is too large to keep its digits at some values of {jumpers[0]}")
 
 
 def _tightest(choose: type, own: Expr, others: list[Expr]) -> Expr:

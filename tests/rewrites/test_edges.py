@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from posteriors import assert_right, fit, methods, midpoints, on_grid
+from posteriors import assert_right, declared, fit, methods, midpoints, on_grid
 from scipy import special, stats
 
 import ppl
@@ -93,3 +93,16 @@ def test_a_random_bound_may_be_infinite(method):
         return normal(x) + np.log(1 + (x < 1) / special.ndtr(1)) + stats.t.logpdf(1 - x, 4)
 
     assert_right(fit(declare, method, check=False)["x"], *on_grid(log_density, midpoints(-7, 9))[0])
+
+
+def test_a_truncated_quantile_holds_where_its_bound_is_infinite():
+    medians = ppl.Truncated.dist(ppl.Gamma.dist(2, 1), upper=np.array([2, np.inf])).icdf(0.5)
+    np.testing.assert_allclose(medians, stats.gamma.ppf([stats.gamma.cdf(2, 2) / 2, 0.5], 2))
+
+
+def test_an_integral_is_declined_if_a_step_takes_it_past_its_digits():
+    def declare():
+        noise = where(ppl.Normal("c", 0, 1) > 0, 1e-8, 1.0)
+        ppl.Normal("y", ppl.Uniform("x", 0, 1), noise, observed=0.5)
+
+    assert methods(ppl.explain(declared(declare)))["x"] != "conjugate"
