@@ -141,6 +141,8 @@ class Accepted:
     def _require_below(self, out: np.ndarray) -> None:
         worst = out[0].argmax()
         if out[0, worst] > self.log_bound + 1e-9 * (1 + abs(self.log_bound)):
+            if not self.own:
+                raise Declined("the likelihood, as it was computed, is above its bound")
             point = ", ".join(
                 f"{u} = {np.array2string(out[rows, worst].squeeze(), precision=6, threshold=8)}"
                 for u, rows in self.proposals.rows.items()

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from sympy import Add, Expr
+from sympy import Expr
 
-from ppl.algebra import functions as fn
 from ppl.algebra.intervals import may_be_infinite
 from ppl.algebra.noise import Noise
 from ppl.ir.cost import DEAR, cost, free, size
 from ppl.ir.long_data import long_reads
-from ppl.ir.nodes import SELF, TOTAL, Column, Part, Plate, Scope, Source, Stage, is_uniform, rebuilt
+from ppl.ir.nodes import SELF, TOTAL, Part, Plate, Scope, Source, Stage, is_uniform, rebuilt
 from ppl.ir.passes.flatten import LARGEST, flattened, folded
+from ppl.ir.passes.logistic import collected
 from ppl.ir.passes.statistics import columns_of, compressed
 from ppl.ir.reference import Point
 from ppl.numerics.grouping import Groups, grouped
@@ -26,27 +26,13 @@ def optimised(sources: Sequence[Source], moving: Source | None = None) -> list[S
     Nothing that depends on `moving` is moved out of its rows, since that source changes one element at a time.
     """
     sources = rebuilt(sources, lambda stage: stage.mapped(_collected_if_live))
-    compact_stages = rebuilt(flattened(sources), lambda stage: _compressed(stage.mapped(_collected)))
+    compact_stages = rebuilt(flattened(sources), lambda stage: _compressed(stage.mapped(collected)))
     return rebuilt(compact_stages, lambda stage: stage.mapped(lambda plate: _hoisted(plate, moving)))
 
 
 def _collected_if_live(plate: Plate) -> Plate:
     """Once `1 - y` is a summary, nothing shows that it adds up with `y` to 1."""
-    return _collected(plate) if long_reads(plate) else plate
-
-
-def _collected(plate: Plate) -> Plate:
-    """`a*(softplus(x) - x) + b*softplus(x)` as `(a + b)*softplus(x) - a*x`, for data a and b."""
-    data = {s for s, slot in plate.slots.items() if isinstance(slot, Column)} | long_reads(plate).keys()
-    if plate.expr.count(fn.Softplus) <= len(plate.expr.atoms(fn.Softplus)) or not data:
-        return plate
-    coefficients: dict[Expr, Expr] = {}
-    for term in Add.make_args(plate.expr):
-        outer, rest = term.as_independent(*(free(term) - data), as_Add=False)
-        for piece in Add.make_args(rest) if rest.has(fn.Softplus) and not may_be_infinite(rest) else [rest]:
-            inner, piece = piece.as_coeff_Mul()
-            coefficients[piece] = coefficients.get(piece, 0) + outer * inner
-    return folded(plate.having(Add(*(coefficient * piece for piece, coefficient in coefficients.items()))))
+    return collected(plate) if long_reads(plate) else plate
 
 
 def _compressed(stage: Stage) -> Source:

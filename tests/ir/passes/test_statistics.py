@@ -70,6 +70,20 @@ def test_sufficient_statistics_keep_their_digits_far_from_zero(name):
     np.testing.assert_allclose(point[reduced], point[original], rtol=1e-6)
 
 
+@pytest.mark.parametrize("trials", [1, 7])
+@pytest.mark.parametrize("x", [np.linspace(0.1, 1, 40), np.linspace(-1, 1, 40), np.tile([-0.3, 0.7], 20)])
+def test_separable_data_have_a_likelihood_of_one_however_steep_the_slope(x, trials):
+    with ppl.Model() as model:
+        logit = ppl.Flat("a") + ppl.Flat("b") * x
+        ppl.Binomial("y", trials, logit_p=logit, observed=trials * (x > 0))
+    joint = Joint(model)
+    original = log_density(joint.factors)
+    (reduced,) = optimised([original])
+    steep = Point(dict(zip(joint.unknowns, np.array([[0.3], [1.234e20]]))))
+    assert abs(steep[reduced]) < 1e-9
+    np.testing.assert_allclose(trial_point(joint)[reduced], trial_point(joint)[original], rtol=1e-10)
+
+
 def test_a_weighted_normal_likelihood_is_still_shortened():
     _, _, reduced = declared_and_reduced("weighted")
     assert max(plate.rows for stage in stages_under([reduced]) for plate in stage.plates) <= 2
