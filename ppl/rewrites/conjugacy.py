@@ -143,7 +143,7 @@ class Recognised(NamedTuple):
     doubts: tuple[ErrorCheck, ...] = ()
 
 
-class Integral(NamedTuple):
+class Residue(NamedTuple):
     """What is left of a block's factors when its unknown is integrated out."""
 
     free: list[Factor]  # the terms that never read it
@@ -174,7 +174,7 @@ def conjugate(block: Block) -> Conjugacy:
     conditional.check(block)
     arguments = scope.plate(Add(*found.formula.args, evaluate=False) if found.formula.args else 0)
     formula = display.named(arguments, found.formula)
-    integral = Integral(conditional.free, conditional.remainder, found.log_normalisers)
+    integral = Residue(conditional.free, conditional.remainder, found.log_normalisers)
     if (gain := _as_gain(block, conditional)) and _agree(block, gain, integral):
         integral = gain
     marginal, doubts = _marginal(block, conditional, integral)
@@ -214,7 +214,7 @@ def _recognised(conditional: Conditional, scope: Scope) -> Recognised:
     return Recognised(family.formula, drawn, [scope.plate(log_normaliser + has_room)], doubts=(doubt,))
 
 
-def _as_gain(block: Block, whole: Conditional) -> Integral | None:
+def _as_gain(block: Block, whole: Conditional) -> Residue | None:
     """The posterior's normaliser over the prior's, if the prior's shape can grow until their difference has no digits.
 
     The prior integrates to one, so its own terms that are free of the unknown are its normaliser, and are dropped.
@@ -235,10 +235,10 @@ def _as_gain(block: Block, whole: Conditional) -> Integral | None:
         gain = log_gain(recognise(whole.x, before, *ends), recognise(whole.x, after, *ends))
     except Misfit:
         return None
-    return None if gain is None else Integral(data.free, data.remainder, [scope.plate(gain)])
+    return None if gain is None else Residue(data.free, data.remainder, [scope.plate(gain)])
 
 
-def _agree(block: Block, one: Integral, other: Integral) -> bool:
+def _agree(block: Block, one: Residue, other: Residue) -> bool:
     """They do not, if a plug-in's density leaves out part of its normaliser."""
     try:
         verify(block, one.plates, partial(total_and_size, other.plates))
@@ -253,7 +253,7 @@ def _has_random_gamma_function(factor: Factor) -> bool:
 
 
 def _marginal(
-    block: Block, conditional: Conditional, integral: Integral
+    block: Block, conditional: Conditional, integral: Residue
 ) -> tuple[list[Factor] | None, list[ErrorCheck]]:
     """What is left if the unknown is integrated out, or None if its terms are so large that rounding spoils it."""
     extents = {plate: _extent(plate) for plate in integral.log_normalisers}
