@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Any
 from ppl.language import dtypes, tensor
 from ppl.language.replacement import Shared
 from ppl.math import arrangement, creation, elementwise, matrices, ordering, reductions
+from ppl.math.breaks import next_break
 
 OPERATIONS = MappingProxyType(
     elementwise.TABLE | reductions.TABLE | ordering.TABLE | arrangement.TABLE | creation.TABLE | matrices.TABLE
 )
-__all__ = ["OPERATIONS", "as_tensor", "shared", *OPERATIONS]
+__all__ = ["OPERATIONS", "as_tensor", "next_break", "shared", *OPERATIONS]
 
 # These give floats for plain numbers of any type, and programs rely on that. The others keep the type, as NumPy does.
 _ALWAYS_FLOATS = {

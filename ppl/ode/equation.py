@@ -9,7 +9,6 @@ import numpy as np
 
 import ppl
 from ppl import math
-from ppl.ode.breaks import Breaks
 from ppl.ode.stepping import SMALLEST_SHARE, Solver
 
 Number = int | float | np.number
@@ -80,7 +79,8 @@ class DifferentialEquation:
             return _vector(self.func(y, self.t0 + elapsed, theta), "What func returns", "n_states", self.n_states)
 
         allowances = self.max_steps * ppl.precompute(_shares_of_steps, self._elapsed)
-        solver = Solver(slope, Breaks(slope, self.n_states), self.t0, self.rtol, self.atol, self.max_steps, allowances)
+        next_break = math.next_break(slope, (self.n_states,))
+        solver = Solver(slope, next_break, self.t0, self.rtol, self.atol, self.max_steps, allowances)
         found = solver.solve(y0, self._elapsed)
         finely = solver._replace(
             rtol=self.rtol / TIGHTER,

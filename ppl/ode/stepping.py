@@ -15,7 +15,6 @@ import numpy as np
 
 from ppl import math
 from ppl.ode import tableau
-from ppl.ode.breaks import Breaks
 
 SAFETY = 0.9  # of the size that would just meet the tolerance; a rejected step costs more than a short one
 MOST_GROWTH, MOST_SHRINKAGE = 10.0, 0.2  # of the size, from one step to the next
@@ -41,7 +40,7 @@ class TrialStep(NamedTuple):
 
 class Solver(NamedTuple):
     slope: Callable[[Any, Any], Any]  # of the state and the time
-    breaks: Breaks
+    next_break: Callable[[Any], Any] | None  # after a time, if the slope has any
     t0: float  # which the slope adds to the time, and so rounds it by
     rtol: float
     atol: Any
@@ -70,12 +69,12 @@ class Solver(NamedTuple):
         return TrialStep(t, y, end, *self._advanced(t, y, end - t, target), last.number + 1)
 
     def _margin(self, target: Any) -> Any:
-        return ROUNDING * (abs(self.t0) + target) if self.breaks.crossings else 0
+        return ROUNDING * (abs(self.t0) + target) if self.next_break else 0
 
     def _next_stop(self, t: Any, target: Any) -> Any:
-        if not self.breaks.crossings:
+        if not self.next_break:
             return target
-        ahead = self.breaks.after(t + self._margin(target))
+        ahead = self.next_break(t + self._margin(target))
         return math.where(ahead < target - self._margin(target), ahead, target)
 
     def _advanced(self, t: Any, y: Any, h: Any, target: Any) -> tuple[Any, Any]:

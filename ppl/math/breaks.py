@@ -1,6 +1,6 @@
 """The times at which a function may jump, turn or peak, as its formula shows them.
 
-No estimate of a step's error sees a pulse that falls between the step's slopes, so the solver stops at each of these.
+No estimate of a step's error sees a pulse that falls between the step's slopes, so a solver stops at each of these.
 They are where a straight line in the time passes through zero, or through the other side of a comparison, or under a
 floor through a whole number. Between two of them each floor and each condition is constant, so `t % 24` is such a line.
 """
@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from ppl import math
 from ppl.algebra import functions as fn
 from ppl.algebra import verbatim
 from ppl.language import tensor as t
+from ppl.language.operators import floor
 from ppl.language.substitution import retraced
 from ppl.language.tensor import Placeholder, Tensor, ancestry, as_tensor
+from ppl.math.elementwise import minimum
+from ppl.math.reductions import smallest
 
 NEVER = 1e300  # the wait for a break that is not ahead; infinity would spoil a gradient
 PLAIN = {twin: template for template, twin in t.VERBATIM.items()}
@@ -32,17 +34,24 @@ class Ramp(NamedTuple):
     rate: Any
 
 
-class Breaks:
-    """Those of `slope(state, time)`. They may depend on variables, but what depends on the state is passed over."""
+def next_break(function: Callable[[Any, Any], Any], state_shape: tuple[int, ...]) -> Callable[[Any], Any] | None:
+    """For `function(state, time)`, a function that gives the first break after a time; or None if it has no breaks.
 
-    def __init__(self, slope: Callable[[Any, Any], Any], n_states: int) -> None:
-        state, self.time = Placeholder((n_states,)), Placeholder(())
+    They may depend on variables, but what depends on the state is passed over.
+    """
+    breaks = Breaks(function, tuple(state_shape))
+    return breaks.after if breaks.crossings else None
+
+
+class Breaks:
+    def __init__(self, function: Callable[[Any, Any], Any], state_shape: tuple[int, ...]) -> None:
+        state, self.time = Placeholder(state_shape), Placeholder(())
         self.rates: dict[Tensor, Any] = {self.time: 1.0}  # of the lines
         self.phases: dict[Tensor, Ramp] = {}  # of each sine or cosine of a line, and of its multiples
         self.curved: set[Tensor] = set()  # all else that moves with the time, and those too
         self.crossings: list[Ramp] = []  # each has a break at its zero
         of_state: set[Tensor] = {state}
-        for node in ancestry([as_tensor(slope(state, self.time))]):
+        for node in ancestry([as_tensor(function(state, self.time))]):
             if not of_state.isdisjoint(node.args):
                 of_state.add(node)
             elif any(map(self._moves, node.args)):
@@ -50,8 +59,8 @@ class Breaks:
 
     def after(self, time: Any) -> Any:
         """The first break that is later than this."""
-        waits = (math.min(_wait(line)) for line in self.crossings)
-        return time + retraced(reduce(math.minimum, waits), {self.time: time})
+        waits = (smallest(_wait(line)) for line in self.crossings)
+        return time + retraced(reduce(minimum, waits), {self.time: time})
 
     def _moves(self, node: Tensor) -> bool:
         return node in self.rates or node in self.curved
@@ -121,7 +130,7 @@ class Breaks:
 
     def _stop_at_multiples(self, line: Ramp, unit: Any) -> None:
         count, rate = line.value / unit, as_tensor(line.rate) / unit
-        following = t.WHERE(rate > 0, math.floor(count) + 1, math.ceil(count) - 1)
+        following = t.WHERE(rate > 0, floor(count) + 1, -floor(-count) - 1)
         self.crossings.append(Ramp(count - following, rate))
 
 
