@@ -34,6 +34,7 @@ import ppl
 ROTATION = [kind for other in RESPELLINGS if other.keeps_warnings for kind in (Spelling, Units, other)]
 MOST_CPU_SECONDS, MOST_SECONDS = 60, 900  # for one model, past which it has hung
 MODELS_PER_PROCESS = 500  # so that the caches of sympy and LLVM stay small
+DIED = "It hung, or crashed its process."
 VERDICTS = ["right", "warned", "warned needlessly", "refused", "fault"]
 
 
@@ -90,7 +91,7 @@ def reports(numbers, examine=examined):
             try:
                 report = worker.submit(under_an_alarm, examine, number).result()
             except BrokenProcessPool:
-                worker, report = None, Report(Outcome("fault", "It hung, or crashed its process."))
+                worker, report = None, Report(Outcome("fault", DIED))
             except Exception:
                 report = Report(Outcome("fault", traceback.format_exc()))
             yield number, report
@@ -131,6 +132,7 @@ def main():
     def work(_):
         for number, report in reports(numbers):
             found[number], (verdict, detail) = report, report.outcome
+            detail = f"{Graph(random.Random(number))}\n{detail}" if detail == DIED else detail
             heading = f"# {number} {verdict} ({report.exact_seconds:.2f} + {report.fit_seconds:.2f} s)\n"
             print(heading + (detail and f"{detail}\n\n"), end="", flush=True)
             if verdict != "unsolved":

@@ -35,3 +35,15 @@ def test_hidden_counts_with_a_fixed_total_are_summed_out(totals):
         assert (result["x"][:, :, row].sum(axis=-1) == n).all()
         np.testing.assert_allclose(result["x"][:, :, row].mean(axis=(0, 1)), mass @ states / mass.sum(), atol=0.04)
     assert result.log_evidence == pytest.approx(log_evidence)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_censored_tail_with_no_formula_is_integrated_in_any_units(unit):
+    seen, law = np.array([0.3, 1.1, 2.0, -0.5]), stats.skewnorm(2)
+    with ppl.Model() as model:
+        ppl.Normal("x")
+        ppl.Censored("y", ppl.SkewNormal.dist(2, 0, unit), -0.5 * unit, 2 * unit, observed=seen * unit)
+    result = ppl.infer(model, seed=0)
+    exact = law.logpdf(seen[:2]).sum() - 2 * np.log(unit) + np.log(law.sf(2) * law.cdf(-0.5))
+    assert not result.warnings
+    assert result.log_evidence == pytest.approx(exact, abs=1e-6)

@@ -61,6 +61,14 @@ class Rule(NamedTuple):
     centre: float = 0.0
     spread: float = 1.0
     tolerance: float = ERROR_OF_ONE
+    unit: float = 1.0  # of the distance from a lone bound
+
+    @classmethod
+    def for_tails(cls, *marks: Tensor | None) -> Rule:
+        """The rule beyond a bound, where no value lies. Such values and bounds as are known give it a unit."""
+        known = np.concatenate([[], *(value_of(x).ravel() for x in marks if x is not None and not x.unknown)])
+        known = np.unique(known[np.isfinite(known)])
+        return cls(unit=float(np.diff(np.quantile(known, [0.25, 0.75]))[0]) if known.size > 1 else 1.0)
 
     @classmethod
     def about(cls, observed: Tensor | None, lower: Tensor, upper: Tensor, shape: Shape | None) -> Rule:
@@ -94,10 +102,10 @@ class Rule(NamedTuple):
         y = self.centre + self.spread * np.sinh(t)
         if is_absent(upper):
             standard, log_slope = onto_interval(y, 0, np.inf)
-            x = lower + standard
+            x, log_slope = lower + self.unit * standard, log_slope + np.log(self.unit)
         elif is_absent(lower):
             standard, log_slope = onto_interval(y, -np.inf, 0)
-            x = upper + standard
+            x, log_slope = upper + self.unit * standard, log_slope + np.log(self.unit)
         else:
             standard, log_slope = onto_interval(y, 0, 1)
             x = lower + (upper - lower) * standard

@@ -215,7 +215,13 @@ class Censored(Restricted):
                     "probability is then weighed against a density, which has no meaning. Record which values were "
                     "censored, and observe the bound through those."
                 )
+        self.rule = Rule.for_tails(observed, *self.own)
         return self
+
+    def redeclared(self, replacements: dict[Tensor, Tensor], observed: Tensor | None, shape: Shape | None) -> Law:
+        law: Any = self.replaced(replacements)
+        law.rule = self.rule if observed is None else Rule.for_tails(observed, *law.own)
+        return law
 
     def _clipped(self, x: Tensor) -> Tensor:
         lower, upper = self.own
