@@ -1,4 +1,4 @@
-"""Mass where a scale has all but vanished, which a vague prior such as Gamma(0.02, 1) can hide from a sampler.
+"""Mass where a scale has all but vanished, which a vague prior on it or its logarithm can hide from a sampler.
 
 As the scale of some effects shrinks, the likelihood levels off at that of no effects at all. On the scale's logarithm
 the posterior then has a plateau, as long as the prior's tail. It may be too low for a chain ever to step onto, or reach
@@ -12,8 +12,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import NormalDist
 
 import numpy as np
+from sympy import exp
 
 from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.ir.nodes import plates_under
 from ppl.ir.reference import Point
 from ppl.language.tensor import ancestry
 from ppl.language.variable import Variable
@@ -23,10 +25,11 @@ from ppl.rewrites.standardise import standardiser
 
 Draws = Mapping[Unknown, np.ndarray]  # each shaped (draws, size)
 
-STEP = 7.0  # in the logarithm, between the three points at which the densities are probed: a factor of about 1,000
-VAGUE = 1 / 3  # a prior that decays more slowly than this, in the logarithm, has 1% of its mass past a factor of 1e6
-FARTHEST = 200.0  # in the logarithm; floats still hold the square of a scale that has shrunk so much
-AT_THE_FLOOR = 660.0  # in the logarithm; draws that have gone so far can go no further
+# Distances are in the logarithm of a scale.
+STEP = 7.0  # between the three points at which the likelihood is probed: a factor of about 1,000
+TAIL = np.append(0, np.geomspace(0.25, 600, 40))  # where the prior is integrated, from a step beyond the draws
+LONG_TAIL = 3.0  # its mass there, over its density; such a prior has 1% of its mass past a factor of a million
+FARTHEST = 200.0  # floats still hold the square of a scale that has shrunk so much
 OUTER, INNER = 0.005, 0.16  # the shares of the draws beyond the two quantiles that show how fast their density falls
 FEWEST_DRAWS = 400  # with fewer, the outer quantile is only the last draw
 MOST_HIDDEN = 0.01  # of the mass
@@ -35,46 +38,70 @@ MOST_HIDDEN = 0.01  # of the mass
 def hidden_plateaus(program: Program, sampled: Draws, declared: Draws) -> Iterator[str]:
     """Warnings, from all the draws of the `sampled` unknowns, and from some draws of every unknown."""
     for scale, draws in sampled.items():
-        is_positive = scale.interval[:2] == (0, math.inf) and not scale.discrete and scale.ranges_freely
-        if not (is_positive and scale.has_prior and len(draws) >= FEWEST_DRAWS):
+        is_plain = not scale.discrete and scale.ranges_freely and scale.has_prior and len(draws) >= FEWEST_DRAWS
+        if not (is_plain and (_is_positive(scale) or _is_a_logarithm(program, scale))):
             continue
-        for direction, end in ((-1, "zero"), (1, "infinity")):
+        for direction, end in ((-1, "lower"), (1, "upper")):
             with np.errstate(all="ignore"):
                 is_hidden = _End(program, scale, direction, declared).hides_mass(draws)
             if is_hidden:
                 yield (
-                    f"The prior of {scale} has much of its mass near {end}, where the data cannot rule it out and the "
-                    "draws may not reach: give it a less vague prior, such as a half-normal on a standard deviation."
+                    f"The prior of {scale} has much of its mass towards its {end} end, where the data cannot rule it "
+                    "out and the draws may not reach: use a less vague one, such as a half-normal on a scale."
                 )
 
 
+def _is_positive(unknown: Unknown) -> bool:
+    return unknown.interval[:2] == (0, math.inf)
+
+
+def _is_a_logarithm(program: Program, unknown: Unknown) -> bool:
+    """Whether it is a scalar of which some density takes the exponential, with no other unknown."""
+    if unknown.size > 1:
+        return False
+    plates = plates_under([log_density(program.choices.informed.touching([unknown]))])
+    powers = (plate.having(power).roots for plate in plates for power in plate.expr.atoms(exp))
+    return any({root for root in roots if isinstance(root, Unknown)} == {unknown} for roots in powers)
+
+
 class _End:
-    """One end of a positive unknown's range. It is probed outwards from the draw that is farthest from it."""
+    """One end of the range of a scale, or of its logarithm. A *depth* is a logarithm that rises towards that end."""
 
     def __init__(self, program: Program, scale: Unknown, direction: int, declared: Draws) -> None:
         self.program, self.scale, self.direction = program, scale, direction
-        innermost = (direction * np.log(declared[scale])).sum(axis=1).argmin()
-        self.start = {unknown: x[innermost] for unknown, x in declared.items()}
+        depths = self._depths(declared[scale]).sum(axis=1)
+        self.innermost = {unknown: x[depths.argmin()] for unknown, x in declared.items()}
+        self.outermost = {unknown: x[depths.argmax()] for unknown, x in declared.items()}
         self.factors, _ = split_terms(program.choices.informed.touching([scale]), [scale])
 
     def hides_mass(self, draws: np.ndarray) -> bool:
         prior = [factor for factor in self.factors if factor.prior_of is self.scale]
-        decay = self._falls(prior)[-1] / (STEP * self.scale.size) - self.direction  # the last is for the Jacobian
-        if not 0 < decay < VAGUE:
+        length = self._length_of_tail(prior)
+        if not length > LONG_TAIL:
             return False
         power = self._power_of_variance([factor for factor in self.factors if factor not in prior])
-        if power is None or self._is_weighed(distance=min(5 / decay, FARTHEST)):
+        if power is None or self._is_weighed(distance=min(STEP + 4 * length, FARTHEST)):
             return False
-        return bool((_mass_beyond(self.direction * np.log(draws), decay, power) > MOST_HIDDEN).any())
+        return bool((length * _height_of_plateau(self._depths(draws), power) > MOST_HIDDEN).any())
 
-    def _moved(self, distances: np.ndarray) -> Point:
-        scales = self.start[self.scale] * np.exp(self.direction * distances)[:, None]
-        return Point({**self.start, self.scale: scales}, batch=(len(distances),))
+    def _depths(self, x: np.ndarray) -> np.ndarray:
+        return self.direction * (np.log(x) if _is_positive(self.scale) else x)
+
+    def _moved(self, start: Draws, distances: np.ndarray) -> Point:
+        logs = self.direction * (self._depths(start[self.scale]) + distances[:, None])
+        return Point({**start, self.scale: np.exp(logs) if _is_positive(self.scale) else logs}, batch=distances.shape)
+
+    def _length_of_tail(self, prior: Sequence[Factor]) -> float:
+        """The prior's mass from a step beyond the draws, over its density there."""
+        point = self._moved(self.outermost, STEP + TAIL)
+        logs = _log_density(prior, point) / self.scale.size + self.direction * TAIL * _is_positive(self.scale)
+        lower, upper = self.scale.fixed_bounds()
+        is_inside = ((lower < point[self.scale]) & (point[self.scale] < upper)).all(axis=1) & np.isfinite(logs)
+        return float(np.trapezoid(np.where(is_inside, np.exp(logs - logs[0]), 0), TAIL))
 
     def _falls(self, factors: Sequence[Factor]) -> np.ndarray:
         """Of their log density, from the first point to the second, and from the second to the third."""
-        point = self._moved(STEP * np.arange(1, 4))
-        return -np.diff(sum((point.rows(factor.plate).sum(axis=-1) for factor in factors), np.zeros(3)))
+        return -np.diff(_log_density(factors, self._moved(self.innermost, STEP * np.arange(1, 4))))
 
     def _power_of_variance(self, children: list[Factor]) -> float | None:
         """The power of the unknown in which the likelihood is smooth at this end; None if the likelihood vanishes.
@@ -113,20 +140,23 @@ class _End:
         effects = {factor.prior_of for factor in factors} - {None, self.scale}
         if not all(effect and standardiser(block, effect) for effect in effects):
             return False
-        far = self._moved(np.array([distance]))
+        far = self._moved(self.innermost, np.array([distance]))
         density = log_density(factor for factor in factors if factor.prior_of not in effects)
         checks = [check for choice in choices.integrated if choice.bid.draw for check in choice.bid.draw.doubts]
         return bool(np.isfinite(far[density]).all()) and all((far[check.holds] > 0.5).all() for check in checks)
 
 
-def _mass_beyond(depths: np.ndarray, decay: float, power: float) -> np.ndarray:
-    """For each column of draws of a logarithm that rises towards the end, and whose prior decays at this rate there.
+def _log_density(factors: Sequence[Factor], point: Point) -> np.ndarray:
+    return sum((point.rows(factor.plate).sum(axis=-1) for factor in factors), np.zeros(point.batch))
 
-    The plateau is no higher than the density at the outermost draws. From there to the end, that is taken to fall as a
-    normal one in the variance would. The true fall is nearly always steeper, so the mass is overstated.
+
+def _height_of_plateau(depths: np.ndarray, power: float) -> np.ndarray:
+    """The density of the posterior on it, for each column of draws.
+
+    It is no higher than at the outermost draws. From there to the end, the density is taken to fall as a normal one in
+    the variance would. The true fall is nearly always steeper, so the height is overstated.
     """
     inner, outer, last = np.quantile(depths, [1 - INNER, 1 - OUTER, 1], axis=0)
     inner_score, outer_score = (NormalDist().inv_cdf(1 - share) for share in (INNER, OUTER))
     end_score = outer_score + (outer_score - inner_score) / np.expm1(power * (outer - inner))
-    height = OUTER / (last - outer) * np.exp((outer_score**2 - end_score**2) / 2)
-    return np.where(last < AT_THE_FLOOR, height / decay, 0.0)
+    return OUTER / (last - outer) * np.exp((outer_score**2 - end_score**2) / 2)

@@ -31,8 +31,8 @@ def chances():
     ppl.Binomial("y", 10, ppl.Beta("effect", half, half, shape=GROUPS), observed=SUCCESSES)
 
 
-def walk(y):
-    steps = ppl.Gamma("scale", SHAPE, 1)
+def walk(y, by_logarithm=False):
+    steps = ppl.math.exp(ppl.Normal("scale", 0, 100)) if by_logarithm else ppl.Gamma("scale", SHAPE, 1)
     level = ppl.GaussianRandomWalk("level", sigma=steps, init_dist=ppl.Normal.dist(0, 3), shape=GROUPS)
     ppl.Normal("y", level, 1, observed=y)
 
@@ -54,12 +54,18 @@ def test_an_integral_over_gamma_or_beta_effects_keeps_its_digits_as_they_close_u
 
 @pytest.mark.parametrize(
     ("declare", "method"),
-    [(lambda: walk(SCORES + np.linspace(0, 2.4, GROUPS)), "auto"), (frailties, "nuts")],
+    [
+        (lambda: walk(SCORES + np.linspace(0, 2.4, GROUPS)), "auto"),
+        (lambda: walk(SCORES + np.linspace(0, 2.6, GROUPS), by_logarithm=True), "auto"),
+        (frailties, "nuts"),
+    ],
 )
 def test_a_plan_that_cannot_reach_the_plateau_warns(declare, method):
     with pytest.warns(ppl.ConvergenceWarning) as caught:
         ppl.infer(declared(declare), method, seed=1, cores=1, draws=None if method == "auto" else 1000)
-    assert any("The prior of scale has much of its mass near zero" in str(warning.message) for warning in caught)
+    assert any(
+        "The prior of scale has much of its mass towards its lower end" in str(warning.message) for warning in caught
+    )
 
 
 def test_data_that_rule_the_plateau_out_give_no_warning():
