@@ -8,7 +8,7 @@ from sympy import Add, Expr, Mul, S, exp, log
 
 from ppl.algebra.evaluation import evaluate
 from ppl.algebra.functions import Log1p, LogAddExp, LogNdtr, Ndtr, Require, Sigmoid, Softplus, Where, number, with_args
-from ppl.algebra.intervals import interval, settled
+from ppl.algebra.intervals import INF, interval, settled
 
 
 def log_of(e: Expr) -> Expr:
@@ -57,9 +57,15 @@ def _opened(e: Expr) -> Expr:
 
 
 @lru_cache(maxsize=4096)
-def tidy(e: Expr) -> Expr:
-    """The formula with its logarithms opened and its decided conditions gone."""
+def tidy(e: Expr, random: frozenset[Expr] = frozenset()) -> Expr:
+    """The formula with its logarithms opened and its decided conditions gone. `random` symbols may grow vast."""
     e = _opened(settled(e))
     both = e.atoms(Softplus)  # softplus(-x) = softplus(x) - x spares one of a pair
     pairs = [s for s in both if s.args[0].could_extract_minus_sign() and Softplus(-s.args[0]) in both]
-    return e.xreplace({s: Softplus(-s.args[0]) + s.args[0] for s in pairs})
+    return e.xreplace({s: Softplus(-s.args[0]) + s.args[0] for s in pairs if not _is_magnified(s, e, random)})
+
+
+def _is_magnified(part: Expr, e: Expr, random: frozenset[Expr]) -> bool:
+    """Whether something with no bound multiplies it. A small softplus written as a difference would then be noise."""
+    factors = (f for product in e.atoms(Mul) if product.has(part) for f in product.args if not f.has(part))
+    return any(f.free_symbols & random and max(map(abs, interval(f)[:2])) == INF for f in factors)

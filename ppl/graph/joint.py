@@ -14,7 +14,6 @@ from sympy import Add, Expr, S
 from ppl.algebra.expansion import assuming
 from ppl.algebra.functions import Equal, Less, LessEqual, Require, Where
 from ppl.algebra.intervals import INF, REAL, UNIT, Interval, coarse
-from ppl.algebra.logarithms import tidy
 from ppl.distributions.base import Distribution
 from ppl.distributions.transforms import simplex
 from ppl.errors import Declined, Error
@@ -398,7 +397,7 @@ def split(plate: Plate, budget: int = 3) -> list[tuple[Plate, np.ndarray]]:
     chosen, found = Point().rows(plate.having(choices[0])) != 0, []
     for holds in (True, False):
         if len(rows := np.flatnonzero(chosen == holds)):
-            branch = plate.having(tidy(assuming(plate.expr, choices[0], holds))).take(rows)
+            branch = plate.having(assuming(plate.expr, choices[0], holds)).tidied().take(rows)
             found += [(part, rows[within]) for part, within in split(branch, budget - 1)]
     return found
 

@@ -12,7 +12,6 @@ import sympy
 from sympy import Expr, S
 
 from ppl.algebra.functions import Pick, number
-from ppl.algebra.logarithms import tidy
 from ppl.ir.nodes import Column, Plate, Read, Scope, Source, compact
 from ppl.language.tensor import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, WHERE, Template
 from ppl.lazy import cached_property
@@ -105,7 +104,7 @@ def plate_of(term: Term, rows: int) -> Plate:
     elif any(map(_is_split_exponential, formula.atoms(sympy.Mul))):
         scope = Scope(rows)
         formula = _formula(term, scope, lambda constant: not constant.is_Float)
-    return scope.plate(tidy(formula))
+    return scope.plate(formula).tidied()
 
 
 def _is_split_exponential(product: Expr) -> bool:

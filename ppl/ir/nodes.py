@@ -20,6 +20,7 @@ from sympy import Expr, S, cos, sin, tan
 
 from ppl.algebra.functions import Discontinuous, Floor, number
 from ppl.algebra.intervals import INF, REAL, Interval, coarse, interval, may_be_infinite, symbol
+from ppl.algebra.logarithms import tidy
 from ppl.algebra.noise import Noise
 from ppl.lazy import cached_property
 from ppl.numerics.grouping import by_level
@@ -192,6 +193,11 @@ class Plate:
         expr = S(expr)
         free = expr.free_symbols
         return Plate(expr, {s: slot for s, slot in self.slots.items() if s in free}, self.rows)
+
+    def tidied(self) -> Plate:
+        """With its logarithms opened and its decided conditions gone."""
+        random = (s for s, read in self.reads.items() if not all(isinstance(root, Input) for root in read.source.roots))
+        return self.having(tidy(self.expr, frozenset(random)))
 
     @cached_property
     def reads(self) -> dict[Expr, Read]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr, S
 
-from ppl.algebra.logarithms import tidy
 from ppl.errors import Declined
 from ppl.graph.joint import Unknown
 from ppl.ir.nodes import Column, Plate, Scope, Slot, Source, Stage, compact
@@ -67,7 +66,7 @@ class ScopedRows(NamedTuple):
         values = {s: int(plate.reads[s].source.interval.low) + state for s in self.symbols}
         written = plate.expr.xreplace({s: S(value) for s, value in values.items()})
         if all(values.values()) and not written.has(S.ComplexInfinity, S.ImaginaryUnit, S.NaN):
-            return plate.having(tidy(written))
+            return plate.having(written).tidied()
         return plate.substituted(lambda scope, s, _: scope.column(values[s]) if s in values else None)
 
     def at_states(self, rows: np.ndarray, sizes: np.ndarray, strides: np.ndarray) -> Plate:

@@ -106,3 +106,17 @@ def test_an_integral_is_declined_if_a_step_takes_it_past_its_digits():
         ppl.Normal("y", ppl.Uniform("x", 0, 1), noise, observed=0.5)
 
     assert methods(ppl.explain(declared(declare)))["x"] != "conjugate"
+
+
+def test_a_gamma_that_is_integrated_out_reaches_its_poisson_limit():
+    y = np.array([3, 5, 4, 2, 6, 4, 3, 5])
+
+    def declare():
+        shape = exp(ppl.Normal("c", 0, 10))
+        ppl.Poisson("y", ppl.Gamma("rate", shape, shape / 4, shape=8), observed=y)
+
+    def log_density(c):
+        shape = np.exp(np.minimum(c, 16))[:, None]  # beyond which it is a Poisson to seven digits
+        return normal(c, 0, 10) + stats.nbinom.logpmf(y, shape, shape / (shape + 4)).sum(axis=1)
+
+    assert_right(fit(declare, check=False)["c"], *on_grid(log_density, midpoints(-10, 70))[0])

@@ -13,7 +13,6 @@ from sympy import Add, Expr, S, exp
 from ppl.algebra import functions as fn
 from ppl.algebra.functions import Pick, number
 from ppl.algebra.intervals import may_be_infinite
-from ppl.algebra.logarithms import tidy
 from ppl.algebra.noise import Noise, Uniform
 from ppl.ir.cost import free, size
 from ppl.ir.long_data import is_long, long_reads, precomputed
@@ -85,7 +84,7 @@ def folded(plate: Plate) -> Plate:
     if len(plate.reads) == len(plate.slots) and not plate.expr.has(Pick) and not long_reads(plate):
         return plate
     folding = _Folding(plate)
-    new = folding.scope.plate(tidy(folding.fold(plate.expr)))
+    new = folding.scope.plate(folding.fold(plate.expr)).tidied()
     has_fewer_picks = plate.expr.has(Pick) and new.expr.count(Pick) < plate.expr.count(Pick)
     return folded(new) if has_fewer_picks else new  # what was picked may be data too
 
@@ -206,5 +205,4 @@ def inline(plate: Plate, stages: set[Source]) -> Plate:
             return scope.adopt(slot.source.parts[0].plate.take(slot.index[:, 0]))  # type: ignore[attr-defined]
         return None
 
-    new = plate.substituted(change)
-    return new.having(tidy(new.expr))
+    return plate.substituted(change).tidied()
