@@ -11,6 +11,7 @@ from scipy import special, stats
 LEAST_MASS = 1e-11  # of a truncation, below which a difference of CDFs has too few digits to invert
 LEAST_TAIL = 1e-280  # that floats can hold a share of
 BISECTIONS = 32
+LARGEST_MEAN = 1e8  # of a negative binomial, past which SciPy's search for a quantile may not end
 EXACT_IN_THE_TAILS = ["norm", "laplace", "logistic", "gumbel_r", "expon", "gamma", "lognorm", "weibull_min", "halfnorm"]
 
 
@@ -180,7 +181,10 @@ def log_normal(mu, sigma):
 
 
 def negative_binomial(mu=None, alpha=None, p=None, n=None):
-    return from_scipy(stats.nbinom, alpha, alpha / (alpha + mu)) if p is None else from_scipy(stats.nbinom, n, p)
+    if p is None:
+        n, p = alpha, alpha / (alpha + mu)
+    searchable = np.where(n * (1 - p) < LARGEST_MEAN * p, p, np.nan)
+    return replace(from_scipy(stats.nbinom, n, p), ppf=lambda u: stats.nbinom.ppf(u, n, searchable))
 
 
 def binomial(n, p=None, logit_p=None):
