@@ -260,6 +260,10 @@ class Law:
         """What shifts and stretches a standard form into this distribution, if anything is known to."""
         return None
 
+    def free_scale(self) -> Tensor | None:
+        """What stretches the free coordinates of its `transform`, if they are standard ones times a scale."""
+        return None
+
     def location_and_factor(self) -> tuple[Tensor, Tensor] | None:
         """mu and a lower-triangular L, if mu + L @ z has this distribution for a standard normal z."""
         return None

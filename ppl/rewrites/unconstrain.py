@@ -39,7 +39,6 @@ class NonCentring(NamedTuple):
     """x = location + scale**c * (u - (1 - c) * location): centred at c = 0, and non-centred at c = 1."""
 
     degree: Input  # c, for each element
-    location: Source
     scale: Source
     at: slice  # of the position
 
@@ -119,11 +118,11 @@ class UnconstrainedSpace:
     def _map(self, unknown: Unknown, at: np.ndarray) -> Coordinates:
         """`at` says which elements of the position are the unknown's."""
         if transform := unknown.transform:
-            return self._transformed(unknown, at, transform)
+            return self._stretched(unknown, at, transform) or self._transformed(unknown, self.position, at, transform)
         ends = [unknown.lower, unknown.upper]
         are_known = not unknown.discrete and all(self.block.knows(end) and unknown not in end.roots for end in ends)
         if are_known and (transform := _between_bounds(unknown)):
-            return self._transformed(unknown, at, transform)
+            return self._transformed(unknown, self.position, at, transform)
         if not are_known:
             ends = list(map(Constants, unknown.fixed_bounds()))
         is_unbounded = not unknown.discrete and not any(_is_finite(end).any() for end in ends)
@@ -136,11 +135,9 @@ class UnconstrainedSpace:
             return self._rising(unknown, at, before)
         return (self._factored(unknown, at) or self._standardised(unknown, at)) if self.uncentre else None
 
-    def _transformed(self, unknown: Unknown, at: np.ndarray, transform: Transform) -> Coordinates:
+    def _transformed(self, unknown: Unknown, free: Source, at: np.ndarray, transform: Transform) -> Coordinates:
         u, x = Placeholder(transform.free_shape(unknown.shape)), Placeholder(unknown.shape)
-        lowering = self.block.joint.lowering.with_places(
-            {u: (self.position, at), x: (unknown, np.arange(unknown.size))}
-        )
+        lowering = self.block.joint.lowering.with_places({u: (free, at), x: (unknown, np.arange(unknown.size))})
         value, inverse = as_tensor(transform.constrain(u)), as_tensor(transform.unconstrain(x))
         if (value.shape, inverse.shape) != (x.shape, u.shape):
             raise Error(
@@ -149,6 +146,24 @@ class UnconstrainedSpace:
             )
         log_jacobian = plates_of(lowering, as_tensor(transform.log_jacobian(u)))
         return Coordinates(lowering.array([value]), lowering.array([inverse]), log_jacobian)
+
+    def _stretched(self, unknown: Unknown, at: np.ndarray, transform: Transform) -> Coordinates | None:
+        """The free coordinates of a transform are non-centred as those of `_standardised` are, about zero."""
+        is_whole = self.uncentre and len(unknown.names) == 1 and self.block.intact(unknown)
+        if not is_whole or (written := unknown.law.free_scale()) is None:
+            return None
+        scale = self.block.joint.lowering.array([written.broadcast(transform.free_shape(unknown.shape))])
+        if scale.roots.isdisjoint(self.block.unknowns):
+            return None
+        degree, scope = _degree_of_centring(len(at)), Scope(len(at))
+        log_stretch = scope.read(degree) * tidy(log(read_inline(scope, scale)))
+        free = Stage.of(scope.plate(exp(log_stretch) * scope.read(self.position, at)))
+        found = self._transformed(unknown, free, np.arange(len(at)), transform)
+        return found._replace(
+            inverse=Stage.of(scope.plate(exp(-log_stretch) * scope.read(found.inverse))),
+            log_jacobian=[*found.log_jacobian, scope.plate(log_stretch)],
+            centring=NonCentring(degree, scale, self.slices[unknown]),
+        )
 
     def _bounded(self, unknown: Unknown, at: np.ndarray, ends: list[Source]) -> Coordinates:
         scope = Scope(unknown.size)
@@ -167,15 +182,14 @@ class UnconstrainedSpace:
         prior = standardiser(self.block, unknown)
         if prior is None or prior[1].roots.isdisjoint(self.block.unknowns):
             return None
-        degree = Input("centring", unknown.size, Interval(0, 1), holder=SimpleNamespace(value=np.ones(unknown.size)))
-        scope = Scope(unknown.size)
+        degree, scope = _degree_of_centring(unknown.size), Scope(unknown.size)
         u, x, c = scope.read(self.position, at), scope.read(unknown), scope.read(degree)
         location, scale = (read_inline(scope, source) for source in prior)
         log_stretch = c * tidy(log(scale))
         value = location + exp(log_stretch) * (u - (1 - c) * location)
         inverse = (x - location) * exp(-log_stretch) + (1 - c) * location
         found = _elementwise(scope, ScalarMap(value, log_stretch, inverse))
-        return found._replace(centring=NonCentring(degree, *prior, self.slices[unknown]))
+        return found._replace(centring=NonCentring(degree, prior[1], self.slices[unknown]))
 
     def _rising(self, unknown: Unknown, at: np.ndarray, before: np.ndarray) -> Coordinates:
         """Elements that must exceed others, as cutpoints must, by the logarithms of their gaps."""
@@ -205,6 +219,10 @@ class UnconstrainedSpace:
         if unknown.law.has_hidden_demands:  # a matrix with no factor has no density, even in elements that no row reads
             prior += plates_of(lowering, REQUIRE(diagonal(factor) > 0))
         return Coordinates(lowering.array([value]), lowering.array([inverse]), prior, restates_prior=True)
+
+
+def _degree_of_centring(size: int) -> Input:
+    return Input("centring", size, Interval(0, 1), holder=SimpleNamespace(value=np.ones(size)))
 
 
 def _between_bounds(unknown: Unknown) -> Transform | None:
