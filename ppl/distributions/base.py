@@ -260,8 +260,8 @@ class Law:
         """What shifts and stretches a standard form into this distribution, if anything is known to."""
         return None
 
-    def free_scale(self) -> Tensor | None:
-        """What stretches the free coordinates of its `transform`, if they are standard ones times a scale."""
+    def free_location_and_scale(self) -> tuple[Tensor, Tensor] | None:
+        """The same, for the coordinates in which a law with bounds, or with a `transform` of its own, is sampled."""
         return None
 
     def location_and_factor(self) -> tuple[Tensor, Tensor] | None:

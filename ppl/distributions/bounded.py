@@ -28,6 +28,7 @@ from ppl.distributions.base import Distribution
 from ppl.distributions.continuous import Normal
 from ppl.distributions.domains import Condition, Domain, bound, nonnegative, positive, real
 from ppl.distributions.tails import LOG_2, log_beta_below, log_event_by
+from ppl.language.tensor import Tensor
 
 fraction = Domain("strictly between 0 and 1", 0, 1, open=True)
 
@@ -179,6 +180,9 @@ class LogitNormal(Distribution):
     @staticmethod
     def variate(mu: Expr, sigma: Expr) -> Expr:
         return Minimum(Maximum(Sigmoid(Normal.variate(mu, sigma)), SMALLEST), BELOW_ONE)
+
+    def free_location_and_scale(self) -> tuple[Tensor, Tensor]:
+        return self.params[0], self.params[1]
 
 
 class Triangular(Distribution):

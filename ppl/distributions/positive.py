@@ -14,6 +14,7 @@ from ppl.distributions.base import Distribution
 from ppl.distributions.continuous import Cauchy, Flat, Normal, StudentT
 from ppl.distributions.domains import nonnegative, positive, real
 from ppl.distributions.tails import LOG_2, log_student_outside
+from ppl.language.tensor import Tensor
 
 
 def from_log(log_x: Expr) -> Expr:
@@ -122,6 +123,9 @@ class LogNormal(Distribution):
     @staticmethod
     def variate(mu: Expr, sigma: Expr) -> Expr:
         return from_log(Normal.variate(mu, sigma))
+
+    def free_location_and_scale(self) -> tuple[Tensor, Tensor]:
+        return self.params[0], self.params[1]
 
 
 class Pareto(Distribution):

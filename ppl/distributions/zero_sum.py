@@ -120,8 +120,8 @@ class ZeroSumNormal(Law):
         each = -((x / sigma) ** 2) / 2 - free_share * (LOG(sigma) + float(LOG_2PI) / 2)
         return each.sum(tuple(range(-self.event_ndim, 0)))
 
-    def free_scale(self) -> Tensor:
-        return self.params[0]
+    def free_location_and_scale(self) -> tuple[Tensor, Tensor]:
+        return as_tensor(0.0), self.params[0]
 
     def sample(self, shape: Shape) -> Tensor:
         return self.params[0] * self.transform.constrain(noise_of(noise.Normal, self.transform.free_shape(shape)))

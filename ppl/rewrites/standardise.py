@@ -13,9 +13,10 @@ from ppl.ir.passes.flatten import formula_of
 from ppl.rewrites.block import Block
 
 
-def standardiser(block: Block, unknown: Unknown) -> tuple[Source, Source] | None:
-    """The location and scale of an unknown's prior, if it has them and they have values."""
-    pairs = {variable: variable.distribution.location_and_scale() for variable, _ in unknown.members}
+def standardiser(block: Block, unknown: Unknown, is_free: bool = False) -> tuple[Source, Source] | None:
+    """The location and scale of an unknown's prior, or of its free coordinates, if it has them and they have values."""
+    laws = {variable: variable.distribution for variable, _ in unknown.members}
+    pairs = {v: law.free_location_and_scale() if is_free else law.location_and_scale() for v, law in laws.items()}
     if any(pair is None for pair in pairs.values()):
         return None
     location, scale = (block.joint.along(unknown, lambda v, k=k: pairs[v][k]) for k in (0, 1))  # type: ignore[misc]

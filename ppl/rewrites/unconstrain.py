@@ -1,7 +1,8 @@
 """A block in unconstrained coordinates: each unknown is a stage of one vector, and the density gains a Jacobian.
 
 Each unknown gets the first of these maps that fits it: its `Transform`; the gaps between elements that must be in
-order; its prior's location and scale, which makes a hierarchy non-centred; or the map of each element onto its bounds.
+order; or the map of each element onto its bounds. Where the prior of its free coordinates has a scale that is sampled
+too, they are stretched by that scale first, which makes a hierarchy non-centred.
 """
 
 from __future__ import annotations
@@ -36,11 +37,26 @@ from ppl.rewrites.standardise import read_inline, standardiser
 
 
 class NonCentring(NamedTuple):
-    """x = location + scale**c * (u - (1 - c) * location): centred at c = 0, and non-centred at c = 1."""
+    """What warm-up needs in order to tune a `Stretch`."""
 
-    degree: Input  # c, for each element
+    degree: Input  # for each element
     scale: Source
     at: slice  # of the position
+
+
+class Stretch(NamedTuple):
+    """x = location + scale**c * (u - (1 - c) * location): centred at degree c = 0, and non-centred at c = 1."""
+
+    degree: Expr
+    location: Expr
+    logarithm: Expr  # of scale**c
+    centring: NonCentring
+
+    def applied(self, u: Expr) -> Expr:
+        return self.location + exp(self.logarithm) * (u - (1 - self.degree) * self.location)
+
+    def undone(self, x: Expr) -> Expr:
+        return (x - self.location) * exp(-self.logarithm) + (1 - self.degree) * self.location
 
 
 class Coordinates(NamedTuple):
@@ -126,14 +142,14 @@ class UnconstrainedSpace:
         if not are_known:
             ends = list(map(Constants, unknown.fixed_bounds()))
         is_unbounded = not unknown.discrete and not any(_is_finite(end).any() for end in ends)
-        found = (self._on_the_line(unknown, at) if is_unbounded else None) or self._bounded(unknown, at, ends)
-        return found._replace(keeps_support=are_known)
+        found = self._on_the_line(unknown, at) if is_unbounded else None
+        return (found or self._bounded(unknown, at, ends, is_unbounded))._replace(keeps_support=are_known)
 
     def _on_the_line(self, unknown: Unknown, at: np.ndarray) -> Coordinates | None:
         before = predecessors(unknown, self.block.factors)
         if before is not None:
             return self._rising(unknown, at, before)
-        return (self._factored(unknown, at) or self._standardised(unknown, at)) if self.uncentre else None
+        return self._factored(unknown, at) if self.uncentre else None
 
     def _transformed(self, unknown: Unknown, free: Source, at: np.ndarray, transform: Transform) -> Coordinates:
         u, x = Placeholder(transform.free_shape(unknown.shape)), Placeholder(unknown.shape)
@@ -148,48 +164,48 @@ class UnconstrainedSpace:
         return Coordinates(lowering.array([value]), lowering.array([inverse]), log_jacobian)
 
     def _stretched(self, unknown: Unknown, at: np.ndarray, transform: Transform) -> Coordinates | None:
-        """The free coordinates of a transform are non-centred as those of `_standardised` are, about zero."""
-        is_whole = self.uncentre and len(unknown.names) == 1 and self.block.intact(unknown)
-        if not is_whole or (written := unknown.law.free_scale()) is None:
+        """Where the law's own transform has free coordinates whose scale is sampled too."""
+        is_whole = len(unknown.names) == 1 and self.block.intact(unknown) and not unknown.ranges_freely
+        if not is_whole or (written := unknown.law.free_location_and_scale()) is None:
             return None
-        scale = self.block.joint.lowering.array([written.broadcast(transform.free_shape(unknown.shape))])
-        if scale.roots.isdisjoint(self.block.unknowns):
+        shape, lowering = transform.free_shape(unknown.shape), self.block.joint.lowering
+        location, scale = (lowering.array([tensor.broadcast(shape)]) for tensor in written)
+        scope = Scope(len(at))
+        if (stretch := self._stretch(unknown, scope, (location, scale))) is None:
             return None
-        degree, scope = _degree_of_centring(len(at)), Scope(len(at))
-        log_stretch = scope.read(degree) * tidy(log(read_inline(scope, scale)))
-        free = Stage.of(scope.plate(exp(log_stretch) * scope.read(self.position, at)))
+        free = Stage.of(scope.plate(stretch.applied(scope.read(self.position, at))))
         found = self._transformed(unknown, free, np.arange(len(at)), transform)
-        return found._replace(
-            inverse=Stage.of(scope.plate(exp(-log_stretch) * scope.read(found.inverse))),
-            log_jacobian=[*found.log_jacobian, scope.plate(log_stretch)],
-            centring=NonCentring(degree, scale, self.slices[unknown]),
-        )
+        inverse = Stage.of(scope.plate(stretch.undone(scope.read(found.inverse))))
+        log_jacobian = [*found.log_jacobian, scope.plate(stretch.logarithm)]
+        return found._replace(inverse=inverse, log_jacobian=log_jacobian, centring=stretch.centring)
 
-    def _bounded(self, unknown: Unknown, at: np.ndarray, ends: list[Source]) -> Coordinates:
+    def _stretch(self, unknown: Unknown, scope: Scope, prior: tuple[Source, Source] | None) -> Stretch | None:
+        """Where the scale of the prior is sampled too. Warm-up decides how far to go, element by element."""
+        if not self.uncentre or prior is None or prior[1].roots.isdisjoint(self.block.unknowns):
+            return None
+        size = prior[1].size
+        degree = Input("centring", size, Interval(0, 1), holder=SimpleNamespace(value=np.ones(size)))
+        c, (location, scale) = scope.read(degree), (read_inline(scope, source) for source in prior)
+        return Stretch(c, location, c * tidy(log(scale)), NonCentring(degree, prior[1], self.slices[unknown]))
+
+    def _bounded(self, unknown: Unknown, at: np.ndarray, ends: list[Source], is_unbounded: bool) -> Coordinates:
         scope = Scope(unknown.size)
         u, x = scope.read(self.position, at), scope.read(unknown)
         lower, upper = (read_inline(scope, end) for end in ends)
         if unknown.discrete:
             return _elementwise(scope, ScalarMap(u, Require(LessEqual(lower, u)) + Require(LessEqual(u, upper)), x))
+        prior = standardiser(self.block, unknown, is_free=not is_unbounded) if self.uncentre else None
+        stretch = self._stretch(unknown, scope, prior)
+        free = stretch.applied(u) if stretch else u
 
         def above(start: Expr | None) -> ScalarMap:
-            return _by_finiteness(scope, ends[1], upper, lambda end: onto_bounds(u, x, start, end))
+            return _by_finiteness(scope, ends[1], upper, lambda end: onto_bounds(free, x, start, end))
 
-        return _elementwise(scope, _by_finiteness(scope, ends[0], lower, above))
-
-    def _standardised(self, unknown: Unknown, at: np.ndarray) -> Coordinates | None:
-        """Where the scale of the prior is sampled too. Warm-up decides how far to go, element by element."""
-        prior = standardiser(self.block, unknown)
-        if prior is None or prior[1].roots.isdisjoint(self.block.unknowns):
-            return None
-        degree, scope = _degree_of_centring(unknown.size), Scope(unknown.size)
-        u, x, c = scope.read(self.position, at), scope.read(unknown), scope.read(degree)
-        location, scale = (read_inline(scope, source) for source in prior)
-        log_stretch = c * tidy(log(scale))
-        value = location + exp(log_stretch) * (u - (1 - c) * location)
-        inverse = (x - location) * exp(-log_stretch) + (1 - c) * location
-        found = _elementwise(scope, ScalarMap(value, log_stretch, inverse))
-        return found._replace(centring=NonCentring(degree, prior[1], self.slices[unknown]))
+        value, log_jacobian, inverse = _by_finiteness(scope, ends[0], lower, above)
+        if stretch:
+            log_jacobian, inverse = log_jacobian + stretch.logarithm, stretch.undone(inverse)
+        found = _elementwise(scope, ScalarMap(value, log_jacobian, inverse))
+        return found._replace(centring=stretch.centring if stretch else None)
 
     def _rising(self, unknown: Unknown, at: np.ndarray, before: np.ndarray) -> Coordinates:
         """Elements that must exceed others, as cutpoints must, by the logarithms of their gaps."""
@@ -219,10 +235,6 @@ class UnconstrainedSpace:
         if unknown.law.has_hidden_demands:  # a matrix with no factor has no density, even in elements that no row reads
             prior += plates_of(lowering, REQUIRE(diagonal(factor) > 0))
         return Coordinates(lowering.array([value]), lowering.array([inverse]), prior, restates_prior=True)
-
-
-def _degree_of_centring(size: int) -> Input:
-    return Input("centring", size, Interval(0, 1), holder=SimpleNamespace(value=np.ones(size)))
 
 
 def _between_bounds(unknown: Unknown) -> Transform | None:
