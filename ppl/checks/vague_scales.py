@@ -20,7 +20,7 @@ from ppl.ir.reference import Point
 from ppl.language.tensor import ancestry
 from ppl.language.variable import Variable
 from ppl.planning.program import Program
-from ppl.rewrites.block import split_terms
+from ppl.rewrites.block import Block, split_terms
 from ppl.rewrites.standardise import standardiser
 
 Draws = Mapping[Unknown, np.ndarray]  # each shaped (draws, size)
@@ -138,12 +138,16 @@ class _End:
             return False
         factors = choices.rest.touching([self.scale])
         effects = {factor.prior_of for factor in factors} - {None, self.scale}
-        if not all(effect and standardiser(block, effect) for effect in effects):
+        if not all(effect and _is_non_centred(block, effect) for effect in effects):
             return False
         far = self._moved(self.innermost, np.array([distance]))
         density = log_density(factor for factor in factors if factor.prior_of not in effects)
         checks = [check for choice in choices.integrated if choice.bid.draw for check in choice.bid.draw.doubts]
         return bool(np.isfinite(far[density]).all()) and all((far[check.holds] > 0.5).all() for check in checks)
+
+
+def _is_non_centred(block: Block, effect: Unknown) -> bool:
+    return any(standardiser(block, effect, is_free) for is_free in (False, True))
 
 
 def _log_density(factors: Sequence[Factor], point: Point) -> np.ndarray:
