@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-from published import MODELS
+from racing.small_models import SMALL
 
 PROCESSES = 5
 
@@ -30,7 +30,7 @@ def seconds_in_the_audit(name, folder):
 
     Run.verdict.func = timed
     with ppl.Model() as model:
-        MODELS[name].declare(ppl, MODELS[name].data(folder))
+        SMALL[name].declare(ppl, SMALL[name].data(folder))
     result = ppl.infer(model, seed=1, progress=False)
     return sum(spent), result.audit.draws
 
@@ -46,7 +46,7 @@ def in_a_fresh_process(name, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=Path(), help="as for race.py")
-    parser.add_argument("models", nargs="*", default=list(MODELS))
+    parser.add_argument("models", nargs="*", default=list(SMALL))
     parser.add_argument("--quick", action="store_true", help="pumps alone, with no data folder: a smoke test")
     parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()

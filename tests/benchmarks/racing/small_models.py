@@ -1,48 +1,15 @@
-"""The fourteen models of the race, as a user would write them. Each takes `ppl` or `pymc` as `p`, and its data as `d`.
+"""Fourteen small models, as a newcomer would write them. Each takes `ppl` or `pymc` as `p`, and its data as `d`.
 
 The data are those of posteriordb (github.com/stan-dev/posteriordb), but for the pumps and the coal mines, which are
 written out here. Each model names its source; some have weakly informative priors in place of the source's.
 """
 
-import json
-import zipfile
-from collections.abc import Callable
-from types import SimpleNamespace
-from typing import NamedTuple
-
 import numpy as np
 
+from .published import entering, with_intercept
 
-class Published(NamedTuple):
-    declare: Callable
-    reported: list[str]  # the variables whose effective draws count
-    file: str | None
-    derived: dict[str, Callable]
-    draws: int  # for each chain: fewer where the peers would take minutes
-
-    def data(self, folder):
-        """The file's fields, and those derived from them. Indices count from 1, as they do in Stan and BUGS."""
-        d = SimpleNamespace()
-        if self.file:
-            with zipfile.ZipFile(folder / self.file) as archive, archive.open(self.file.removesuffix(".zip")) as text:
-                vars(d).update({key: np.array(x) if isinstance(x, list) else x for key, x in json.load(text).items()})
-        vars(d).update({key: derive(d) for key, derive in self.derived.items()})
-        return d
-
-
-MODELS = {}
-
-
-def published(reported, data=None, draws=5000, **derived):
-    def enter(declare):
-        MODELS[declare.__name__] = Published(declare, reported.split(), data and f"{data}.json.zip", derived, draws)
-        return declare
-
-    return enter
-
-
-def with_intercept(*columns):
-    return np.column_stack([np.ones(len(columns[0])), *columns])
+SMALL = {}
+published = entering(SMALL, usual_draws=5000)  # a model asks for fewer where the peers would take minutes
 
 
 @published("mu tau theta", "eight_schools")
