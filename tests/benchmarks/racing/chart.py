@@ -37,7 +37,7 @@ def draw_set(axes, title, models):
             axes.barh(row, end - 1, left=1, height=0.6, color=AHEAD if end >= 1 else BEHIND)
         axes.annotate(label, (max(end, 1), row), xytext=(4, 0), textcoords="offset points", va="center")
     if times:
-        title += f": {ratio(geometric_mean(times.values()))}× as a geometric mean"
+        title += f": geometric mean {ratio(geometric_mean(times.values()))}×"
     axes.set_title(title, loc="left", fontweight="bold", fontsize=10)
     axes.axvline(1, color=FAINT, linewidth=0.8)
     axes.set_xscale("log")

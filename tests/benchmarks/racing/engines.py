@@ -24,8 +24,9 @@ MODELS = SMALL | HARD
 CHAINS, CORES, WARM_UP, SEED = 4, 2, 1000, 1
 
 STAN_PROGRAMS = {path.stem: path for path in Path(__file__).with_name("stan").glob("*.stan")}
-# Stan is compiled for this processor, as the others are. Eigen must keep the alignment that CmdStan was built with.
-STAN_FLAGS = "-march=native -DEIGEN_MAX_ALIGN_BYTES=16 -DSTAN_NO_RANGE_CHECKS"
+# Stan is compiled for this processor, as the others are. That changes how Eigen allocates, so CmdStan's main program
+# must be compiled likewise: STAN_FLAGS is the suffix under which its makefile keeps such a copy.
+STAN_BUILD = {"CXXFLAGS_OPTIM": "-march=native", "STAN_NO_RANGE_CHECKS": True, "STAN_FLAGS": "_native_nochecks"}
 
 
 def with_ppl(name, d, draws):
@@ -103,13 +104,13 @@ def compiled_by_stan(program):
     """The executable is kept in the user's cache, under a hash of all that went into it."""
     import cmdstanpy
 
-    digest = hashlib.sha256(f"{program}{STAN_FLAGS}{cmdstanpy.cmdstan_path()}".encode()).hexdigest()[:16]
+    digest = hashlib.sha256(f"{program}{STAN_BUILD}{cmdstanpy.cmdstan_path()}".encode()).hexdigest()[:16]
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     source = cache / "ppl-race" / f"model_{digest}.stan"
     if not source.exists():
         source.parent.mkdir(parents=True, exist_ok=True)
         source.write_text(program, "utf-8")
-    return cmdstanpy.CmdStanModel(source, stanc_options={"O1": True}, cpp_options={"CXXFLAGS_OPTIM": STAN_FLAGS})
+    return cmdstanpy.CmdStanModel(source, stanc_options={"O1": True}, cpp_options=dict(STAN_BUILD))
 
 
 def with_stan(name, d, draws, metric="diag_e"):
