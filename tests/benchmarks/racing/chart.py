@@ -7,7 +7,7 @@ from .pages import in_sets, ratio
 from .scores import LIBRARIES, fastest, ratios, times_faster
 
 AHEAD, BEHIND, FAINT = "#2a6fb0", "#c8551b", "#666666"
-LABEL_ROOM = 30  # the axis runs this many times past the largest ratio, for its label
+LABEL_ROOM = 100  # the axis runs this many times past the largest ratio, for its label
 STYLE = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "race"}  # text stays text, and the file is repeatable
 
 
@@ -17,7 +17,7 @@ def draw_chart(models, path):
 
     sets, every = in_sets(models), [1, *ratios(models, times_faster).values()]
     with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=(9, 4.2), layout="constrained")
+        figure = Figure(figsize=(10, 4.2), layout="constrained")
         for axes, (title, some) in zip(figure.subplots(1, 2), sets.items()):
             draw_set(axes, f"{title} models", some)
             axes.set_xlim(min(every) / 1.5, max(every) * LABEL_ROOM)
@@ -41,7 +41,7 @@ def draw_set(axes, title, models):
     axes.set_title(title, loc="left", fontweight="bold", fontsize=10)
     axes.axvline(1, color=FAINT, linewidth=0.8)
     axes.set_xscale("log")
-    axes.xaxis.set_major_formatter(lambda x, _: f"{x:,g}×")
+    axes.xaxis.set_major_formatter(lambda x, _: f"{x:,g}")
     axes.set_yticks(range(len(names)), names)
     axes.tick_params(which="both", left=False)
     axes.minorticks_off()
