@@ -88,7 +88,10 @@ def _tied_together(auctioneer: Auctioneer, rest: RemainingModel, part: list[Unkn
 def _no_method(unknown: Unknown, method: Method, refused: Refusals) -> Error:
     if isinstance(method, Policy):
         reasons = "; ".join(f"{name}: {refusal.reason}" for name, refusal in refused.items())
-        return Error(f"No method can sample {unknown} ({reasons}). Rewrite it with other distributions.")
+        remedy = "Rewrite it with other distributions."
+        if unknown.law.has_atoms:
+            remedy = "It has point masses: write it as ppl.math.clip of a variable, or as a Bernoulli switch times one."
+        return Error(f"No method can sample {unknown} ({reasons}). {remedy}")
     name, reason = method[0].name, "it is only for a variable with no data below it, or for a whole posterior"
     return Error(
         f"The method {name} cannot sample {unknown}: {refused[name].reason if name in refused else reason}. "
