@@ -37,6 +37,7 @@ from ppl.language.model import (
     stale_nodes,
     up_to_date,
 )
+from ppl.language.operators import in_order
 from ppl.language.substitution import retraced
 from ppl.language.tensor import (
     EXP,
@@ -449,7 +450,7 @@ class Distribution(Law):
         found = [c for (name, domain), p in named for c in domain.conditions(p, name, f"{name} to be {{}}")]
         if hasattr(self, "bounds"):
             lower, upper = self.limits()
-            ordered = lower <= upper if self.discrete else lower < upper
+            ordered = in_order(lower, upper, self.discrete)
             found.append(Condition(ordered, lower, "the lower bound", "its lower bound to be below its upper"))
         return found
 
@@ -507,9 +508,8 @@ class Distribution(Law):
         if formula is None:
             return None
         x = FLOOR(x) if self.discrete else x
-        return WHERE(
-            x < lower if self.discrete else x <= lower, before, WHERE(x >= upper, after, formula(x, *self.params))
-        )
+        is_before, is_after = in_order(x, lower, not self.discrete), in_order(upper, x, True)
+        return WHERE(is_before, before, WHERE(is_after, after, formula(x, *self.params)))
 
     def log_below(self, x: Tensor) -> Tensor | None:
         if hasattr(self, "log_cdf") or (above := self._tail("log_sf", x, 0.0, -np.inf)) is None:

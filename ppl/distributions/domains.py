@@ -45,7 +45,7 @@ class Domain(NamedTuple):
         if self.low < fixed < self.high and (fixed.is_integer() or not self.whole):
             return []  # which saves most of the time of declaring scalars in a loop
         less, rule = LESS if self.open else LESS_EQUAL, rule.format(self.words)
-        found = [] if self.infinite else [Condition(abs(x) < math.inf, x, label, rule, of_data=True)]
+        found = [] if self.infinite else [Condition(LESS(abs(x), math.inf), x, label, rule, of_data=True)]
         found += [Condition(less(self.low, x), x, label, rule)] if self.low > -math.inf else []
         found += [Condition(less(x, self.high), x, label, rule)] if self.high < math.inf else []
         if self.whole:

@@ -20,6 +20,7 @@ from ppl.distributions.normaliser import Rule, is_absent, require_alike
 from ppl.distributions.tracing import lasting_range
 from ppl.errors import Error, caution
 from ppl.language.model import plain
+from ppl.language.operators import in_order
 from ppl.language.tensor import FLOOR, WHERE, Constant, Reduce, Shape, Template, Tensor, ancestry, as_tensor, reach
 
 MOST_STATES = 10_000
@@ -62,9 +63,7 @@ class Restricted(Compound):
 
     def validity(self) -> list[Condition]:
         lower, upper = self.own
-        ordered = Condition(
-            lower <= upper if self.discrete else lower < upper, lower, "lower", "lower to be below upper"
-        )
+        ordered = Condition(in_order(lower, upper, self.discrete), lower, "lower", "lower to be below upper")
         return [*super().validity(), ordered]
 
     def _within(self, x: Tensor) -> list[Condition]:

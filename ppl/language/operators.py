@@ -15,6 +15,7 @@ from ppl.language import tensor as t
 from ppl.language.dtypes import BOOLEAN, INTEGER, REAL
 from ppl.language.tensor import Apply, Template, Tensor, ancestry, reach, retraceable
 
+LARGEST = np.finfo(float).max
 _FLOOR_DIVIDE, _REMAINDER = Template.of(verbatim.FloorDivide, 2), Template.of(verbatim.Remainder, 2)
 _SIGN = Template.of(sympy.sign)
 _BITWISE: dict[type, Template] = {
@@ -53,17 +54,34 @@ def _deciding(template: Template, *operands: Tensor) -> Tensor:
 
 
 @retraceable
+def in_order(a: Tensor, b: Tensor, may_tie: bool) -> Tensor:
+    """A comparison with a bound that may be absent, and so infinite. What is random is taken to be finite."""
+    return _deciding(t.LESS_EQUAL if may_tie else t.LESS, a, b)
+
+
+def _tests_for_infinity(bound: Tensor, x: Tensor) -> bool:
+    """The algebra holds every formula to be finite, and would drop such a test. A variable itself is finite."""
+    return isinstance(bound, t.Constant) and x.unknown and bool(x.args) and np.isinf(bound.value).any()
+
+
+def _within(bound: Tensor, x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
+    return t.as_tensor(np.clip(t.value_of(bound), low, high)) if _tests_for_infinity(bound, x) else bound
+
+
+@retraceable
 def less(a: Tensor, b: Tensor) -> Tensor:
-    return _deciding(t.LESS, a, b)
+    return _deciding(t.LESS, _within(a, b, low=-LARGEST), _within(b, a, high=LARGEST))
 
 
 @retraceable
 def less_equal(a: Tensor, b: Tensor) -> Tensor:
-    return _deciding(t.LESS_EQUAL, a, b)
+    return _deciding(t.LESS_EQUAL, _within(a, b, high=LARGEST), _within(b, a, low=-LARGEST))
 
 
 @retraceable
 def equal(a: Tensor, b: Tensor) -> Tensor:
+    if _tests_for_infinity(a, b) or _tests_for_infinity(b, a):
+        return less_equal(a, b) & less_equal(b, a)
     return _deciding(t.EQUAL, a, b)
 
 

@@ -208,3 +208,18 @@ def test_a_length_is_a_plain_integer_outside_its_model():
     with ppl.Model():
         assert isinstance((x := ppl.Data("x", [1.0, 2.0])).shape[0], int)
     assert type(x.shape[0]) is type(x.size) is int
+
+
+@pytest.mark.parametrize(
+    "is_infinite",
+    [
+        lambda k: ppl.math.isinf(ppl.math.switch(k, 1.0, np.inf)),
+        lambda k: ~ppl.math.isfinite(1 / k),
+        lambda k: ~(ppl.math.log(k) > -np.inf),
+        lambda k: ppl.math.log(k) <= -np.inf,
+        lambda k: ppl.Deterministic("cap", 1 / k) == np.inf,
+    ],
+)
+def test_a_random_value_can_be_tested_for_infinity(is_infinite):
+    result = values(lambda: is_infinite(ppl.Bernoulli("k", 0.5)))
+    np.testing.assert_array_equal(result["it"], result["k"] == 0)
