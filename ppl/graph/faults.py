@@ -15,6 +15,10 @@ from ppl.language.tensor import ancestry, value_of
 from ppl.language.variable import Variable
 
 
+class NoPosterior(Error):
+    """The density was zero at every point that was tried."""
+
+
 def improper(joint: Joint, unknown: Unknown, evidence: str) -> Error:
     vague = [u.name for u in joint.unknowns if not u.proper and u is not unknown]
     also = f" (or {', '.join(vague[:3])})" if vague else ""
@@ -36,7 +40,7 @@ def no_mass(joint: Joint, factors: Sequence[Factor]) -> Error:
     for node in (joint.graph.nodes.get(name) for name in blamed[:5]):
         if isinstance(node, Variable) and node.distribution.event_ndim and node.distribution.has_hidden_demands:
             reasons.append(f"{node} may have invalid parameters, such as a covariance that is not positive definite.")
-    return Error(
+    return NoPosterior(
         f"{', '.join(blamed[:5])}: the data or constraints have probability zero at every value"
         f"{' of ' + ', '.join(causes[:5]) if causes else ''} that was tried, so there is no valid start and no "
         "posterior. Check the data against the supports, widen the priors, or give a valid point with init=."

@@ -15,10 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppl.algebra.enclosure import Bounds
 from ppl.errors import Declined
+from ppl.graph.faults import NoPosterior
 from ppl.graph.joint import Factor, Unknown, joint_states
+from ppl.ir.bounds import Box
 from ppl.ir.nodes import Constants, Plate, Source, rebuilt, redirected
 from ppl.ir.passes.flatten import folded
+from ppl.ir.reference import Point
 from ppl.numerics.weights import draw_states, normalise
 from ppl.planning.auction import Choice, auction
 from ppl.planning.bidding import Auctioneer, Policy
@@ -43,10 +47,14 @@ class Cases(Strategy):
 
     def bid(self, block: Block) -> Bid | Refusal:
         switches = [unknown for unknown in block.unknowns if unknown.discrete]
-        cases = [_case(block, state) for state in _states(switches)]
+        givens = [(state, _given(block, state)) for state in _states(switches)]
+        cases = [_case(state, given) for state, given in givens if not _is_impossible(state, given)]
+        if not cases:
+            return Refusal("each of its states has probability zero")
         names = listed([switch.name for switch in switches])
         methods = " or ".join(dict.fromkeys(case.method for case in cases))
-        reason = f"each of the {len(cases)} states of {names} is fitted by {methods}, and is weighed by its evidence"
+        states = f"{len(cases)} states" if len(cases) == len(givens) else "possible states"
+        reason = f"each of the {states} of {names} is fitted by {methods}, and is weighed by its evidence"
         return Bid(self.best, reason, independent_draws=partial(_sample, cases))
 
 
@@ -84,7 +92,23 @@ def _given(block: Block, state: dict[Unknown, np.ndarray]) -> Block:
         return factor.having(fixed(factor.plate)) if factor.depends_on(state) else factor
 
     unknowns = tuple(unknown for unknown in block.unknowns if unknown not in state)
-    return replace(block, unknowns=unknowns, factors=[in_this_case(factor) for factor in block.factors])
+    case = tuple((switch, *values) for switch, values in state.items())
+    return replace(block, unknowns=unknowns, factors=[in_this_case(factor) for factor in block.factors], case=case)
+
+
+@np.errstate(all="ignore")
+def _is_impossible(state: dict[Unknown, np.ndarray], given: Block) -> bool:
+    """Whether bounds prove that some row has density zero, whatever the unknowns and any changeable data are."""
+    plates = [factor.plate for factor in given.factors]
+    box = Box({root: _range(root, state) for plate in plates for root in plate.roots})
+    return any(np.isneginf(box.rows(plate)[1]).any() for plate in plates)
+
+
+def _range(root: Source, state: dict[Unknown, np.ndarray]) -> Bounds:
+    ends = root.fixed_bounds()
+    if isinstance(root, Unknown) and all(end.roots <= state.keys() for end in (root.lower, root.upper)):
+        ends = Point(state)[root.lower], Point(state)[root.upper]
+    return Bounds.within(*ends, root.interval.open)
 
 
 def _independent_choices(block: Block) -> Iterator[Choice]:
@@ -97,8 +121,7 @@ def _independent_choices(block: Block) -> Iterator[Choice]:
         lessons = lessons.after(winner.attempt, Refusal("it has been offered"), False, None)
 
 
-def _case(block: Block, state: dict[Unknown, np.ndarray]) -> Case:
-    given = _given(block, state)
+def _case(state: dict[Unknown, np.ndarray], given: Block) -> Case:
     if (first := next(_independent_choices(given), None)) is None:
         raise Declined(f"in one of its states, no method draws {given} independently")
     return Case(state, given, first.strategy.name)
@@ -113,6 +136,8 @@ def _sample_of_case(case: Case, request: Request) -> Sample:
             sample = choice.bid.independent_draws(request)
         except Declined as declined:
             reason = declined
+        except NoPosterior:  # the other states may have one, and a search that finds no mass does not prove it absent
+            raise Declined("in one of its states, no point was found that has any density") from None
         if sample and not sample.problem:
             break
     if sample is None:
@@ -122,7 +147,8 @@ def _sample_of_case(case: Case, request: Request) -> Sample:
 
 def _sample(cases: list[Case], request: Request) -> Sample:
     """Each case makes all the draws, and each place in the result takes the draw of a case that is chosen at random."""
-    alone = request._replace(symmetries=(), sightings=(), on_interrupt=lambda _: None, forecast=None)
+    within_cases = [symmetry for symmetry in request.symmetries if symmetry.actions.keys().isdisjoint(cases[0].state)]
+    alone = request._replace(symmetries=within_cases, sightings=(), on_interrupt=lambda _: None, forecast=None)
     samples = [_sample_of_case(case, alone) for case in cases]
     if any(sample.log_evidence is None for sample in samples):
         raise Declined("the evidence for one of its states is not known")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -58,6 +58,7 @@ class Block:
     asked: bool = False
     others: tuple[Unknown, ...] = ()  # the unknowns that are neither in the block nor integrated out
     separated: bool = False  # whether an earlier attempt met separated modes
+    case: Hashable = ()  # the values of any switches that were made constants in its factors
     _analyses: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:

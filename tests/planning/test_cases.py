@@ -63,3 +63,33 @@ def test_a_narrow_mode_amid_the_draws_is_seen_to_be_missed():
 
     with pytest.warns(ppl.ConvergenceWarning, match="in a region that has too few draws"):
         ppl.infer(declared(declare), "nuts", draws=1000, seed=1, cores=1)
+
+
+def test_a_state_that_the_data_rule_out_is_left_out():
+    def declare():
+        effect = ppl.Logistic("effect", 0, 1, shape=12)
+        ppl.Bernoulli("y", ppl.Categorical("k", [0.5, 0.2, 0.3]) * ppl.math.sigmoid(effect) / 2, observed=y)
+
+    y = np.arange(12) < 4
+    log_masses = np.log([0.2, 0.3]) + stats.bernoulli.logpmf(y[:, None], [0.25, 0.5]).sum(axis=0)
+    result = fit(declare)
+    assert_chance(result["k"] - 1, special.softmax(log_masses)[1])
+    assert result.log_evidence == pytest.approx(special.logsumexp(log_masses))
+
+
+def test_so_is_one_whose_support_cannot_reach_the_data():
+    def declare():
+        end = ppl.Uniform("end", 0, 1 + 2 * ppl.Bernoulli("k", 0.5), shape=12)
+        ppl.Triangular("y", 0, end, 0, observed=np.full(12, 2.0))
+
+    result = fit(declare)
+    assert result["k"].all()
+    assert result.log_evidence == pytest.approx(np.log(0.5) + 12 * np.log(2 / 3 * (np.log(1.5) - 1 / 3)))
+
+
+def test_a_state_that_only_changeable_data_rule_out_does_not_refuse_the_model():
+    def declare():
+        rate = ppl.Bernoulli("k", 0.5) * ppl.math.exp(ppl.Logistic("effect", 0, 0.3, shape=12))
+        ppl.Poisson("y", rate, observed=ppl.Data("counts", np.arange(12) % 2))
+
+    assert fit(declare)["k"].all()

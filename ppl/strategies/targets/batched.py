@@ -213,7 +213,7 @@ class Target:
     def _as_written(self) -> Hashable:
         """The same in each plan that leaves these unknowns by the same rewrites, though its stages are new objects."""
         formulas = tuple((plate.expr, plate.rows) for plate in plates_under([self.space.density]))
-        return self.block.unknowns, self.effort, formulas
+        return self.block.unknowns, self.block.case, self.effort, formulas
 
     def _sighted_starts(self, request: Request) -> list[np.ndarray]:
         found = []
