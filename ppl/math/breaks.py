@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,7 +86,7 @@ class Breaks:
         if (rate := self._linear_rate(node)) is not None:
             self.rates[node] = rate
         elif isinstance(formula, fn.Comparison | fn.Maximum | fn.Minimum):
-            self.crossings.append(gap := Ramp(first.value - others[0].value, first.rate - others[0].rate))
+            self.crossings.append(gap := _gap(first, others[0]))
             if not _is_level(node):
                 takes_first = gap.value > 0 if isinstance(formula, fn.Maximum) else gap.value < 0
                 self.rates[node] = t.WHERE(takes_first, first.rate, others[0].rate)
@@ -103,6 +104,9 @@ class Breaks:
             self.phases[node] = first
         else:
             self._stop_within(moving)
+            if _is_compound(formula):  # such as a density, which peaks or ends where its value meets a parameter
+                pairs = combinations(node.args, 2)
+                self.crossings += [_gap(*map(self._line, pair)) for pair in pairs if any(map(self._moves, pair))]
             if not _is_level(node):
                 self.curved.add(node)
 
@@ -117,8 +121,11 @@ class Breaks:
             return template(node.args[0], rates[1])
         if template is t.WHERE and not self._moves(node.args[0]):
             return template(node.args[0], *rates[1:])
-        is_moved_about = isinstance(node, t.Rearrange | t.Index) and len(node.args) == 1
-        return rates[0] if is_moved_about and not np.ndim(rates[0]) else None
+        if not isinstance(node, t.Rearrange | t.Index) or any(map(self._moves, node.args[1:])):
+            return None
+        if not np.ndim(rates[0]):
+            return rates[0]
+        return type(node).make(node.setting, as_tensor(rates[0]).broadcast(node.args[0].shape), *node.args[1:])
 
     def _stop_within(self, arguments: list[Tensor]) -> None:
         """A narrow peak in a function of these lies at the zero of a line, or at a zero or a crest of a wave."""
@@ -140,6 +147,14 @@ def _template(node: Tensor) -> Any:
 
 def _formula(node: Tensor) -> Any:
     return node.setting.expr if isinstance(node, t.Apply) else None
+
+
+def _is_compound(formula: Any) -> bool:
+    return formula is not None and not all(part.is_Atom for part in formula.args)
+
+
+def _gap(one: Ramp, other: Ramp) -> Ramp:
+    return Ramp(one.value - other.value, one.rate - other.rate)
 
 
 def _is_level(node: Tensor) -> bool:

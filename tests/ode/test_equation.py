@@ -78,6 +78,8 @@ PULSES = {
     "doses": (lambda t: ((t >= np.array([7, 90.0])) & (t < np.array([7, 90.0]) + BRIEF)).sum(), 2 * BRIEF),
     "daily from a delay": (lambda t: (ppl.math.maximum(t - 50, 0) + 1) % 24 < BRIEF, 14 * BRIEF),
     "bell": (lambda t: np.exp(-(((t - 83.3) / BRIEF) ** 2)), BRIEF * np.pi**0.5),
+    "density": (lambda t: np.exp(ppl.Normal.dist(83.3, BRIEF).logp(t)), 1),
+    "one of two clocks": (lambda t: abs((t * np.array([1, 2.0]))[1] - 83.3) < BRIEF, BRIEF),
     "crests": (lambda t: np.sin(2 * np.pi * t / 100) > 1 - 1e-8, 400 / np.pi * np.arccos(1 - 1e-8)),
 }
 
