@@ -85,15 +85,26 @@ def unseen_problems(program: CompiledProgram, sample: Sample) -> list[str]:
 
 
 def late_arrivals(sample: Sample, chains: int) -> list[str]:
-    """A few draws on the way in from a far start can spoil a variance. R-hat and the ESS use ranks, and miss them."""
+    """A few draws on the way in from a far start can spoil a variance. R-hat and the ESS use ranks, and miss them.
+
+    Among many elements with heavy tails, some are far out at any draw. So the first must be farther than any of those.
+    """
     for unknown, values in sample.values.items():
         by_chain = values.reshape(unknown.size, chains, -1)
-        later, first = by_chain[..., by_chain.shape[-1] // 2 :], by_chain[..., 0]
-        low, high = later.min(axis=(1, 2))[:, None], later.max(axis=(1, 2))[:, None]
-        is_far = (first < low - (high - low)) | (first > high + (high - low))
-        if later.shape[-1] > STUCK_AFTER and (is_far & (low < high)).any():
+        half = by_chain.shape[-1] // 2
+        if half <= STUCK_AFTER:
+            continue
+        beyond = _ranges_beyond(by_chain[..., :half], by_chain[..., half:])
+        if beyond[0] > max(1, beyond[half // 2 :].max()):
             return [f"The first draws of {unknown} are far from the rest, so warm-up was too short: raise tune."]
     return []
+
+
+def _ranges_beyond(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """For each earlier draw, how far any element of any chain lies outside its later range, in such ranges."""
+    low, high = later.min(axis=(1, 2))[:, None], later.max(axis=(1, 2))[:, None]
+    gaps = np.maximum(low - earlier.min(axis=1), earlier.max(axis=1) - high)
+    return (gaps / np.where(low < high, high - low, np.inf)).max(axis=0)
 
 
 def doubts_about(program: CompiledProgram, sample: Sample) -> list[tuple[Choice, str]]:

@@ -1,8 +1,12 @@
 """Draws that floats cannot hold are reported where they would mislead."""
 
+import numpy as np
 import pytest
 
 import ppl
+from ppl.graph.joint import joint_of
+from ppl.inference.diagnosis import late_arrivals
+from ppl.strategies.protocol import Sample
 
 
 def fitted(function):
@@ -43,3 +47,11 @@ def test_draws_on_the_way_in_from_a_far_start_are_warned_of():
     with pytest.warns(ppl.ConvergenceWarning, match="warm-up was too short"):
         ppl.infer(model, "slice", tune=0, draws=1000, init={"x": -200.0}, seed=1, cores=1)
     assert ppl.infer(model, "slice", tune=50, draws=1000, init={"x": -200.0}, seed=1, cores=1).converged
+
+
+def test_many_heavy_tails_are_not_taken_for_a_late_arrival():
+    with ppl.Model() as model:
+        ppl.Cauchy("x", 0, 1, shape=2000)
+    (x,) = joint_of(model).unknowns
+    draws = np.random.default_rng(1).standard_cauchy((2000, 4 * 200))
+    assert not late_arrivals(Sample({x: draws}), chains=4)
