@@ -12,6 +12,7 @@ from ppl.algebra.intervals import Interval
 from ppl.errors import Error
 from ppl.language import dtypes
 from ppl.language.arrays import first_fault
+from ppl.language.lengths import Length
 from ppl.language.model import Data, Named, current_model, named_in, require_present, shape_from
 from ppl.language.substitution import retraced
 from ppl.language.tensor import Constant, Index, Shape, Tensor, ancestry, as_tensor, reach, tensors_in, value_of
@@ -86,6 +87,14 @@ class Variable(Named):
     def observed_data(self) -> list[Named]:
         """The `Data` that its observations come from."""
         return [] if self.observed is None else named_in([self.observed])
+
+    @property
+    def row_data(self) -> list[Named]:
+        """The `Data` for whose rows it has an element each, as `shape=x.shape[0]` says."""
+        shapes = self.written_shape, self.distribution.written_shape
+        parts = [part for shape in shapes for part in (shape if isinstance(shape, tuple | list) else [shape])]
+        axes = [pair for part in parts if isinstance(part, Length) for pair in part.axes()]
+        return [node for node in ancestry([tensor for tensor, axis in axes if axis == 0]) if isinstance(node, Data)]
 
     @cached_property
     def observations(self) -> Tensor:

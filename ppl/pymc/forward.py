@@ -78,7 +78,8 @@ def sample_posterior_predictive(
     _warn_of_constraints(model, nodes, held)
     rng = generator_from(random_seed)
     given = _with_imputed(model, nodes, held, _listed(freeze_vars or []), draws.count, rng)
-    _warn_of_stale_draws(model, [v for v in _kept(model, nodes, held, given) if v.name not in frozen], held, trace)
+    kept = [variable for variable in _kept(model, nodes, held, given) if variable.name not in frozen]
+    _warn_of_stale_draws(model, kept, held, _needed(nodes, held), trace)
     drawn = dict(zip((node.name for node in nodes), ppl.simulate(nodes, given, draws=draws.count, seed=rng)))
     arrays = draws.spread(_split(model, drawn, names, parts=["observed"] if names is None else None))
     if not return_inferencedata:
@@ -173,7 +174,7 @@ def _warn_of_constraints(model: Any, nodes: list[Any], held: Mapping[str, Any]) 
         )
 
 
-def _warn_of_stale_draws(model: Any, kept: list[Any], held: Mapping[str, Any], trace: Any) -> None:
+def _warn_of_stale_draws(model: Any, kept: list[Any], held: Mapping[str, Any], needed: set[Any], trace: Any) -> None:
     """As in PyMC, data that the trace has no record of count as changed: shared arrays, and what `do` has set."""
     old_data = export.group_of(trace, "constant_data")
     posterior = export.group_of(trace, "posterior") if export.group_names(trace) else export.as_dataset(trace)
@@ -183,13 +184,17 @@ def _warn_of_stale_draws(model: Any, kept: list[Any], held: Mapping[str, Any], t
         if node.role in ("data", "implied"):
             old = old_data.get(node.name)
             return old is None or not np.array_equal(old.squeeze(), node.get_value().squeeze())
-        return node.role == "free" and node.name not in held
+        is_drawn = node.role == "free" or (node.role == "observed" and node in needed)
+        return is_drawn and node.name not in held
+
+    def has_new_inputs(variable: Any) -> bool:
+        return any(map(has_changed, {*variable.row_data, *ancestors([variable], is_deterministic)}))
 
     def is_relabelled(variable: Any) -> bool:
         labels = Labelling.of(model).dataset({variable.name: held[variable.name][0]}).indexes
         return any(dim in old_labels and not ticks.equals(old_labels[dim]) for dim, ticks in labels.items())
 
-    if stale := [v.name for v in kept if is_relabelled(v) or any(map(has_changed, ancestors([v], is_deterministic)))]:
+    if stale := [v.name for v in kept if is_relabelled(v) or has_new_inputs(v)]:
         warnings.warn(
             f"The draws of {', '.join(stale)} come from the trace, though their parents or labels may have changed. "
             "Name them in sample_vars to draw them too, or in freeze_vars to keep them. "

@@ -350,3 +350,20 @@ def test_a_posterior_alone_whose_labels_were_reordered_is_warned_of():
         posterior = pm.sample(5, random_seed=1, compute_convergence_checks=False).posterior
         with pytest.warns(UserWarning, match="labels may have changed"):
             pm.sample_posterior_predictive(posterior.sel(group=["b", "a"]))
+
+
+def test_draws_for_each_row_of_changed_data_warn_and_those_for_each_column_do_not():
+    with pm.Model():
+        X = pm.Data("X", np.eye(2))
+        beta, effect = pm.Normal("beta", shape=X.shape[1]), pm.Normal("effect", shape=X.shape[0])
+        pm.Normal("y", X @ beta + effect, observed=[1.0, 2.0])
+        pm.set_data({"X": np.ones((2, 2))})
+        with pytest.warns(UserWarning, match="draws of effect come from the trace"):
+            pm.sample_posterior_predictive([{"beta": np.ones(2), "effect": np.ones(2)}])
+
+
+def test_kept_draws_below_an_observed_variable_that_is_drawn_again_warn():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("level", pm.Normal("x", observed=3.0)), observed=1.0)
+        with pytest.warns(UserWarning, match="draws of level come from the trace"):
+            pm.sample_posterior_predictive([{"level": 2.0}])
