@@ -88,7 +88,8 @@ def scan(step, carry, inputs):
 
 
 def reduction(function):
-    return lambda x: function(np.atleast_2d(x), axis=-1, keepdims=True)
+    """A number keeps its axis here, whatever it does in ppl."""
+    return lambda x, keepdims=False: function(np.atleast_2d(x), axis=-1, keepdims=True)
 
 
 REDUCTIONS = [np.sum, np.mean, np.var, np.std, np.prod, np.max, np.min, np.any, np.all, np.argmax, np.argmin]

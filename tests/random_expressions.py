@@ -240,7 +240,7 @@ class Expressions:
 
         forms = [
             *[function] * 6,
-            *[lambda: math(self.choice(REDUCTIONS[kind]), vector())] * 2,
+            *[lambda: math(self.choice(REDUCTIONS[kind]), vector(), keepdims=False)] * 2,
             *[lambda: fitted(math(self.choice(ALONG_A_VECTOR[kind]), vector()))] * 2,
             lambda: fitted(self.recurrence(kind)),
             self.choice([table, lambda: fitted(ranked())]),
