@@ -94,7 +94,17 @@ def values_at(model: Any, point: Mapping[Any, Any]) -> dict[str, np.ndarray]:
                 values[name] = np.where(lower > -np.inf, above, np.where(upper < np.inf, upper - np.exp(u), u))
         elif name in point and variable.role in ("free", "observed") and variable.unknown:
             values[name] = np.asarray(point[name])
+        elif f"{name}_unobserved" in point and variable.role == "observed" and variable.unknown:
+            values[name] = _completed(variable, np.asarray(point[f"{name}_unobserved"]))
     return values
+
+
+def _completed(variable: Any, imputed: np.ndarray) -> np.ndarray:
+    whole, count = np.array(variable.observed.eval(), float), int(variable.missing.sum())
+    if imputed.shape not in ((), (count,)):
+        raise ppl.Error(f"{variable}_unobserved has shape {imputed.shape}. Give the {count} entries that are missing.")
+    whole[variable.missing] = imputed
+    return whole
 
 
 def _log_density(node: Any, given: Mapping[str, Any]) -> np.ndarray:

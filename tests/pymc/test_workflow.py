@@ -367,3 +367,10 @@ def test_kept_draws_below_an_observed_variable_that_is_drawn_again_warn():
         pm.Normal("y", pm.Normal("level", pm.Normal("x", observed=3.0)), observed=1.0)
         with pytest.warns(UserWarning, match="draws of level come from the trace"):
             pm.sample_posterior_predictive([{"level": 2.0}])
+
+
+def test_a_point_may_give_only_the_missing_part_of_a_variable():
+    with pm.Model() as model:
+        pm.Normal("y", np.arange(3.0), observed=[1.0, np.nan, np.nan])
+    squares = 1 + 2**2 + 3**2
+    assert model.compile_logp()({"y_unobserved": [3.0, 5.0]}) == pytest.approx(-(squares + 3 * np.log(2 * np.pi)) / 2)
