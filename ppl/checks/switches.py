@@ -6,7 +6,7 @@ variables to one state do not leave it, and so agree with each other. That looks
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -23,7 +23,8 @@ MANY_TERMS = 10  # for each element of a switch; fewer seldom hold it in one sta
 TRIED_DRAWS = 8  # at which a state is tried, to see whether it is possible at all
 
 
-def unvisited_states(program: Program, draws: Draws) -> Iterator[str]:
+def unvisited_states(program: Program, draws: Draws, all_draws_of: Callable[[Unknown], np.ndarray]) -> Iterator[str]:
+    """`draws` are some of those of every unknown, which may be too few to include a rare state."""
     moving = [unknown for choice in program.markov for unknown in choice.block.unknowns if not unknown.discrete]
     if sum(unknown.size for unknown in moving) <= FEW_DIMENSIONS:
         return
@@ -33,18 +34,20 @@ def unvisited_states(program: Program, draws: Draws) -> Iterator[str]:
             continue
         factors = informed.touching([switch])
         terms = sum(factor.plate.rows for factor in factors if factor.depends_on(moving))
-        if terms > MANY_TERMS * switch.size and (unvisited := _first_unvisited(switch, factors, draws)):
+        if terms <= MANY_TERMS * switch.size:
+            continue
+        if unvisited := _first_unvisited(switch, all_draws_of(switch), factors, draws):
             yield (
                 f"{unvisited}, and chains cannot tell whether the data rule that out or they missed it: "
                 f"fit the model once for each value of {switch}, and compare the fits."
             )
 
 
-def _first_unvisited(switch: Unknown, factors: list[Factor], draws: Draws) -> str | None:
+def _first_unvisited(switch: Unknown, visited: np.ndarray, factors: list[Factor], draws: Draws) -> str | None:
     some = {unknown: x[:TRIED_DRAWS] for unknown, x in draws.items()}
     states = switch.interval.low + np.arange(switch.states)
     for k in range(switch.size):
-        for state in np.setdiff1d(states, draws[switch][:, k]):
+        for state in np.setdiff1d(states, visited[:, k]):
             moved = np.where(np.arange(switch.size) == k, state, some[switch])
             if np.isfinite(summed_rows([factor.plate for factor in factors], some | {switch: moved})).any():
                 return f"{element(switch.name, switch.shape, k)} was never {state:.0f}"

@@ -289,7 +289,7 @@ class Run:
         sampled = {unknown: block.T for unknown, block in self._values.items()}
         problems += hidden_plateaus(self.program, sampled, self._declared_draws)
         problems += missed_spikes(self.program.joint, sampled, self._declared_draws)
-        problems += unvisited_states(self.program, self._declared_draws)
+        problems += unvisited_states(self.program, self._declared_draws, self._all_draws_of)
         self.has_other_problems = bool(problems)
         outcome = self.verdict.audit
         if not outcome.passed:
@@ -334,6 +334,11 @@ class Run:
         picked = np.linspace(0, count - 1, min(count, audit.draws_needed(joint))).astype(int)
         arrays = self._unknowns_at(picked)
         return {unknown: stacked(unknown, arrays).T for unknown in joint.unknowns}
+
+    def _all_draws_of(self, unknown: Unknown) -> np.ndarray:
+        """Shaped (draws, size). They are only some of them, if `keep` dropped it."""
+        is_stored = self._arrays.keys() >= {*unknown.names}
+        return stacked(unknown, self._arrays).T if is_stored else self._declared_draws[unknown]
 
     def _unknowns_at(self, picked: np.ndarray) -> dict[str, np.ndarray]:
         """Every unknown variable at some of the draws, as one chain."""

@@ -93,3 +93,13 @@ def test_a_state_that_only_changeable_data_rule_out_does_not_refuse_the_model():
         ppl.Poisson("y", rate, observed=ppl.Data("counts", np.arange(12) % 2))
 
     assert fit(declare)["k"].all()
+
+
+def test_a_rare_state_that_was_visited_is_not_warned_of():
+    def declare():
+        k, x = ppl.Bernoulli("k", 0.002), ppl.Logistic("x", 0, 1, shape=12)
+        ppl.StudentT("y", 30, x + x[::-1] / 2 + 1e-9 * k, 1, observed=scores(12))
+        ppl.Normal("many", shape=5000)  # so that few draws are audited
+
+    result = fit(declare, {"x": "nuts"}, draws=1000)
+    assert 0 < result["k"].mean() < 0.006
