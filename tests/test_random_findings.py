@@ -47,3 +47,9 @@ def test_a_censored_tail_with_no_formula_is_integrated_in_any_units(unit):
     exact = law.logpdf(seen[:2]).sum() - 2 * np.log(unit) + np.log(law.sf(2) * law.cdf(-0.5))
     assert not result.warnings
     assert result.log_evidence == pytest.approx(exact, abs=1e-6)
+
+
+def test_the_corner_of_a_correlation_factor_is_not_taken_for_rounding():
+    with ppl.Model() as model:
+        ppl.MvNormal("y", ppl.Laplace("mean", 0, 1), chol=ppl.LKJCorr("factor", n=2, eta=4), observed=[0.3, 0.9])
+    assert not ppl.infer(model, {"factor": "nuts", "mean": "slice"}, draws=1000, seed=0).warnings

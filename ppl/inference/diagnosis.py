@@ -131,6 +131,10 @@ def _is_stuck(unknown: Unknown, values: np.ndarray) -> bool:
 
 def _pile_up(unknown: Unknown, values: np.ndarray) -> str | None:
     """How the draws pile up at an end of the support that floats cannot come near enough to, if they do."""
+    if unknown.has_fixed_elements:  # such as the corner of a correlation's factor, which is one
+        values = values[np.less(*unknown.fixed_bounds())]
+    if not values.size:
+        return None
     if unknown.interval.low == 0 and (values <= float(SMALLEST)).mean() > PILED_UP_SHARE:
         return "underflow to zero"
     if unknown.interval.high == 1 and (values >= float(BELOW_ONE)).mean() > PILED_UP_SHARE:
