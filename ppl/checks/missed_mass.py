@@ -16,11 +16,11 @@ from ppl.errors import Declined
 from ppl.graph.joint import Unknown, log_density
 from ppl.ir.cost import price
 from ppl.ir.reference import summed_rows
-from ppl.planning.auction import Choice
 from ppl.planning.program import Program
+from ppl.rewrites.block import Block
 from ppl.rewrites.symmetry import in_order
 from ppl.strategies.protocol import Request, Sighting
-from ppl.strategies.targets.effort import can_scout
+from ppl.strategies.targets.batched import Target
 from ppl.strategies.targets.prior_check import PriorCheck
 from ppl.strategies.targets.reflections import reflections
 
@@ -108,9 +108,9 @@ def searches(program: Program, draws: Draws, request: Request) -> Iterator[Sight
     with np.errstate(all="ignore"):
         yield from _by_reflection(program, draws)
         yield from _by_prior(program)
-        for choice in program.markov:
+        for choice in filter(program.can_search, program.markov):
             with suppress(Declined):
-                yield from _by_scouting(program, choice, draws, request)
+                yield from _by_scouting(choice.block, draws, request)
 
 
 def _some(draws: Draws, count: int) -> dict[Unknown, np.ndarray]:
@@ -139,12 +139,9 @@ def _by_prior(program: Program) -> Iterator[Sighting]:
         yield sighting
 
 
-def _by_scouting(program: Program, choice: Choice, draws: Draws, request: Request) -> Iterator[Sighting]:
-    block = choice.block
-    if block.role != "posterior" or not can_scout(block.dimension, price([log_density(block.factors)])):
-        return
+def _by_scouting(block: Block, draws: Draws, request: Request) -> Iterator[Sighting]:
     some = _some(
         {unknown: draws[unknown] for unknown in block.unknowns}, min(draws[block.unknowns[0]].shape[1], MEASURED)
     )
-    if sighting := program.target(choice).beyond(some, request):
+    if sighting := block.analysed(Target).beyond(some, request):
         yield sighting._replace(least=LEAST_MODE)

@@ -1,4 +1,4 @@
-"""A state of a switch that chains never took, which may have a mode of its own that is too narrow for any search.
+"""A state of a switch that chains never took, where no search could tell whether it has a mode of its own.
 
 A switch is a discrete variable with few states, on which many terms depend. Chains that have fitted their continuous
 variables to one state do not leave it, and so agree with each other. That looks just like certainty.
@@ -12,7 +12,7 @@ import numpy as np
 
 from ppl.graph.joint import Factor, Unknown, joint_states
 from ppl.ir.reference import summed_rows
-from ppl.planning.cases import MOST_CASES
+from ppl.planning.cases import CASES, MOST_CASES
 from ppl.planning.program import Program
 from ppl.results.text import element
 from ppl.strategies.targets.batched import FEW_DIMENSIONS
@@ -25,7 +25,9 @@ TRIED_DRAWS = 8  # at which a state is tried, to see whether it is possible at a
 
 def unvisited_states(program: Program, draws: Draws, all_draws_of: Callable[[Unknown], np.ndarray]) -> Iterator[str]:
     """`draws` are some of those of every unknown, which may be too few to include a rare state."""
-    moving = [unknown for choice in program.markov for unknown in choice.block.unknowns if not unknown.discrete]
+    has_hard_state = any(attempt.strategy is CASES for attempt in program.lessons.failed)  # which a search may miss too
+    unchecked = [choice for choice in program.markov if has_hard_state or not program.can_search(choice)]
+    moving = [unknown for choice in unchecked for unknown in choice.block.unknowns if not unknown.discrete]
     if sum(unknown.size for unknown in moving) <= FEW_DIMENSIONS:
         return
     informed = program.choices.informed

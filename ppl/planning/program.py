@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ppl.errors import Declined
 from ppl.graph.constraints import tied
-from ppl.graph.joint import Joint, Unknown
+from ppl.graph.joint import Joint, Unknown, log_density
+from ppl.ir.cost import price
 from ppl.language.model import Deterministic, Named, Potential
 from ppl.language.variable import Variable
 from ppl.lazy import cached_property
@@ -22,7 +22,8 @@ from ppl.planning.registry import strategies
 from ppl.results.text import abbreviate
 from ppl.rewrites.symmetry import find_symmetries
 from ppl.strategies.protocol import Rank
-from ppl.strategies.targets.batched import MOST_DIMENSIONS, Target
+from ppl.strategies.targets.batched import MOST_DIMENSIONS
+from ppl.strategies.targets.effort import can_scout
 
 
 class Program:
@@ -64,11 +65,11 @@ class Program:
             values = {unknown: x.T for unknown, x in rows.items()}
         return values
 
-    def target(self, choice: Choice) -> Target:
-        """The density of a block that chains sample, for a search for its modes; or `Declined`."""
-        if choice.block.dimension > MOST_DIMENSIONS:
-            raise Declined("it has too many dimensions")
-        return choice.block.analysed(Target)
+    def can_search(self, choice: Choice) -> bool:
+        """Whether the chains of this block are checked against a search for its modes."""
+        block = choice.block
+        is_whole = block.role == "posterior" and not block.discrete and block.dimension <= MOST_DIMENSIONS
+        return is_whole and can_scout(block.dimension, price([log_density(block.factors)]))
 
     @cached_property
     def _tied(self) -> list[list[Unknown]]:

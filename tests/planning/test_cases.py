@@ -56,6 +56,16 @@ def test_chains_that_never_take_a_state_warn():
         ppl.infer(declared(declare), seed=1, cores=1)
 
 
+def test_a_state_that_a_search_has_ruled_out_gives_no_warning():
+    x = np.random.default_rng(0).normal(size=(40, 12))
+
+    def declare():
+        mean = ppl.Bernoulli("k", 0.5) * (x @ ppl.Normal("b", 0, 1, shape=12))
+        ppl.StudentT("y", 4, mean, 1, observed=x.sum(axis=1) + scores(40))
+
+    assert fit(declare)["k"].all()
+
+
 def test_a_narrow_mode_amid_the_draws_is_seen_to_be_missed():
     def declare():
         square = (ppl.Flat("x", shape=12) ** 2).sum()
