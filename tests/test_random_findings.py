@@ -53,3 +53,12 @@ def test_the_corner_of_a_correlation_factor_is_not_taken_for_rounding():
     with ppl.Model() as model:
         ppl.MvNormal("y", ppl.Laplace("mean", 0, 1), chol=ppl.LKJCorr("factor", n=2, eta=4), observed=[0.3, 0.9])
     assert not ppl.infer(model, {"factor": "nuts", "mean": "slice"}, draws=1000, seed=0).warnings
+
+
+def test_the_parent_of_a_censored_unknown_is_kept_so_that_their_prior_can_propose():
+    with ppl.Model() as model:
+        x = ppl.Censored("x", ppl.Normal.dist(ppl.Bernoulli("k", 0.5), 1), upper=0.5)
+        ppl.Bernoulli("y", ppl.math.switch(x < 0.5, 0.2, 0.9), observed=1)
+    result = ppl.infer(model, seed=0)
+    assert not result.warnings
+    assert (result["x"] == 0.5).mean() == pytest.approx(0.9 / 1.1, abs=0.025)  # half of the prior is at the bound

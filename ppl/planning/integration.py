@@ -103,7 +103,7 @@ def _candidates(auctioneer: Auctioneer, rest: RemainingModel, keep_discrete: boo
     """The blocks that rewrites propose, each with their names: discrete ones first, and then the largest."""
     # A sampler that the user named gets its variable's conditional as it was declared, so its neighbours stay too.
     named = [unknown for unknown in rest.unknowns if not _may_integrate(auctioneer.methods[unknown])]
-    neighbours = log_density(rest.touching(named)).roots
+    neighbours = log_density(rest.touching(named)).roots | _above_atoms(rest)
     free = [unknown for unknown in rest.unknowns if unknown not in named and unknown not in neighbours]
     proposed: dict[Candidate, list[str]] = {}
     for rewrite in _rewrites(auctioneer):
@@ -112,6 +112,16 @@ def _candidates(auctioneer: Auctioneer, rest: RemainingModel, keep_discrete: boo
                 proposed.setdefault(candidate, []).append(rewrite.name)
     order = sorted(proposed, key=lambda block: (not block[0].discrete, -sum(unknown.size for unknown in block)))
     return {candidate: proposed[candidate] for candidate in order}
+
+
+def _above_atoms(rest: RemainingModel) -> set[Unknown]:
+    """A variable with point masses can only be proposed from its prior, which must keep its ancestors to stay whole."""
+    needed = {unknown for unknown in rest.unknowns if unknown.law.has_atoms}
+    for unknown in reversed(rest.unknowns):  # children first
+        if unknown in needed:
+            prior = log_density(factor for factor in rest.factors if factor.prior_of is unknown)
+            needed |= {root for root in prior.roots if isinstance(root, Unknown)}
+    return needed
 
 
 def _may_integrate(method: Method) -> bool:
