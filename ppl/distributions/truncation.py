@@ -24,6 +24,7 @@ from ppl.language.operators import in_order
 from ppl.language.tensor import FLOOR, WHERE, Constant, Reduce, Shape, Template, Tensor, ancestry, as_tensor, reach
 
 MOST_STATES = 10_000
+FADING = 1e12  # a log normaliser so large leaves the density four digits
 MAXIMUM, MINIMUM = Template.of(Maximum, 2), Template.of(Minimum, 2)
 ENDLESS = as_tensor(math.inf)
 
@@ -151,7 +152,11 @@ class Truncated(Restricted):
         return self.inner[0].membership(x) + self._within(x)
 
     def density(self, x: Tensor) -> Tensor:
-        return self.inner[0].density(x) - self._total()[0]
+        """Far below the bulk, both terms are vast and their difference is rounding. So there the density fades out."""
+        total = self._total()[0]
+        may_cancel = total.unknown and not _missing(self.own[1])  # a lower bound alone often leaves a conjugate term
+        density = self.inner[0].density(x) - total
+        return density - (total / FADING) ** 4 if may_cancel else density
 
     def doubts(self) -> list[tuple[Tensor, str]]:
         return super().doubts() + self._total()[1]

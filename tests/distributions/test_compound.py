@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from posteriors import assert_right, fit, midpoints, on_grid
 from scipy import special, stats
 from sympy import log
 
+import ppl
 import ppl.distributions as d
 from ppl.algebra.expansion import expand
 from ppl.algebra.functions import Log1p
@@ -138,3 +140,18 @@ def test_densities_are_written_in_their_sufficient_statistics(law, position, sta
 def test_bad_arguments_are_named(make, words):
     with Model(), pytest.raises(Error, match=words):
         make()
+
+
+def test_a_truncation_has_no_false_mass_where_its_normaliser_takes_all_the_digits():
+    y = stats.poisson.ppf(midpoints(0, 1, 200) * stats.poisson.cdf(4, 3), 3)
+
+    def declare():
+        ppl.Truncated("y", ppl.Poisson.dist(ppl.math.exp(ppl.Normal("a", 0, 10))), upper=4, observed=y)
+
+    def log_density(a):
+        each = stats.poisson.logpmf(y[:, None], np.exp(a)) - stats.poisson.logcdf(4, np.exp(a))
+        return stats.norm.logpdf(a, 0, 10) + each.sum(axis=0)
+
+    result = fit(declare)
+    assert not result.plan.notes
+    assert_right(result["a"], *on_grid(log_density, midpoints(0, 2, 400))[0])

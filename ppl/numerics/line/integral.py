@@ -93,6 +93,8 @@ class Panels(NamedTuple):
 
     def weigh(self) -> tuple[np.ndarray, float]:
         """What turns each panel's series into a probability, and the log of the whole mass."""
+        if not self.height.size:  # no cell stood out from the highest, by rounding
+            raise Declined("the log density is so large that it has no digits left")
         highest = self.height.max()
         log_box = self.height - highest + np.log(self.right - self.left)
         box = np.exp(log_box - log_box.max())
