@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +34,7 @@ from ppl.inference.records import moved_into, thinned
 from ppl.inference.settings import DEFAULT_DRAWS, MOST_BYTES, Settings
 from ppl.inference.starts import sighted_start, start
 from ppl.inference.sweep import Chain
+from ppl.native.workers import ALONE
 from ppl.planning.auction import Choice, Unfit, warn_broken
 from ppl.progress import ITERATIONS, advance, phase
 from ppl.results.convergence import failures
@@ -62,6 +64,7 @@ LEAST_COVERED = 0.1  # a rival may miss fewer of these chains' draws, but not al
 
 TURN_SECONDS = 0.2  # that a chain runs before it makes way for another
 REMOTE_TURN_SECONDS = 0.4  # longer, since each turn sends the chain to the executor and back
+LARGE_TABLE = 2**22  # numbers in all the draws; past this, the cores share the copying of them
 
 _DTYPES = {"real": float, "int": np.int64, "bool": bool}
 
@@ -287,8 +290,13 @@ class Chains:
     def _first_draws(self, draws: int) -> Sample:
         """So many of each chain. The sweep records a draw as the values of its unknowns, and then its statistics."""
         table = np.empty((self.sweep.width, len(self.chains), draws))
-        for k, chain in enumerate(self.chains):
-            chain.records = moved_into(table[:, k], chain.records)
+
+        def fill(numbered: Iterator[tuple[int, Chain]]) -> None:
+            for k, chain in numbered:
+                chain.records = moved_into(table[:, k], chain.records)
+
+        workers = self.request.workers.local() if table.size > LARGE_TABLE else ALONE
+        workers.together(fill, enumerate(self.chains))
         unknowns = self.sweep.unknowns
         *blocks, stat_rows = np.split(table, np.cumsum([unknown.size for unknown in unknowns]))
         values = {unknown: block.reshape(unknown.size, -1) for unknown, block in zip(unknowns, blocks)}
