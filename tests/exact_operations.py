@@ -20,7 +20,7 @@ REARRANGEMENTS = {
     "taken": lambda m, v, n: m.take(v, m.arange(n) // 2),
     "folded": lambda m, v, n: m.ravel(m.transpose(m.reshape(m.hstack([v, 2 * v]), (2, n))))[-n:],
     "stacked": lambda m, v, n: m.swapaxes(m.vstack([v, m.ones_like(v)]), 0, 1) @ np.array([0.5, 0.3]),
-    "columned": lambda m, v, n: m.moveaxis(m.column_stack([v, m.full_like(v, 0.5)]), 0, 1).mean(axis=0),
+    "columned": lambda m, v, n: m.moveaxis(m.column_stack([v, m.full_like(1.0 * v, 0.5)]), 0, 1).mean(axis=0),
     "lower": lambda m, v, n: m.tril(m.broadcast_to(v, (n, n))).sum(axis=1),
     "upper": lambda m, v, n: m.matrix_transpose(m.triu(m.outer(m.linspace(0.5, 1, n), v))) @ m.ones(n),
     "kroneckered": lambda m, v, n: m.kron(m.atleast_2d(v), m.full((1, 2), 0.5))[0, 1 : n + 1],

@@ -15,6 +15,7 @@ from ppl.planning.program import Program
 Arrays = Mapping[str, np.ndarray]
 MAGNIFIED = 300  # the logarithm of the smallest draw is about -690, and any negative power of it is vast
 FEW_UNDERFLOWS = 0.001  # of the draws; so few move no quantile that is reported
+FEW_FLOATS = 4  # neighbouring ones, which differ only by rounding
 MOST_COPIES = 20  # so few draws in a chain might all be copies that resampling made
 
 
@@ -61,11 +62,15 @@ def _underflows(deterministics: list[Deterministic], arrays: Arrays) -> Iterator
                 )
 
 
+def _is_pinned(x: np.ndarray) -> np.ndarray:
+    return np.ptp(x, axis=(0, 1)) <= FEW_FLOATS * np.spacing(np.abs(x[0, 0]))
+
+
 def _constant_draws(program: Program, arrays: Arrays) -> Iterator[str]:
     for unknown in (unknown for choice in program.independent for unknown in choice.block.unknowns):
         x = arrays.get(unknown.name)
         plain = not (unknown.discrete or unknown.imputed) and unknown.ranges_freely
-        if plain and x is not None and x.shape[1] > MOST_COPIES and (x == x[0, 0]).all(axis=(0, 1)).any():
+        if plain and x is not None and x.shape[1] > MOST_COPIES and _is_pinned(x).any():
             yield (
                 f"Every draw of {unknown} is the same number, so the posterior may be improper: look for data that "
                 "can be fitted with no error at all, and keep their scale away from zero."

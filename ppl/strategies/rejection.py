@@ -142,7 +142,10 @@ class Accepted:
         worst = out[0].argmax()
         if out[0, worst] > self.log_bound + 1e-9 * (1 + abs(self.log_bound)):
             if not self.own:
-                raise Declined("the likelihood, as it was computed, is above its bound")
+                raise Error(
+                    f"The likelihood of {self.block} loses its digits at some draws from the prior, where it comes out "
+                    "above its bound. Other methods would be misled there too: give the prior lighter tails."
+                )
             point = ", ".join(
                 f"{u} = {np.array2string(out[rows, worst].squeeze(), precision=6, threshold=8)}"
                 for u, rows in self.proposals.rows.items()

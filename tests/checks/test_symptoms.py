@@ -55,3 +55,10 @@ def test_many_heavy_tails_are_not_taken_for_a_late_arrival():
     (x,) = joint_of(model).unknowns
     draws = np.random.default_rng(1).standard_cauchy((2000, 4 * 200))
     assert not late_arrivals(Sample({x: draws}), chains=4)
+
+
+def test_draws_that_differ_only_by_rounding_count_as_one_number():
+    with ppl.Model() as model:
+        ppl.Normal("y", ppl.Normal("x", 0, 1), 5e-17, observed=0.7)
+    with pytest.warns(ppl.ConvergenceWarning, match="is the same number"):
+        ppl.infer(model, "importance", seed=1)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from posteriors import assert_right
 from scipy import stats
 from workflow_models import same
 
@@ -137,3 +138,23 @@ def test_new_data_that_make_a_pdf_negative_are_refused_though_the_plan_could_be_
     assert model._cache.programs
     with pytest.raises(ppl.Error, match="cannot be negative"):
         ppl.set_data({"a": [3.0, 0.5]}, model)
+
+
+def test_the_draws_of_a_series_follow_new_data_in_its_step():
+    with ppl.Model() as model:
+        ppl.AR("x", rho=[0.0], sigma=ppl.Data("sigma", 3.0), init_dist=ppl.Normal.dist(0, 1), shape=2)
+    ppl.infer(model, "direct", seed=1)
+    ppl.set_data({"sigma": 2.0}, model)
+    assert_right(ppl.infer(model, "direct", seed=1)["x"][..., 1], 0, 2)
+
+
+def test_the_density_of_a_series_follows_new_data_in_its_step():
+    def garch(beta):
+        with ppl.Model() as model:
+            omega, y = ppl.HalfNormal("omega", 1), [0.5, -1, 2, 0.3, 1.5]
+            ppl.GARCH11("y", omega=omega, alpha_1=0.2, beta_1=ppl.Data("beta", beta), initial_vol=1.0, observed=y)
+        return model
+
+    ppl.infer(model := garch(0.1), seed=1)
+    ppl.set_data({"beta": 0.7}, model)
+    assert ppl.infer(model, seed=1).log_evidence == pytest.approx(ppl.infer(garch(0.7), seed=1).log_evidence)
