@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ from ppl.strategies.protocol import Bid
 Arrays = Mapping[str, np.ndarray]
 PRIOR_CHAINS, PRIOR_DRAWS = 4, 1000  # as `infer` gives by default
 SAME_PRIOR = 1e-8  # log priors that differ by less have only been rounded differently
+FORWARD_STREAM = 4  # keeps these random numbers apart from those of a fit with the same seed
 
 
 class Given(NamedTuple):
@@ -59,7 +61,7 @@ def predict(
     for this call alone.
     """
     graph = Graph(require_model(model))
-    rng = np.random.default_rng(key_from(seed))
+    key = key_from(seed)
     with model._lock:
         new = _changed_data(model, {} if data is None else data)
         given = None if result is None else _given_by_fit(model, graph, result, new, draws)
@@ -72,7 +74,7 @@ def predict(
         declared = declared._replace(constant_data=latest)
     notes, problems = [], []
     if given is None:
-        given = _given_by_prior(joint_of(forward), with_potentials, graph, draws, rng)
+        given = _given_by_prior(joint_of(forward), with_potentials, graph, draws, key)
         notes = [f"{name} counts as part of the prior" for name in _potentials(graph)]
         problems = given.result.warnings
     names = _predicted_names(forward, without=set() if result is None else given.held)
@@ -80,7 +82,7 @@ def predict(
     count = math.prod(given.size)
     sizes = {name: forward[name].size for name in names}
     require_room(count, 8 * sum(sizes.values()), max(sizes, key=sizes.__getitem__, default=""))
-    simulation = Simulation(joint_of(forward) if result is None else Joint(forward, given.held), given.held, count, rng)
+    simulation = Simulation(joint_of(forward) if result is None else Joint(forward, given.held), given.held, count, key)
     arrays, doubts = simulation.run(given.result, names)
     prediction = Result(
         {name: np.moveaxis(arrays[name], -1, 0).reshape(*given.size, *forward[name].shape) for name in names},
@@ -145,9 +147,7 @@ def _given_by_fit(model: Model, graph: Graph, result: Result, new: Collection[Da
     return Given(result, held, result._size())
 
 
-def _given_by_prior(
-    joint: Joint, with_potentials: Model, graph: Graph, draws: int | None, rng: np.random.Generator
-) -> Given:
+def _given_by_prior(joint: Joint, with_potentials: Model, graph: Graph, draws: int | None, key: int) -> Given:
     """Infer the part of the prior that cannot be simulated forwards, as under a potential."""
     draws = PRIOR_DRAWS if draws is None else whole("draws", draws)
     undrawable = [u for u in joint.unknowns if not invertible(u.law) and _generator(joint, u) is None]
@@ -156,7 +156,7 @@ def _given_by_prior(
     for unknown in joint.unknowns:  # variables that were declared alike stay together
         if held.intersection(unknown.names):
             held.update(unknown.names)
-    result = infer(with_potentials, draws=draws, seed=rng, keep=held, check=False) if held else Result({}, Plan(()))
+    result = infer(with_potentials, draws=draws, seed=key, keep=held, check=False) if held else Result({}, Plan(()))
     if result.interrupted:
         raise KeyboardInterrupt
     return Given(result, held, (PRIOR_CHAINS, draws))
@@ -240,10 +240,15 @@ def _generator(joint: Joint, unknown: Unknown) -> Choice | None:
 
 
 class Simulation:
-    """Ancestral sampling. Generators run together in native code, which pauses wherever a CDF has to be inverted."""
+    """Ancestral sampling. Generators run together in native code, which pauses wherever a CDF has to be inverted.
 
-    def __init__(self, joint: Joint, held: set[str], count: int, rng: np.random.Generator) -> None:
-        self.joint, self.held, self.count, self.rng = joint, held, count, rng
+    The held draws may come from a call with the same seed. The noise that made them must not be used again below them,
+    so the stream depends on what is held.
+    """
+
+    def __init__(self, joint: Joint, held: set[str], count: int, key: int) -> None:
+        self.joint, self.held, self.count = joint, held, count
+        self.rng = np.random.default_rng([key, FORWARD_STREAM, zlib.crc32(ascii(sorted(held)).encode())])
         self.values: dict[Unknown, np.ndarray] = {}  # each shaped (size, count)
         self.pending: list[Choice] = []  # generators that have yet to run
         self.steps: list[Step] = []

@@ -63,7 +63,7 @@ def simulate(
         return []
     require_room(count, BYTES_PER_NUMBER * sum(x.size for x in outputs), max(outputs, key=lambda x: x.size).name)
     held = {name: array for name, array in arrays.items() if name in forward}
-    simulation = Simulation(joint_of(forward), set(held), count, np.random.default_rng(key_from(seed)))
+    simulation = Simulation(joint_of(forward), set(held), count, key_from(seed))
     found, problems = simulation.run(held, [output.name for output in outputs])
     for problem in problems:
         caution(problem, ConvergenceWarning)

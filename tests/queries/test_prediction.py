@@ -164,3 +164,15 @@ def test_what_lies_below_an_observed_variable_follows_its_fresh_draws_though_it_
         ppl.Poisson("count", ppl.Normal("next", y, 0.01))
     found = ppl.predict(model, ppl.infer(model, seed=1, draws=50, check=False), seed=1)
     np.testing.assert_allclose(found["next"], found["y"], atol=0.05)
+
+
+def test_the_seed_of_the_given_draws_does_not_tie_the_fresh_noise_to_them():
+    with ppl.Model() as model:
+        scale = ppl.Gamma("scale", 2, 2)
+        y = ppl.Gumbel("y", 0, scale, observed=0.3)
+    result = ppl.infer(model, seed=1)
+    (from_prior,) = ppl.simulate([scale], draws=4000, seed=1)
+    pairs = [(result["scale"].ravel(), ppl.predict(model, result, seed=1)["y"].ravel())]
+    pairs += [(draws, *ppl.simulate([y], {"scale": draws}, seed=1)) for draws in (result["scale"].ravel(), from_prior)]
+    for scales, predicted in pairs:
+        assert abs(stats.spearmanr(scales, predicted / scales).statistic) < 4.5 / len(scales) ** 0.5
