@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -342,7 +341,7 @@ def _live(model: Model, network: Network, changing: Collection[str]) -> list[Dat
             structural += v.inputs
         if v.observed is not None and v.unknown:
             structural.append(v.observed)
-        structural += [*_structural_in_density(v), *_structural_in_draws(v)]
+        structural += _structural_in_density(v)
     fixed = _behind(structural)
     return [data for data in free if data not in fixed]
 
@@ -353,31 +352,14 @@ def _behind(tensors: Iterable[Tensor]) -> set[Tensor]:
 
 
 def _structural_in_density(variable: Variable) -> list[Tensor]:
-    """What its density takes as an index, as a categorical's takes its value, or hands to NumPy or to a recurrence."""
+    """What its density takes as an index, as a categorical's takes its value, or hands to NumPy."""
     law = variable.distribution
     if isinstance(law, Distribution):  # one scalar formula, which can do neither
         return []
     written = set(law.params)
     nodes = ancestry([t.as_tensor(law.density(variable))], lambda node: node is not variable and node not in written)
     keys = [key for node in nodes if isinstance(node, t.Index) for key in node.args[1:]]
-    handed = [arg for node in nodes if isinstance(node, Precomputed) for arg in node.args]
-    return [*keys, *handed, *_held_by_steps(nodes)]
-
-
-def _structural_in_draws(variable: Variable) -> list[Tensor]:
-    """A series may be drawn by a recurrence, though its density has none."""
-    if not (variable.unknown and variable.follows_data and variable.distribution.event_ndim):
-        return []
-    with suppress(Declined, Error):  # it has no generator
-        if (drawn := variable.distribution.draws(variable.shape)) is not None:
-            return _held_by_steps(ancestry([drawn]))
-    return []
-
-
-def _held_by_steps(nodes: Iterable[Tensor]) -> list[Tensor]:
-    """The step of a recurrence holds the data that it shares as constants."""
-    steps = [node.step for node in nodes if isinstance(node, Recurrence)]
-    return [shared for step in steps for shared in step.shared if not isinstance(shared, t.Placeholder)]
+    return keys + [arg for node in nodes if isinstance(node, Precomputed) for arg in node.args]
 
 
 def _guards_opened(plate: Plate) -> Plate:

@@ -222,7 +222,8 @@ def _recurrence(node: Recurrence, arguments: Arguments) -> Term:
     step, lowering = node.step, arguments.lowering
     first = end_to_end([arguments.term(x, numbering(x.shape)) for x in firsts], [x.size for x in firsts], "first")
     sequences = {row: arguments.source(x) for row, x in zip(step.rows, inputs)}
-    outer = _shared_once({stand_in: x for stand_in, x in zip(step.shared, shared) if x.unknown}, arguments)
+    changing = {stand_in: x for stand_in, x in zip(step.shared, shared) if x in lowering.changing}
+    outer = _shared_once(changing, arguments)
     like = {source: _source_like(source, source.size) for source in outer.values()}
     inner: dict[Tensor, Source] = {row: _source_like(sequence, row.size) for row, sequence in sequences.items()}
     inner |= {stand_in: like[source] for stand_in, source in outer.items()}
