@@ -6,11 +6,12 @@ as against beside it, about as often as draws from the prior do.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
+from ppl.checks.audit import Draws
 from ppl.errors import Declined
 from ppl.graph.joint import Joint, Unknown, log_density
 from ppl.graph.prior import from_prior
@@ -18,8 +19,6 @@ from ppl.ir.reference import Point
 from ppl.results.text import element
 from ppl.rewrites.block import is_mixture
 from ppl.rewrites.gaussian import is_unbounded
-
-Draws = Mapping[Unknown, np.ndarray]  # each shaped (draws, size)
 
 PRIOR_DRAWS, MOST_NUMBERS = 1000, 2**21  # of one unknown; one with many elements gets fewer draws
 TRIED_ELEMENTS = 64  # evenly spaced
@@ -41,7 +40,8 @@ def missed_spikes(joint: Joint, sampled: Draws, declared: Draws) -> Iterator[str
         with suppress(Declined), np.errstate(all="ignore"):
             simulated = _simulated(joint, [*labels, unknown], declared)
             elements = np.unique(np.linspace(0, unknown.size - 1, TRIED_ELEMENTS).astype(int))
-            for k in [k for k in elements if _is_missed(simulated[:, k], draws[:, k])][:1]:
+            k = next((k for k in elements if _is_missed(simulated[:, k], draws[:, k])), None)
+            if k is not None:
                 yield (
                     f"The prior of {element(unknown.name, unknown.shape, k)} has a narrow spike, which the draws pass "
                     "by and seldom enter: write the spike as a switch times a free coefficient."

@@ -6,18 +6,17 @@ variables to one state do not leave it, and so agree with each other. That looks
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ppl.checks.audit import Draws
 from ppl.graph.joint import Factor, Unknown, joint_states
 from ppl.ir.reference import summed_rows
 from ppl.planning.cases import CASES, MOST_CASES
 from ppl.planning.program import Program
 from ppl.results.text import element
 from ppl.strategies.targets.batched import FEW_DIMENSIONS
-
-Draws = Mapping[Unknown, np.ndarray]  # each shaped (draws, size)
 
 MANY_TERMS = 10  # for each element of a switch; fewer seldom hold it in one state
 TRIED_DRAWS = 8  # at which a state is tried, to see whether it is possible at all

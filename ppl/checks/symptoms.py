@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from ppl.algebra.families import SMALLEST
+from ppl.checks.audit import Draws
+from ppl.errors import Declined
+from ppl.graph.joint import Joint, Unknown
+from ppl.graph.prior import from_prior
+from ppl.ir.nodes import Source
+from ppl.ir.reference import Point
 from ppl.language.model import Deterministic
-from ppl.language.tensor import ancestry
-from ppl.language.variable import Variable
 from ppl.planning.program import Program
 
 Arrays = Mapping[str, np.ndarray]
-MAGNIFIED = 300  # the logarithm of the smallest draw is about -690, and any negative power of it is vast
+HIGHER_FLOOR = 1e-250  # still nothing in a sum, but far from the true floor in a logarithm or a negative power
+TRIED_DRAWS = 100
 FEW_UNDERFLOWS = 0.001  # of the draws; so few move no quantile that is reported
 FEW_FLOATS = 4  # neighbouring ones, which differ only by rounding
 MOST_COPIES = 20  # so few draws in a chain might all be copies that resampling made
 
 
-def symptoms(program: Program, arrays: Arrays) -> list[str]:
+def symptoms(program: Program, arrays: Arrays, declared: Draws) -> list[str]:
     named = program.joint.model.named_vars
     deterministics = [node for name in arrays if isinstance(node := named.get(name), Deterministic)]
     return [
         *_undefined_draws(deterministics, arrays),
-        *_underflows(deterministics, arrays),
+        *_underflows(program.joint, deterministics, declared),
         *_constant_draws(program, arrays),
         *_states_out_of_reach(program),
     ]
@@ -46,20 +52,34 @@ def _undefined_draws(deterministics: list[Deterministic], arrays: Arrays) -> Ite
             yield f"Some draws of {node} are NaN: look for a division by zero, or a log or root of a negative number."
 
 
-def _underflows(deterministics: list[Deterministic], arrays: Arrays) -> Iterator[str]:
-    for parent in ancestry(deterministics):
-        if not (isinstance(parent, Variable) and parent.name in arrays) or parent.distribution.discrete:
+def _underflows(joint: Joint, deterministics: list[Deterministic], declared: Draws) -> Iterator[str]:
+    """A draw that is too small for floats is stored at a floor. What changes with that floor is cut off by it."""
+    for parent, draws in declared.items():
+        is_floored = draws == float(SMALLEST)
+        rows = np.flatnonzero(is_floored.any(axis=1))
+        if len(rows) <= FEW_UNDERFLOWS * len(draws):
             continue
-        draws = arrays[parent.name]
-        floored = (draws == float(SMALLEST)).reshape(*draws.shape[:2], -1).any(axis=2)
-        if floored.mean() <= FEW_UNDERFLOWS:
-            continue
-        for node in deterministics:
-            if (np.abs(arrays[node.name][floored]) > MAGNIFIED).any() and parent in set(ancestry([node])):
+        tried = rows[:TRIED_DRAWS]
+        stored = {unknown: x[tried] for unknown, x in declared.items()}
+        raised = stored | {parent: np.where(is_floored, HIGHER_FLOOR, draws)[tried]}
+        for name, source in _computed_from(parent, joint, deterministics):
+            with np.errstate(all="ignore"):
+                before, after = (Point(x, np.random.default_rng(0), tried.shape)[source] for x in (stored, raised))
+            if not np.allclose(before, after, equal_nan=True):
                 yield (
-                    f"Draws of {parent} underflow, so {node}, which magnifies them, is cut off: "
+                    f"Draws of {parent} underflow, so {name}, which magnifies them, is cut off: "
                     "declare the variable on the logarithmic scale, or give it a less extreme prior."
                 )
+
+
+def _computed_from(parent: Unknown, joint: Joint, deterministics: list[Deterministic]) -> Iterator[tuple[str, Source]]:
+    """The deterministics that read it, and a draw of each of its children that no data hold in place."""
+    sources = {node.name: joint.lowering.array([node]) for node in deterministics}
+    for unknown in joint.unknowns:
+        if unknown is not parent and all(f.prior_of is not None for f in joint.factors if f.depends_on([unknown])):
+            with suppress(Declined):
+                sources[unknown.name] = from_prior(joint, unknown)
+    return ((name, source) for name, source in sources.items() if parent in source.roots)
 
 
 def _is_pinned(x: np.ndarray) -> np.ndarray:

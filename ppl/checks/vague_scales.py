@@ -8,12 +8,13 @@ past the digits of an integral, and still hold much of the mass. This estimates 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from statistics import NormalDist
 
 import numpy as np
 from sympy import exp
 
+from ppl.checks.audit import Draws
 from ppl.graph.joint import Factor, Unknown, log_density
 from ppl.ir.nodes import plates_under
 from ppl.ir.reference import Point
@@ -22,8 +23,6 @@ from ppl.language.variable import Variable
 from ppl.planning.program import Program
 from ppl.rewrites.block import Block, split_terms
 from ppl.rewrites.standardise import standardiser
-
-Draws = Mapping[Unknown, np.ndarray]  # each shaped (draws, size)
 
 # Distances are in the logarithm of a scale.
 STEP = 7.0  # between the three points at which the likelihood is probed: a factor of about 1,000

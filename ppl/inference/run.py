@@ -285,7 +285,7 @@ class Run:
         problems = list(recovered.problems)
         for choice, sample in self.samples:
             problems += self._problems_of_part(choice, sample)
-        problems += symptoms(self.program, arrays)
+        problems += symptoms(self.program, arrays, self._declared_draws)
         sampled = {unknown: block.T for unknown, block in self._values.items()}
         problems += hidden_plateaus(self.program, sampled, self._declared_draws)
         problems += missed_spikes(self.program.joint, sampled, self._declared_draws)

@@ -24,6 +24,17 @@ def test_a_function_that_does_not_magnify_them_passes():
     assert fitted(ppl.math.sqrt).converged
 
 
+def test_a_large_function_that_does_not_magnify_them_passes():
+    assert fitted(lambda g: 1000 + g).converged
+
+
+def test_a_variable_that_magnifies_them_warns():
+    with ppl.Model() as model:
+        ppl.Normal("x", ppl.math.log(ppl.Gamma("g", 1e-3, 1)), 1)
+    with pytest.warns(ppl.ConvergenceWarning, match="g underflow, so x"):
+        ppl.infer(model, seed=1)
+
+
 def two_modes():
     with ppl.Model() as model:
         ppl.Poisson("y", ppl.Cauchy("x", -0.5, 1.5) ** 2, observed=[71, 73])
