@@ -261,8 +261,12 @@ class Law:
         """What shifts and stretches a standard form into this distribution, if anything is known to."""
         return None
 
+    def _bulk(self) -> tuple[Tensor, Tensor] | None:
+        """A point amid its mass, and how far that spreads: where a numerical integral must look."""
+        return self.location_and_scale()
+
     def free_location_and_scale(self) -> tuple[Tensor, Tensor] | None:
-        """The same, for the coordinates in which a law with bounds, or with a `transform` of its own, is sampled."""
+        """A location and a scale for the free coordinates of a law with bounds, or with a `transform` of its own."""
         return None
 
     def location_and_factor(self) -> tuple[Tensor, Tensor] | None:

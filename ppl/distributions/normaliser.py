@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ NODES = 257  # odd, so that the rule of every other node has the same ends
 REACH = 60  # of the nodes, in the logarithm of their distance from a bound
 REACH_ON_LINE = 4  # with no bound; sinh(sinh(4)) is 4e11 spreads
 ERROR_OF_ONE, ERROR_OF_ALL = 1e-3, 0.1  # allowed in the log density: of one value, and of all of a variable's together
+
+Bulk = tuple[Tensor, Tensor]  # a point amid the mass, and how far the mass spreads from it
 
 
 def family_of(kernel: Expr, x: Expr, lower: Expr, upper: Expr) -> Family | None:
@@ -61,7 +64,7 @@ class Rule(NamedTuple):
     centre: float = 0.0
     spread: float = 1.0
     tolerance: float = ERROR_OF_ONE
-    unit: float = 1.0  # of the distance from a lone bound
+    unit: float | Tensor = 1.0  # of the distance from a lone bound
 
     @classmethod
     def for_tails(cls, *marks: Tensor | None) -> Rule:
@@ -102,28 +105,48 @@ class Rule(NamedTuple):
         y = self.centre + self.spread * np.sinh(t)
         if is_absent(upper):
             standard, log_slope = onto_interval(y, 0, np.inf)
-            x, log_slope = lower + self.unit * standard, log_slope + np.log(self.unit)
+            x, log_slope = lower + self.unit * standard, log_slope + math.log(self.unit)
         elif is_absent(lower):
             standard, log_slope = onto_interval(y, -np.inf, 0)
-            x, log_slope = upper + self.unit * standard, log_slope + np.log(self.unit)
+            x, log_slope = upper + self.unit * standard, log_slope + math.log(self.unit)
         else:
             standard, log_slope = onto_interval(y, 0, 1)
             x = lower + (upper - lower) * standard
             log_slope = math.log(upper - lower) + log_slope
         return x, WHERE((lower < x) & (x < upper), log_weight + log_slope, -np.inf)
 
+    def _pieces(self, lower: Tensor, upper: Tensor, bulk: Bulk | None, ndim: int) -> list[tuple[Tensor, Tensor]]:
+        """Nodes crowd at the ends of a rule. So two rules meet in the bulk, which may be far from any bound."""
+        if bulk is None:
+            return [self.nodes(lower, upper, ndim)]
+        middle, spread = bulk
+        margin = spread if is_absent(lower) or is_absent(upper) else math.minimum(spread, (upper - lower) / 2)
+        middle = middle if is_absent(lower) else as_tensor(math.maximum(middle, lower + margin))
+        middle = middle if is_absent(upper) else as_tensor(math.minimum(middle, upper - margin))
+        rule = Rule(unit=spread)
+        return [rule.nodes(lower, middle, ndim), rule.nodes(middle, upper, ndim)]
+
     def integrate(
-        self, log_density: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor, shape: Shape
+        self,
+        log_density: Callable[[Tensor], Tensor],
+        lower: Tensor,
+        upper: Tensor,
+        shape: Shape,
+        bulk: Bulk | None = None,
     ) -> tuple[Tensor, tuple[Tensor, str]]:
         """The logarithm of the integral, and the doubt about it."""
-        x, log_weight = self.nodes(lower, upper, len(shape))
-        terms = log_density(x) + log_weight
-        terms = WHERE(terms > -1e100, terms, -np.inf)  # so that an undefined density counts as zero
-        whole, half = (Reduce.make(("logsumexp", 0, False), part) for part in (terms, terms[::2]))
+        pieces = [log_density(x) + log_weight for x, log_weight in self._pieces(lower, upper, bulk, len(shape))]
+        pieces = [WHERE(terms > -1e100, terms, -np.inf) for terms in pieces]  # an undefined density counts as zero
+
+        def total(step: int) -> Tensor:
+            sums = [Reduce.make(("logsumexp", 0, False), terms[::step]) for terms in pieces]
+            return as_tensor(reduce(math.logaddexp, sums))
+
+        whole, half = total(1), total(2)
         warning = (
             "its normaliser has no formula, and numerical integration did not settle at some of the draws. The density "
             "may be improper, narrow or discontinuous there: rescale it, or state its support with lower= and upper="
         )
         agrees = abs(whole - half - np.log(2)) <= self.tolerance
-        has_decayed = math.maximum(terms[0], terms[-1]) - whole <= np.log(self.tolerance / NODES)
+        has_decayed = math.maximum(pieces[0][0], pieces[-1][-1]) - whole <= np.log(self.tolerance / NODES)
         return whole, (agrees & has_decayed, warning)

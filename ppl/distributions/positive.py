@@ -169,3 +169,7 @@ class Rice(Distribution):
     @staticmethod
     def variate(nu: Expr, sigma: Expr) -> Expr:
         return sqrt((nu + sigma * noise.Normal(0)) ** 2 + (sigma * noise.Normal(1)) ** 2)
+
+    def _bulk(self) -> tuple[Tensor, Tensor]:
+        nu, sigma = self.params
+        return nu, sigma

@@ -90,7 +90,7 @@ class Restricted(Compound):
         if not self.discrete:
             require_alike(lower, "lower")
             require_alike(upper, "upper")
-            total, (settled, warning) = self.rule.integrate(law.inside, lower, upper, shape)
+            total, (settled, warning) = self.rule.integrate(law.inside, lower, upper, shape, law._bulk())
             return WHERE(lower < upper, total, -math.inf), [(settled | (upper <= lower), warning)]
         low = reach(lower).low
         high = max(reach(upper).high, low)

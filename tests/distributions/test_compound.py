@@ -155,3 +155,18 @@ def test_a_truncation_has_no_false_mass_where_its_normaliser_takes_all_the_digit
     result = fit(declare)
     assert not result.plan.notes
     assert_right(result["a"], *on_grid(log_density, midpoints(0, 2, 400))[0])
+
+
+@pytest.mark.parametrize(
+    "law, exact, lower, upper, x",
+    [
+        (ppl.SkewNormal.dist(2, 2, 1e-3), stats.skewnorm(2, 2, 1e-3), -0.5, np.inf, 2.0),
+        (ppl.SkewNormal.dist(-30, 2, 1), stats.skewnorm(-30, 2, 1), -np.inf, 1e3, 2.0),
+        (ppl.SkewNormal.dist(5, 0.5, 1e-3), stats.skewnorm(5, 0.5, 1e-3), 0, 0.501, 0.5),
+        (ppl.SkewNormal.dist(2, 0, 1), stats.skewnorm(2), -np.inf, -2, -2.1),
+        (ppl.Rice.dist(30, 0.1), stats.rice(300, scale=0.1), 1, np.inf, 30.0),
+    ],
+)
+def test_a_numerical_normaliser_finds_a_narrow_bulk_far_from_its_bounds(law, exact, lower, upper, x):
+    mass = exact.cdf(upper) - exact.cdf(lower)
+    assert ppl.Truncated.dist(law, lower, upper).logp(x) == pytest.approx(exact.logpdf(x) - np.log(mass), abs=1e-6)
