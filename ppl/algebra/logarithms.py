@@ -37,11 +37,22 @@ def log_of(e: Expr) -> Expr:
         one, rest = e.as_coeff_Add()
         if one == 1 and isinstance(-rest, Sigmoid | Ndtr):
             return log_of((-rest).func(-(-rest).args[0]))
+        if (of_gap := _log_of_gap(e)) is not None:
+            return of_gap
         if e.has(exp) and all(interval(t).positive for t in e.args):
             return Softplus(log_of(rest)) if one == 1 else reduce(LogAddExp, map(log_of, e.args))
         if one == 1:
             return Log1p(rest)
     return log(e)
+
+
+def _log_of_gap(e: Expr) -> Expr | None:
+    """`width - width * sigmoid(u)` is `width * sigmoid(-u)`, which keeps its digits however small it is."""
+    for sigmoid in sorted(e.atoms(Sigmoid), key=str):
+        is_linear = all(f == sigmoid or not f.has(sigmoid) for term in e.args for f in Mul.make_args(term))
+        if is_linear and e.xreplace({sigmoid: S.One}).is_zero:
+            return log_of(e.xreplace({sigmoid: S.Zero})) - Softplus(sigmoid.args[0])
+    return None
 
 
 @lru_cache(maxsize=4096)

@@ -18,7 +18,7 @@ from sympy import Expr, exp, log, oo
 
 from ppl.algebra.families import BELOW_ONE, SMALLEST
 from ppl.algebra.functions import LOG_2PI, LessEqual, Maximum, Minimum, Require, Where, is_finite
-from ppl.algebra.intervals import POSITIVE, UNIT, Interval
+from ppl.algebra.intervals import Interval
 from ppl.algebra.logarithms import tidy
 from ppl.distributions.transforms import ScalarMap, onto_bounds
 from ppl.errors import Declined, Error
@@ -294,8 +294,11 @@ def _dimension(unknown: Unknown) -> int:
 
 def _inside(unknown: Unknown, value: Source) -> Source:
     """Values that rounding would put on the edge of an open support stay just within it."""
-    if unknown.interval not in (POSITIVE, UNIT):
+    low, high, is_open = unknown.interval
+    if not is_open or (low != 0 and high != 1):
         return value
     scope = Scope(unknown.size)
-    x = Maximum(scope.read(value), SMALLEST)
-    return Stage.of(scope.plate(Minimum(x, BELOW_ONE if unknown.interval == UNIT else 1 / SMALLEST)), unknown.name)
+    x = scope.read(value)
+    if low == 0:
+        x = Minimum(Maximum(x, SMALLEST), 1 / SMALLEST) if high == math.inf else Maximum(x, SMALLEST)
+    return Stage.of(scope.plate(Minimum(x, BELOW_ONE) if high == 1 else x), unknown.name)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Declined
-from ppl.ir.cost import POINT_SHARE, price
+from ppl.ir.cost import POINT_SHARE
 from ppl.native.batch import Output
 from ppl.numerics.budget import Budget
 from ppl.numerics.mixture_fit import around, fit_proposal
@@ -30,8 +30,8 @@ from ppl.strategies.targets.pool import (
     effective_draws_wanted,
     pooled,
 )
-from ppl.strategies.targets.prior_check import WEAK_DATA
-from ppl.strategies.targets.proposals import Proposals, from_law, from_own_prior, prior_pilot
+from ppl.strategies.targets.prior_check import are_weak
+from ppl.strategies.targets.proposals import Proposals, from_law, from_own_prior
 
 LEAST_FROM_PRIOR = 0.03  # the same for the prior, whose draws are cheaper and whose weights are bounded
 PRIOR = object()  # the proposal that is tried when a fitted one fails
@@ -96,10 +96,10 @@ class Importance(Strategy):
         """Under weak data the prior has the funnels and tails of the posterior, which a fitted mixture may lack."""
         if block.dimension > FEW_DIMENSIONS or not all(map(block.intact, block.unknowns)):
             return Refusal(f"the prior is a proposal only when it is whole, in up to {FEW_DIMENSIONS} dimensions")
-        proposals = from_own_prior(block)
-        if price([proposals.log_ratio]) > WEAK_DATA:
+        proposals = from_own_prior(block, may_widen=True)
+        if not are_weak(proposals.log_ratio):
             return Refusal("under so many data, few draws from the prior would have any weight")
-        weights, _ = normalise(prior_pilot(block, proposals))
+        weights, _ = normalise(proposals.pilot())
         if (efficiency := effective_size(weights) / weights.size) < LEAST_FROM_PRIOR:
             return Refusal(f"less than {LEAST_FROM_PRIOR:.0%} of draws from the prior would be effective")
         reason = f"weighs draws from the prior, of which about {efficiency:.0%} are effective"
@@ -153,6 +153,7 @@ class Importance(Strategy):
             thrifty,
         )
         sample = confirmed(proposer, request, self.surplus)
+        target.require_digits_beside_bounds(sample.values, request)
         weights = sample.pool[1]
         if not sample.problem and mixture.efficiency < LEAST_EFFICIENCY and not target.block.asked:
             sample.problem = f"only {mixture.efficiency:.1%} of the proposals are effective"

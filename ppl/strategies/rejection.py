@@ -18,7 +18,7 @@ from ppl.numerics.weights import Sums
 from ppl.progress import Phase, phase
 from ppl.rewrites.block import Block
 from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
-from ppl.strategies.targets.proposals import Proposals, curve, from_law, from_own_prior, prior_pilot
+from ppl.strategies.targets.proposals import Proposals, curve, from_law, from_own_prior
 
 OFTEN = 0.02  # the least acceptance rate at which `auto` prefers rejection
 MOST_ROWS_OR_DIMENSIONS = 200  # past this, `auto` does not even try a pilot, as hardly anything would be accepted
@@ -59,7 +59,7 @@ class Rejection(Strategy):
             rows = sum(factor.plate.rows for factor in likelihood)
             if max(rows, block.dimension) > MOST_ROWS_OR_DIMENSIONS:
                 return Refusal("the prior is an envelope, but under so many data it would seldom accept")
-            if (rate := np.exp(prior_pilot(block, proposals) - log_bound).mean()) < OFTEN:
+            if (rate := np.exp(proposals.pilot() - log_bound).mean()) < OFTEN:
                 return Refusal(f"the prior is an envelope, but it accepts less than {OFTEN:.0%}")
             reason += f"; it accepts about {rate:.0%}"
         return Bid(Rank.ENVELOPE, reason, independent_draws=Accepted(block, proposals, log_bound))

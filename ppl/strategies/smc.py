@@ -128,4 +128,5 @@ def _pooled_sample(target: Target, wide: TMixture, runs: list[TemperedRun], draw
     if len(logs) > 1:  # a scatter of so few runs is itself uncertain: widen it, so that 1.96 errors cover 95%
         error *= t_critical_value(len(logs) - 1, 0.95) / 1.96
     values = {unknown: out[rows] for unknown, rows in target.rows.items()}
+    target.require_digits_beside_bounds(values, request)
     return Sample(values, {}, log_evidence, error, problem, correlated=True)

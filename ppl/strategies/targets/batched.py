@@ -50,6 +50,18 @@ USUAL_SCOUTS = 20  # climbs from where the structure suggests
 GLIMPSE = 500  # weighted points, that a rival plan starts from and must cover
 SIGHTED = 4  # points from each earlier attempt, that the search for modes is sure to climb from, with the heaviest
 
+FEW_FLOATS, FEW_BESIDE = 16, 0.001  # from a bound, and the share of the draws there; beyond lies a few times as much
+BESIDE = 30  # an unconstrained coordinate is larger than this so near a bound
+
+
+def _is_beside_a_bound(unknown: Unknown, x: np.ndarray) -> np.ndarray:
+    """For each draw. Floats are dense about zero."""
+    is_beside = np.zeros(x.shape[1], bool)
+    for bound in unknown.fixed_bounds():
+        for k in np.flatnonzero(np.isfinite(bound) & (bound != 0) & np.less(*unknown.fixed_bounds())):
+            is_beside |= np.abs(x[k] - bound[k]) <= FEW_FLOATS * np.spacing(abs(bound[k]))
+    return is_beside
+
 
 class Target:
     """A batch's rows are the log density (less the proposal's, if it proposes), the `position`, and then `rows`."""
@@ -331,6 +343,17 @@ class Target:
         """A proposal, and the number of modes that were found."""
         modes = self.modes(request)
         return fit_proposal(modes, partial(self.weighted_points, request=request), request.rng), len(modes)
+
+    def require_digits_beside_bounds(self, values: Mapping[Unknown, np.ndarray], request: Request) -> None:
+        """A pole at a bound has mass nearer to it than any float. A formula that rounds onto the bound loses that."""
+        for unknown, x in values.items():
+            is_beside = _is_beside_a_bound(unknown, x)
+            if is_beside.mean() <= FEW_BESIDE:
+                continue
+            points = self._located({u: draws[:, is_beside].T for u, draws in values.items()})
+            nearer = np.where(np.abs(points) > BESIDE, 2 * points, points)
+            if np.isneginf(self.evaluate(nearer, request)[0]).mean() > 0.5:
+                raise Declined(f"the density of {unknown} has no digits left beside its bound, where it has mass")
 
     def missed_mass(self, proposal: TMixture, log_evidence: float, largest: float, request: Request) -> str | None:
         """What to say if the prior finds mass where the log weights of a proposal would exceed the largest seen."""

@@ -12,17 +12,27 @@ import numpy as np
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.graph.prior import Prior
 from ppl.ir.cost import price
+from ppl.ir.nodes import Stage
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
 from ppl.strategies.protocol import Sighting
 
-WEAK_DATA = 3000  # cycles for one likelihood; under more data than that, the prior would miss the posterior anyway
+# Under more data than these, the prior would miss the posterior anyway: cycles for one likelihood; or its rows, which
+# may then be dearer.
+WEAK_DATA = 3000
+FEW_ROWS, MOST_FOR_FEW_ROWS = 100, 30_000
 MOST_PRIOR_DIMENSIONS = 60  # and so it would in more dimensions than this
 # The draws, and the least share of the mass that they can show to be missing. Without the evidence, the weights have
 # to be scaled by their own sum, which is far rougher.
 DRAWS, LEAST_SHARE = 1000, 0.01
 DRAWS_WITHOUT_EVIDENCE, LEAST_SHARE_WITHOUT_EVIDENCE = 4000, 0.1
 LEAST_WEIGHT = 10  # of all draws, over the heaviest; with less, none has found the posterior, and the sum means nothing
+
+
+def are_weak(likelihood: Stage) -> bool:
+    """Whether data are so few that draws from the prior are worth weighing."""
+    has_few_rows = max((plate.rows for plate in likelihood.plates), default=0) <= FEW_ROWS
+    return price([likelihood]) <= (MOST_FOR_FEW_ROWS if has_few_rows else WEAK_DATA)
 
 
 class PriorCheck:
@@ -41,7 +51,7 @@ class PriorCheck:
         """Whether the prior can be drawn, and has any hope of finding the posterior."""
         if sum(unknown.size for unknown in self.unknowns) > MOST_PRIOR_DIMENSIONS:
             return False
-        return price([self.likelihood]) <= WEAK_DATA and self.prior.is_exact
+        return are_weak(self.likelihood) and self.prior.is_exact
 
     def _log_weights(self, drawn: Point) -> np.ndarray:
         log_likelihood = np.fmax(drawn[self.likelihood][..., 0], -np.inf)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ppl.distributions.base import Law
+from ppl.distributions.truncation import Truncated
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown, log_density
 from ppl.graph.lowering import Lowering, plates_of
-from ppl.graph.prior import Prior, from_prior
-from ppl.ir.nodes import Constants, Part, Source, Stage
+from ppl.graph.prior import from_prior
+from ppl.ir.nodes import Constants, Part, Scope, Source, Stage
 from ppl.ir.reference import Point
 from ppl.language.tensor import Placeholder, as_tensor, value_of
 from ppl.lazy import cached_property
@@ -39,6 +41,16 @@ class Proposals:
     def __init__(self, values: dict[Unknown, Source], log_ratio: Stage) -> None:
         self.values, self.log_ratio = values, log_ratio
         self.rows = consecutive_rows(values, start=1)
+
+    @np.errstate(all="ignore")
+    def pilot(self, count: int = PILOT) -> np.ndarray:
+        """The log ratios of a few draws, in NumPy. They are always the same, so that no plan depends on chance."""
+        point, inside = Point(rng=np.random.default_rng(0), batch=(count,)), np.ones(count, bool)
+        for unknown, drawn in self.values.items():
+            x = point.values[unknown] = np.broadcast_to(point[drawn], (count, unknown.size))
+            lower, upper = unknown.fixed_bounds()
+            inside &= ((lower <= x) & (x <= upper)).all(axis=1)
+        return np.where(inside, np.fmax(point[self.log_ratio][..., 0], -np.inf), -np.inf)
 
     @cached_property
     def batch(self) -> Batch:
@@ -107,19 +119,36 @@ def from_law(block: Block, law: object, as_written: bool = False) -> Proposals:
     return Proposals({unknown: lowering.array([law.draws(unknown.shape)])}, log_ratio)  # type: ignore[list-item]
 
 
-def from_own_prior(block: Block) -> Proposals:
+def from_own_prior(block: Block, may_widen: bool = False) -> Proposals:
     """Proposals whose ratio is the likelihood, for a block whose prior is whole.
 
     A generator may give a number for a parameter that is out of range, so the prior's own demands stay in the ratio.
+    With `may_widen`, a truncated law that has no generator is drawn without its bounds, and the ratio makes up for it.
     """
-    likelihood = log_density(f for f in block.factors if f.prior_of not in block.unknowns or f.is_demand)
-    return Proposals({unknown: from_prior(block.joint, unknown) for unknown in block.unknowns}, likelihood)
+    values: dict[Unknown, Source] = {}
+    parts = log_density(f for f in block.factors if f.prior_of not in block.unknowns or f.is_demand).parts
+    for unknown in block.unknowns:
+        try:
+            values[unknown] = from_prior(block.joint, unknown)
+        except Declined:
+            if not (may_widen and isinstance(unknown.law, Truncated)):
+                raise
+            values[unknown], correction = _untruncated(block, unknown)
+            parts += correction
+    return Proposals(values, Stage.summing(1, parts))
 
 
-def prior_pilot(block: Block, proposals: Proposals) -> np.ndarray:
-    """The log ratios of a few draws from the prior. They are always the same, so that no plan depends on chance."""
-    point = Prior(block.joint, block.unknowns).simulate(PILOT, np.random.default_rng(0))
-    return np.fmax(np.broadcast_to(point[proposals.log_ratio], (PILOT, 1))[:, 0], -np.inf)
+def _untruncated(block: Block, unknown: Unknown) -> tuple[Source, tuple[Part, ...]]:
+    """A draw from the law inside, and the log ratio of the prior to that."""
+
+    def inner(variable: Any) -> Law:
+        return variable.distribution.inner[0]
+
+    drawn = block.joint.drawn(unknown, lambda variable: inner(variable).draws(variable.shape))
+    log_ratio = block.joint.along(unknown, lambda x: x.distribution.density(x) - inner(x).density(x))
+    scope = Scope(unknown.size)
+    bounds = log_density(f for f in block.factors if f.prior_of is unknown and f.is_support)
+    return drawn, (Part.of(scope.plate(scope.read(log_ratio))), *bounds.parts)
 
 
 def curve(source: Source, unknown: Unknown, x: np.ndarray) -> np.ndarray:

@@ -1,0 +1,72 @@
+"""Draws from the prior as proposals, and the poles at a bound that only they may reach."""
+
+import numpy as np
+import pytest
+from posteriors import assert_right, fit, methods, midpoints
+from scipy import stats
+
+import ppl
+from ppl.distributions.transforms import ordered
+
+
+def test_a_count_is_not_stuck_under_a_narrow_child_that_has_no_generator():
+    def declare():
+        mean = ppl.math.where(ppl.Poisson("n", 1.5) > 1, 3.0, 1.0)
+        x = ppl.Truncated("x", ppl.Gamma.dist(mu=mean, sigma=0.05), lower=1)
+        ppl.Cauchy("y", x, 1, observed=2.5)
+
+    result, x = fit(declare), midpoints(1, 4)
+    children = [stats.gamma(mean**2 / 0.05**2, scale=0.05**2 / mean) for mean in (1, 3)]
+    priors = stats.poisson.cdf(1, 1.5), stats.poisson.sf(1, 1.5)
+    low, high = (p * 3 * np.mean(d.pdf(x) * stats.cauchy.pdf(2.5, x)) / d.sf(1) for p, d in zip(priors, children))
+    share = high / (low + high)
+    assert methods(result.plan)["n"] == "importance"
+    assert_right(1.0 * (result["n"] > 1), share, np.sqrt(share * (1 - share)))
+    assert abs(result.log_evidence - np.log(low + high)) < 4.5 * result.log_evidence_error
+
+
+def test_a_censored_variable_is_sampled_under_a_few_dear_rows():
+    y = np.array([0.3, 0.5, 0.7, 0.7, 0.4, 0.6, 0.2, 0.7])
+
+    def declare():
+        x = ppl.Censored("x", ppl.Normal.dist(2, 1), lower=1.5)
+        ppl.Censored("y", ppl.Beta.dist(x, 2), lower=0.2, upper=0.7, observed=y)
+
+    x = np.maximum(stats.norm.ppf(midpoints(0, 1), 2), 1.5)
+    beta = stats.beta(x[:, None], 2)
+    weights = np.where(y == 0.7, beta.sf(y), np.where(y == 0.2, beta.cdf(y), beta.pdf(y))).prod(axis=1)
+    mean = np.average(x, weights=weights)
+    assert_right(fit(declare)["x"], mean, np.sqrt(np.average((x - mean) ** 2, weights=weights)))
+
+
+def gaps_of_beta(u):
+    return stats.beta.ppf(u * stats.beta.cdf(0.8, 0.05, 1.5), 0.05, 1.5)
+
+
+def gaps_of_kumaraswamy(u):
+    return -np.expm1(np.log1p(-(u**20) * (1 - 0.2**1.5)) / 1.5)
+
+
+@pytest.mark.parametrize(
+    "law, gaps, method",
+    [
+        (ppl.Beta, gaps_of_beta, "nuts"),
+        (ppl.Beta, gaps_of_beta, "auto"),
+        (ppl.Kumaraswamy, gaps_of_kumaraswamy, "auto"),
+    ],
+)
+def test_a_truncated_pole_keeps_the_mass_that_is_nearer_to_one_than_any_float(law, gaps, method):
+    def declare():
+        ppl.Normal("y", ppl.Truncated("x", law.dist(1.5, 0.05), lower=0.2), 1, observed=0.3)
+
+    gap = gaps(midpoints(0, 1))
+    share = np.average(gap < 1e-12, weights=stats.norm.pdf(0.3, 1 - gap))
+    assert_right(1.0 * (fit(declare, method)["x"] > 1 - 1e-12), share, np.sqrt(share * (1 - share)))
+
+
+def test_a_proposal_that_loses_the_mass_beside_a_bound_is_refused():
+    def declare():
+        ppl.Normal("y", ppl.Beta("x", 1.5, 0.05, shape=2, transform=ordered).sum(), 1, observed=0.3)
+
+    with pytest.raises(ppl.Error, match="no digits left beside its bound"):
+        fit(declare, "sir")
