@@ -345,7 +345,14 @@ class Law:
 
     def logp(self, value: Any) -> Any:
         """The log density: an array, or an expression if anything in it is random, or is data in a model's block."""
-        return plain(self.guarded(as_tensor(value), of_data=True))
+        x = as_tensor(value)
+        return self._as_plain(self.guarded(x, of_data=True), x)
+
+    def _as_plain(self, terms: Tensor, x: Tensor) -> Any:
+        """As `plain`, but the terms of a sequence count as random even where nothing under them is."""
+        operands = *self.params, x
+        may_change = Model.get_context(error_if_none=False) and any(tensor.follows_data for tensor in operands)
+        return plain(terms) if may_change or any(tensor.unknown for tensor in operands) else value_of(terms).copy()[()]
 
     def cdf(self, value: Any) -> Any:
         below = self.log_below(as_tensor(value))

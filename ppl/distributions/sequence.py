@@ -33,7 +33,7 @@ from ppl.language.tensor import (
     as_tensor,
     may_be_nan,
     reach,
-    stack,
+    retraceable,
     value_of,
 )
 
@@ -59,6 +59,27 @@ def require_state(law: Law, discrete: bool, shape: Shape) -> None:
 def invalid(step: Law) -> Tensor:
     """How many conditions on its parameters a step fails. Its generator may give a number all the same."""
     return sum(((~c.holds).sum() for c in step.validity() if c.holds.unknown), as_tensor(0))
+
+
+@retraceable
+def _end_to_end(states: Tensor, state_ndim: int) -> Tensor:
+    """The states of several paths, along one axis."""
+    leading = states.ndim - state_ndim
+    return states if leading == 1 else states.reshape(-1, *states.shape[leading:])
+
+
+@retraceable
+def _times_of(states: Tensor, state_ndim: int) -> Tensor:
+    """For paths that lack their first state, the time of each other, end to end."""
+    leading = states.shape[: states.ndim - state_ndim]
+    return as_tensor(np.broadcast_to(np.arange(1, leading[-1] + 1), leading).ravel())
+
+
+@retraceable
+def _by_path(terms: Tensor, states: Tensor, state_ndim: int) -> Tensor:
+    """A term for each of some states, from end to end back to a row for each path."""
+    leading = states.shape[: states.ndim - state_ndim]
+    return terms if len(leading) == 1 else terms.reshape(leading)
 
 
 class Markov(Law):
@@ -171,37 +192,54 @@ class Markov(Law):
         return Domain(words, *self.range[:2], whole=self.discrete).conditions(x, "value", "values must be {}")
 
     def density(self, x: Tensor) -> Tensor:
-        first = self.init.guarded(x[0]).sum().reshape(1)
-        if self.length == 1:
+        """A term for each time. Any axes before that of time run over separate paths."""
+        if x.ndim < self.event_ndim:
+            raise Error(f"{self} has paths of shape {self.shape}, not {x.shape}. Give a whole path.")
+        time_axis, state_ndim = x.ndim - self.event_ndim, self.event_ndim - 1
+        each_path = (slice(None),) * time_axis
+        first = self.init.guarded(x[(*each_path, 0)])
+        first = first.sum(tuple(range(time_axis, first.ndim)))[..., None]
+        if x.shape[time_axis] == 1:
             return first
+        before, after = x[(*each_path, slice(-1))], x[(*each_path, slice(1, None))]
+        rows = _end_to_end(before, state_ndim), _end_to_end(after, state_ndim), _times_of(after, state_ndim)
         current = self.state()
-        body = self.step.guarded(current).sum()
-        later = Repeat((self.previous, current, self.time), body, x[:-1], x[1:], as_tensor(np.arange(1, len(x))))
-        return Concatenate(0, first, later)
+        later = Repeat((self.previous, current, self.time), self.step.guarded(current).sum(), *rows)
+        return Concatenate(time_axis, first, _by_path(later, after, state_ndim))
 
     def guarded(self, x: Tensor, of_data: bool = False) -> Tensor:
         return self.density(x)
 
-    def logp(self, value: Any) -> Any:
-        total = self._log_density_of_each(as_tensor(value))
-        return total if any(t.unknown for t in (*self.params, as_tensor(value))) else value_of(total)[()]
+    def inside(self, x: Tensor) -> Tensor:
+        """One number for each path, as a distribution that is built on this one expects."""
+        return self.density(x).sum(-1)
 
-    def _log_density_of_each(self, paths: Tensor) -> Tensor:
-        """Any axes before that of time run over separate paths."""
-        if paths.ndim < self.event_ndim:
-            raise Error(f"{self} has paths of shape {self.shape}, not {paths.shape}. Give a whole path.")
-        if paths.ndim > self.event_ndim:
-            return stack([self._log_density_of_each(path) for path in paths])
-        return self.density(paths).sum()
+    def logp(self, value: Any) -> Any:
+        paths = as_tensor(value)
+        return self._as_plain(self.inside(paths), paths)
 
     def sample(self, shape: Shape) -> Tensor | None:
-        first, following = (law.draws(self.state_shape) for law in (self.init, self.step))
-        if first is None or following is None or shape != self.own_shape():
+        batch = shape[: len(shape) - self.event_ndim]
+        first, following = self.init.draws((*batch, *self.state_shape)), self.step.draws(self.state_shape)
+        if first is None or following is None or shape[len(batch) :] != self.own_shape():
             return None
         # A generator may give a number for parameters out of range. NaN shows that the path is impossible.
         first, following = WHERE(invalid(self.init), np.nan, first), WHERE(invalid(self.step), np.nan, following)
+        if batch:
+            return self._paths_from(first.reshape(-1, *self.state_shape), following).reshape(shape)
         (later,) = stepped([following], [self.previous], [self.time], [first], [as_tensor(np.arange(1, self.length))])
         return Concatenate(0, first[None], later)
+
+    def _paths_from(self, firsts: Tensor, following: Tensor) -> Tensor:
+        """The step is traced for one path. So several are drawn end to end, and each hands on the start of the next."""
+        count, steps = len(firsts), self.length - 1
+        latest, next_start = self.state(), self.state()
+        handed_on = WHERE(self.time == steps, next_start, following)
+        times = as_tensor(np.tile(np.arange(1, self.length), count))
+        next_starts = firsts[np.roll(np.arange(count), -1).repeat(steps)]
+        carries, rows = [self.previous, latest], [self.time, next_start]
+        _, later = stepped([handed_on, following], carries, rows, [firsts[0]] * 2, [times, next_starts])
+        return Concatenate(1, firsts[:, None], later.reshape(count, steps, *self.state_shape))
 
     def draw(self, size: Any = None, seed: Any = None) -> Any:
         rng, path = np.random.default_rng(seed), self.sample(self.shape)
@@ -215,6 +253,8 @@ class Markov(Law):
         return self.redeclared(replacements, None, self.shape)
 
     def redeclared(self, replacements: dict[Tensor, Tensor], observed: Tensor | None, shape: Shape | None) -> Law:
+        if shape and len(shape) != self.event_ndim:
+            raise Error(f"{self} has paths of shape {self.shape}, so it cannot take {shape}. Declare it again.")
         law = copy.copy(self)
         retraced(self.params, replacements)  # what the steps share with the rest of the model stays shared
         law.init, law.written_shape = self.init.replaced(replacements), retraced(self.written_shape, replacements)

@@ -12,6 +12,7 @@ from ppl.distributions.base import Law, broadcast_shape
 from ppl.distributions.domains import Condition, integer, over_events, real
 from ppl.distributions.mapped import law_of
 from ppl.distributions.numerical import require_known
+from ppl.distributions.sequence import Markov
 from ppl.errors import Declined, Error
 from ppl.language import dtypes
 from ppl.language.forward import model_of
@@ -107,6 +108,8 @@ class CustomDist(Law):
     def _derived(self, observed: Tensor | None, shape: Shape | None) -> Law:
         """With no size, the distribution has the shape of its parameters, and so follows them to new data."""
         result, stand_ins = self._traced(None)
+        if isinstance(path := next(iter(stand_ins), None), Markov) and len(self.declared or ()) > path.event_ndim:
+            result, stand_ins = self._traced_for_many_paths(path)
         try:
             law = law_of(result, stand_ins)
         except Declined as reason:
@@ -114,6 +117,13 @@ class CustomDist(Law):
         if any(x.size < result.size for x in stand_ins.values()):
             self._require_separate_draws(result.shape)
         return law.fitted(observed, shape) if law not in stand_ins else law
+
+    def _traced_for_many_paths(self, path: Markov) -> tuple[Tensor, dict[Law, Tensor]]:
+        """A variable that is a `Markov` is one path, so several need the series that has an axis for them."""
+        result, stand_ins = self._traced(self.declared[: -path.event_ndim])  # type: ignore[index]
+        if any(isinstance(law, Markov) for law in stand_ins):
+            raise Error(f"dist= gives one path, for values of shape {self.declared}. Pass its size on, as size=size.")
+        return result, stand_ins
 
     def _require_separate_draws(self, shape: Shape) -> None:
         """One draw that is spread over several values ties them together, and they then have no density."""

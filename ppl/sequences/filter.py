@@ -226,7 +226,7 @@ def _log_likelihood(law: Law, y: Argument, seen: Argument, partial: bool) -> Ten
     if not fits or own[events:] != y.shape[y.ndim - law.event_ndim :]:
         raise Error(f"y has shape {y.shape}, but observe gives {own}. Make them agree, with NaN for what is missing.")
     if not partial:
-        return WHERE(seen[(..., *[0] * law.event_ndim)], law.guarded(y, of_data=True), 0).sum()
+        return WHERE(seen[(..., *[0] * law.event_ndim)], law.logp(y), 0).sum()
     if (marginal := law.marginal(y, seen)) is None:
         raise Error(f"y lacks some entries, which a {type(law).__name__} cannot leave out. Give all of them, or None.")
     return WHERE(invalid(law), -np.inf, marginal.sum())

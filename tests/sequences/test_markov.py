@@ -165,3 +165,59 @@ def test_a_round_of_thompson_sampling_does_no_algebra_compilation_or_logging(dec
             sys.setprofile(None)
     assert not [name for name in called if name.startswith(("sympy", "llvmlite", "ppl.native.builder"))]
     assert not caplog.records and np.allclose(last, truth, atol=0.002)
+
+
+def walk(sigma, steps=5, **options):
+    return ppl.GaussianRandomWalk.dist(0, sigma, init_dist=normal(), steps=steps, **options)
+
+
+def walk_density(paths, sigma):
+    return stats.norm.logpdf(paths[..., 0]) + stats.norm.logpdf(np.diff(paths), 0, sigma).sum(-1)
+
+
+WALKS = (np.random.default_rng(1).normal(size=(4, 6)) * [[0.3], [0.3], [0.3], [2]]).cumsum(1)
+
+
+def test_a_distribution_that_is_built_on_a_sequence_weighs_whole_paths():
+    for paths in WALKS, WALKS[3]:
+        mixed = np.logaddexp(np.log(0.2) + walk_density(paths, 0.3), np.log(0.8) + walk_density(paths, 2))
+        np.testing.assert_allclose(ppl.Mixture.dist([0.2, 0.8], [walk(0.3), walk(2)]).logp(paths), mixed)
+    nested = ppl.RandomWalk.dist(walk(1), walk(2), steps=3).logp(WALKS)
+    assert nested == pytest.approx(walk_density(WALKS[0], 1) + walk_density(np.diff(WALKS, axis=0), 2).sum())
+    y, second_order = WALKS[0], ppl.AR.dist([0.5, 0.2], 1, init_dist=walk(3, steps=1), steps=4)
+    later = stats.norm.logpdf(y[2:], 0.5 * y[1:-1] + 0.2 * y[:-2]).sum()
+    assert second_order.logp(y) == pytest.approx(walk_density(y[:2], 3) + later)
+
+
+def test_a_mixture_of_chains_is_fitted_and_predicted_path_by_path():
+    moves = np.array([[[0.9, 0.1], [0.2, 0.8]], [[0.3, 0.7], [0.6, 0.4]]])
+    paths = np.random.default_rng(0).integers(2, size=(5, 4))
+    with ppl.Model() as model:
+        share, tables = ppl.Beta("share", 1, 1), ppl.Data("moves", moves)
+        first = ppl.Bernoulli.dist(0.5)
+        chains = [ppl.Markov.dist(first, lambda x, t, k=k: categorical(tables[k][x]), length=4) for k in range(2)]
+        y = ppl.Mixture("y", [share, 1 - share], chains, observed=paths)
+    shares = (np.arange(1000)[:, None] + 0.5) / 1000
+    one, other = 0.5 * moves[:, paths[:, :-1], paths[:, 1:]].prod(-1)
+    evidence = (shares * one + (1 - shares) * other).prod(-1).mean()
+    assert ppl.infer(model, **OPTIONS).log_evidence == pytest.approx(np.log(evidence), abs=1e-4)
+    (drawn,) = ppl.simulate([y], {"share": np.full(2000, 0.5)}, seed=1)
+    chance_of_zeros = 0.5 * (0.9**3 + 0.3**3) / 2
+    assert stats.binomtest(int((drawn == 0).all(-1).sum()), 10_000, chance_of_zeros).pvalue > 1e-5
+
+
+def test_a_custom_distribution_of_many_paths_keeps_them_apart_or_is_refused():
+    with ppl.Model():
+        y = ppl.CustomDist("y", 2, dist=lambda sigma, size: walk(sigma, size=size), observed=WALKS)
+        with pytest.raises(ppl.Error, match="Pass its size on"):
+            ppl.CustomDist("z", 2, dist=lambda sigma, size: walk(sigma), observed=WALKS)
+    np.testing.assert_allclose(y.distribution.logp(WALKS), walk_density(WALKS, 2))
+
+
+def test_the_density_of_paths_that_are_data_follows_their_number_and_length():
+    with ppl.Model() as model:
+        rising = ppl.Markov.dist(normal(), lambda x, t: normal(x + t, 2), length=4)
+        terms = rising.logp(ppl.Data("paths", WALKS[:2, :4]))
+    ppl.set_data({"paths": WALKS}, model)
+    level = WALKS - np.arange(6).cumsum()
+    np.testing.assert_allclose(terms.eval(), walk_density(level, 2))
