@@ -56,7 +56,10 @@ class Mapped(Compound):
             raise Declined(f"{law} can be negative, so its {kind} is not monotone")
         signs = reach(operand if kind in ("scale", "power") else as_tensor(1))
         self.direction = 1 if signs.positive else -1 if signs.negated().positive else 0  # 0 if it may be either
-        if not self.direction and not (_is_infinite(lower) and _is_infinite(upper)):
+        is_whole_line = _is_infinite(lower) and _is_infinite(upper)
+        if kind == "scale" and is_whole_line and not isinstance(operand, Constant):
+            self.direction = 0  # new data may change the sign, and on the whole line nothing needs it to stay
+        elif not self.direction and not is_whole_line:
             raise Declined(f"{operand} may have either sign, so the support is not known")
         self.kind, self.discrete = kind, law.discrete
         self.hold([law], operand)
@@ -84,7 +87,7 @@ class Mapped(Compound):
     def validity(self) -> list[Condition]:
         (operand,) = self.own
         found = super().validity()
-        if self.kind in ("scale", "power") and self.direction and not operand.unknown:
+        if self.kind in ("scale", "power") and self.direction:
             found.append(Condition(self.direction * operand > 0, operand, f"its {self.kind}", "a sign that stays"))
         return found
 
@@ -104,9 +107,14 @@ class Mapped(Compound):
     def _tail(self, x: Tensor, side: int) -> Tensor | None:
         """Below x for the side -1, and above it for 1."""
         law, (lower, upper), x = self.inner[0], self.limits(), t.FLOOR(x) if self.discrete else x
-        tail = (law.log_above if side == self.direction else law.log_below)(self._applied("inverse", x))
-        if tail is None or not self.direction:
+        inverse = self._applied("inverse", x)
+        if_falling, if_rising = (law.log_below(inverse), law.log_above(inverse))[::side]
+        if if_falling is None or if_rising is None:
             return None
+        if self.direction:
+            tail = if_rising if self.direction > 0 else if_falling
+        else:
+            tail = WHERE(self.own[0] > 0, if_rising, if_falling)
         before, after = (0, -np.inf)[::side]
         return WHERE(x < lower, before, WHERE(x >= upper, after, tail))
 

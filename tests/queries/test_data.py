@@ -158,3 +158,19 @@ def test_the_density_of_a_series_follows_new_data_in_its_step():
     ppl.infer(model := garch(0.1), seed=1)
     ppl.set_data({"beta": 0.7}, model)
     assert ppl.infer(model, seed=1).log_evidence == pytest.approx(ppl.infer(garch(0.7), seed=1).log_evidence)
+
+
+def test_the_tails_of_a_scaled_draw_follow_the_sign_of_new_data():
+    def scaled(kind):
+        with ppl.Model() as model:
+            factor = ppl.Gamma("size", 2, 1) * ppl.Data("x", [1.0, 2.0])
+            law = ppl.CustomDist.dist(factor, dist=lambda b, size: b * kind(1, 1, size=size))
+            ppl.Censored("y", law, upper=1, observed=[0.5, 1])
+        ppl.set_data({"x": [-1.0, -2.0]}, model)
+        return model
+
+    sizes = (np.arange(4000) + 0.5) / 100
+    joint = stats.gamma.pdf(sizes, 2) * stats.gumbel_l.pdf(0.5, -sizes, sizes) * stats.gumbel_r.cdf(-0.5 / sizes, 1)
+    assert ppl.infer(scaled(ppl.Gumbel.dist), seed=1).log_evidence == pytest.approx(np.log(joint.sum() / 100), abs=1e-3)
+    with pytest.raises(ppl.Error, match="probability zero"):  # on a half line, the support was derived from the sign
+        ppl.infer(scaled(ppl.Gamma.dist), seed=1)
