@@ -283,12 +283,20 @@ class JointDensity(Law):
 
     def between(self, lower: Tensor, upper: Tensor) -> JointDensity:
         self.params += (lower, upper)
+        self._require_known_parameters()
+        return self
+
+    def replaced(self, replacements: dict[Tensor, Tensor]) -> Law:
+        law: Any = super().replaced(replacements)
+        law._require_known_parameters()
+        return law
+
+    def _require_known_parameters(self) -> None:
         if random := [param for param in self.params if param.unknown]:
             raise Error(
                 f"this Density mixes the elements of x and depends on {random[0]}, which is random, so its normaliser "
                 "cannot be found. Write it for one element of x, or, if it is normalised already, use ppl.Potential."
             )
-        return self
 
     def __repr__(self) -> str:
         return "Density(joint)"

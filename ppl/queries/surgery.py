@@ -103,6 +103,10 @@ def _intervened(node: Named, value: Tensor, replacements: Replacements) -> Tenso
 
 def _observed(variable: Any, value: Tensor, replacements: Replacements) -> Tensor:
     value = retraced(value, replacements)
+    if not value.ndim:  # one number stands for every element
+        value = value.broadcast(variable.shape)
+    if value.ndim < variable.ndim:
+        raise Error(f"{variable} has shape {variable.shape}, but its data have {value.shape}. Give every axis.")
     law = variable.distribution.redeclared(replacements, value, value.shape)
     return Variable(variable.name, law, None, variable.dims, value)
 

@@ -145,3 +145,22 @@ def test_a_search_that_a_slanting_wall_stops_says_so_and_so_does_one_that_fails_
     with pytest.warns(ppl.ConvergenceWarning) as caught:
         ppl.find_mode(model, {"x": [0, 0]})
     assert "still rises" in str(caught[0].message) and "x is too low" in str(caught[1].message)
+
+
+def test_one_number_that_is_observed_stands_for_each_element_and_a_row_does_not():
+    with ppl.Model() as model:
+        ppl.Normal("x", ppl.Normal("mu"), 1, shape=(4, 2))
+        ppl.GaussianRandomWalk("walk", steps=2)
+    assert_right(ppl.infer(ppl.observe(model, {"x": 3}), seed=1, keep=["mu"])["mu"], 24 / 9, 1 / 3)
+    with pytest.raises(ppl.Error, match="Give every axis"):
+        ppl.observe(model, {"x": [3, 3]})
+    with pytest.raises(ppl.Error, match="paths of shape"):
+        ppl.observe(model, {"walk": np.zeros((3, 3))})
+
+
+def test_a_joint_density_cannot_be_given_a_random_parameter_by_an_intervention():
+    with ppl.Model() as model:
+        rate = ppl.Gamma("rate", 2, 1)
+        ppl.Density("y", logpdf=lambda y, a: -a * (y**2).sum() - (y[0] - y[1]) ** 2, params=ppl.Data("a", 1), shape=2)
+    with pytest.raises(ppl.Error, match="its normaliser cannot be found"):
+        ppl.do(model, {"a": rate})
