@@ -12,12 +12,12 @@ from collections import defaultdict
 import numpy as np
 from sympy import Add, Expr, S
 
-from ppl.algebra.functions import Softplus
+from ppl.algebra.functions import Less, Softplus
 from ppl.algebra.intervals import may_be_infinite
 from ppl.algebra.noise import Noise
 from ppl.ir.cost import free
-from ppl.ir.long_data import long_reads
-from ppl.ir.nodes import Column, Plate, Scope
+from ppl.ir.long_data import LongData, long_reads, precomputed
+from ppl.ir.nodes import Column, Part, Plate, Scope, Stage
 from ppl.ir.passes.flatten import folded
 from ppl.ir.passes.statistics import MOST_DISTINCT_SHARE, columns_of
 from ppl.ir.reference import Point
@@ -26,9 +26,15 @@ from ppl.numerics.grouping import grouped
 Coefficients = dict[Expr, Expr]  # of each formula of the unknowns, as a formula of the data
 
 
+class LiveSigns(LongData):
+    """Minus one where live data are mirrored. A plate that reads them has been collected already."""
+
+
 def collected(plate: Plate) -> Plate:
     """`a*(softplus(x) - x) + b*softplus(x)` as `(a + b)*softplus(x) - a*x` or its mirror image, for data a and b."""
     if not plate.expr.has(Softplus) or plate.expr.has(Noise):
+        return plate
+    if any(isinstance(root, LiveSigns) for root in plate.roots):
         return plate
     scope = Scope(plate.rows)
     whole = scope.plate(scope.adopt(plate))
@@ -38,8 +44,10 @@ def collected(plate: Plate) -> Plate:
     for softplus in [piece for piece in coefficients if isinstance(piece, Softplus)]:
         (x,), weight = softplus.args, coefficients[softplus]
         gains = {piece: weight * k for piece, k in _coefficients(x, data).items()}
-        if gains.keys() - {1} <= coefficients.keys() and (rows := _to_mirror(whole, x, coefficients, gains)).any():
-            mirrored, has_changed = S.One if rows.all() else scope.column(rows), True
+        if not gains.keys() - {1} <= coefficients.keys():
+            continue
+        if (mirrored := _to_mirror(scope, whole, x, coefficients, gains)) != 0:
+            has_changed = True
             del coefficients[softplus]
             coefficients[Softplus((1 - 2 * mirrored) * x)] += weight
             for piece, gain in gains.items():
@@ -60,14 +68,25 @@ def _coefficients(e: Expr, data: set[Expr]) -> Coefficients:
     return found
 
 
-def _to_mirror(plate: Plate, x: Expr, coefficients: Coefficients, gains: Coefficients) -> np.ndarray:
-    """The rows whose linear part would shrink. Those with the same x go together, so that they can still be merged."""
+def _to_mirror(scope: Scope, plate: Plate, x: Expr, coefficients: Coefficients, gains: Coefficients) -> Expr:
+    """One in the rows whose linear part would shrink, and else zero. If the data are live, it follows them.
+
+    Rows with the same x go together, so that they can still be merged.
+    """
     groups = grouped(columns_of(plate.having(x).slots.values()), plate.rows, MOST_DISTINCT_SHARE * plate.rows)
     group = groups.of_row if groups else np.arange(plate.rows)
+    each = Scope(int(group.max()) + 1)
 
-    def size(e: Expr) -> np.ndarray:
-        return np.abs(np.bincount(group, Point().rows(plate.having(e))))
+    def size(e: Expr) -> Expr:
+        return abs(each.read(Stage.summing(each.rows, [Part.of(plate.having(e), group)])))
 
     pieces = [piece for piece in gains if piece != 1]
-    growth = sum(size(coefficients[piece] + gains[piece]) - size(coefficients[piece]) for piece in pieces)
-    return np.broadcast_to(growth < 0, group.max() + 1)[group]
+    growth = Add(*(size(coefficients[piece] + gains[piece]) - size(coefficients[piece]) for piece in pieces))
+    signs = Stage.of(each.plate(1 - 2 * Less(growth, 0)))
+    if signs.roots:
+        live = LiveSigns("signs", signs.size, holder=precomputed(signs).holder)
+        return (1 - scope.read(live, group)) / 2
+    rows = (Point()[signs] < 0)[group]
+    if not rows.any():
+        return S.Zero
+    return S.One if rows.all() else scope.column(rows)

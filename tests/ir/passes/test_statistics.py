@@ -84,6 +84,18 @@ def test_separable_data_have_a_likelihood_of_one_however_steep_the_slope(x, tria
     np.testing.assert_allclose(trial_point(joint)[reduced], trial_point(joint)[original], rtol=1e-10)
 
 
+@pytest.mark.parametrize("x", [np.linspace(-1, 1, 400), np.tile([-0.3, 0.7], 200)])
+def test_so_do_separable_data_that_replace_others(x):
+    with ppl.Model() as model:
+        ppl.Bernoulli("y", logit_p=ppl.Flat("b") * x, observed=ppl.Data("seen", 1 * (x < 0)))
+    joint = Joint(model, changing=["seen"])
+    original = log_density(joint.factors)
+    (reduced,) = optimised([original])
+    ppl.set_data({"seen": 1 * (x > 0)}, model=model)
+    assert abs(Point({joint.unknowns[0]: np.array([1.234e20])})[reduced]) < 1e-9
+    np.testing.assert_allclose(trial_point(joint)[reduced], trial_point(joint)[original], rtol=1e-10)
+
+
 def test_a_weighted_normal_likelihood_is_still_shortened():
     _, _, reduced = declared_and_reduced("weighted")
     assert max(plate.rows for stage in stages_under([reduced]) for plate in stage.plates) <= 2
