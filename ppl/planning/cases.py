@@ -33,7 +33,11 @@ from ppl.rewrites.block import Block, listed
 from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Rewrite, Sample, Strategy
 
 MOST_CASES = 8  # joint states; each is planned, compiled and fitted
-NEGLIGIBLE = 20.0  # in the log evidence, below the best. Weights that fail their test are not out by so much.
+
+# How far below the best log evidence a state must lie, if its weights fail their test. Those that leave few effective
+# draws may have seen only a piece of a thin ridge, and be out by orders of magnitude in each of ten dimensions.
+NEGLIGIBLE, NEGLIGIBLE_IF_ROUGH = 20.0, 200.0
+ROUGH_ERROR = 0.05  # of a log evidence, from 400 effective draws
 
 
 class Case(NamedTuple):
@@ -154,7 +158,8 @@ def _sample(cases: list[Case], request: Request) -> Sample:
         raise Declined("the evidence for one of its states is not known")
     log_evidences = np.array([sample.log_evidence for sample in samples])
     for sample, log_evidence in zip(samples, log_evidences):
-        if sample.problem and not log_evidence < log_evidences.max() - NEGLIGIBLE:
+        margin = NEGLIGIBLE if sample.log_evidence_error < ROUGH_ERROR else NEGLIGIBLE_IF_ROUGH
+        if sample.problem and not log_evidence < log_evidences.max() - margin:
             raise Declined(f"in one of its states, {sample.problem}")
 
     shares, log_mean = normalise(log_evidences)
