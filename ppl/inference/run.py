@@ -45,6 +45,7 @@ from ppl.native.workers import Workers
 from ppl.planning.auction import Choice, Unfit
 from ppl.results import Envelope, Result
 from ppl.results.record import Declared
+from ppl.rewrites.jumps import holds_across_jumps
 from ppl.strategies.protocol import Forecast, Request, Sample, Sighting
 
 LEAST_INDEPENDENT_DRAWS = 3000  # by default, over all the chains; they have no stopping rule that could ask for more
@@ -122,8 +123,10 @@ class Run:
 
         self._values = program.relabelled(self._sampled_values(), call.key)
         recovered = recovery(self._values, self.chains * self.draws, call.key, call.workers, self._recovering)
-        self.result = self._assembled(recovered)
-        return self.result
+        result = self._assembled(recovered)
+        self._require_sound_in_every_state()
+        self.result = result
+        return result
 
     def salvaged(self) -> Result | None:
         """After Ctrl-C, a result of the draws that were finished, if there are any."""
@@ -280,6 +283,13 @@ class Run:
                         yield name, block, values[: self.chains, : self.draws]
 
     # What may be wrong with it
+
+    def _require_sound_in_every_state(self) -> None:
+        """An integral that fails in one state may keep the draws from it, and so pass its checks at all of them."""
+        for choice in self.program.choices.integrated:
+            check = choice.bid.draw and choice.bid.draw.in_every_state
+            if check and not holds_across_jumps(self.program.joint, check.holds, self._declared_draws):
+                raise Unfit(choice, check.complaint)
 
     def _problems(self, recovered: Recovered, arrays: Mapping[str, np.ndarray]) -> list[str]:
         problems = list(recovered.problems)

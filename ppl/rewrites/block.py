@@ -189,6 +189,7 @@ class Draw:
     marginal: list[Factor] | None = None
     doubts: list[ErrorCheck] = field(default_factory=list)
     why_no_marginal: str = "it has no integral"
+    in_every_state: ErrorCheck | None = None  # must hold at the draws, and wherever they could have jumped to
 
 
 def only_jumps(integral: Source | Plate) -> bool:

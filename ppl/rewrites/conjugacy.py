@@ -288,8 +288,8 @@ def _require_sound_in_every_state(block: Block, conditional: Conditional, extent
     if jumpers and block.role != "sweep":  # which takes no integral
         sizes = Stage.of(extent)
         cells = sum(plate.rows for plate in plates_under([sizes]))
-        values = {unknown: block.trial[unknown][0] for unknown in block.joint.unknowns}
-        tried = across_jumps(values, jumpers, cells)[sizes]
+        values = {unknown: block.trial[unknown][:1] for unknown in block.joint.unknowns}
+        tried = across_jumps(block.joint, values, jumpers, cells)[sizes]
         if (np.isfinite(tried) & (tried >= LOSS_AT_CUT)).any():
             raise LostDigits(f"its integral is too large to keep its digits at some values of {jumpers[0]}")
 

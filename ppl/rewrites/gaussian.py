@@ -229,8 +229,8 @@ def _stable_in_every_state(block: Block, found: Factorisation) -> Factorisation:
     unknowns = jumping(block.joint, found.matrix)
     if not unknowns:
         return found
-    values = {unknown: block.trial[unknown][found.best] for unknown in block.joint.unknowns}
-    point = across_jumps(values, unknowns, found.factor.size)
+    values = {unknown: block.trial[unknown][[found.best]] for unknown in block.joint.unknowns}
+    point = across_jumps(block.joint, values, unknowns, found.factor.size)
     matrix = point[found.matrix]
     is_possible = np.isfinite(matrix).all(axis=-1) & (matrix[:, found.pattern.pivots[:-1]] > 0).all(axis=-1)
     is_kept = np.hstack([point.rows(loss) < LOSS_AT_CUT for loss in found.losses]).all(axis=-1)

@@ -1,19 +1,24 @@
-"""Points at which to try an approximation before it is used, where some unknowns can make it jump.
+"""Points at which to try an approximation, where some unknowns can make it jump.
 
 Draws show when a variable creeps up to where an approximation fails. One that jumps can land beyond that, unseen.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ppl.graph.joint import Joint, Unknown
-from ppl.ir.nodes import Source, stepped_roots
+from ppl.graph.prior import Prior
+from ppl.ir.nodes import Source, nodes_under, plates_under, stepped_roots
 from ppl.ir.reference import Point
 from ppl.numerics.line.change_of_variable import onto_interval
 
 TRIED_STATES, MIXED_STATES = 256, 16  # values that each element takes in turn; and random combinations
 MOST_TRIED_CELLS = 2**22  # that are computed at all of those
+
+Values = Mapping[Unknown, np.ndarray]  # each shaped (draws, size)
 
 
 def jumping(joint: Joint, source: Source) -> list[Unknown]:
@@ -22,11 +27,34 @@ def jumping(joint: Joint, source: Source) -> list[Unknown]:
     return [u for u in joint.unknowns if u in source.roots and (u.discrete or u in stepped)]
 
 
-def across_jumps(values: dict[Unknown, np.ndarray], unknowns: list[Unknown], cells: int) -> Point:
-    """With these unknowns all over their ranges, and the others at their values. Each point costs so many cells."""
+@np.errstate(all="ignore")
+def holds_across_jumps(joint: Joint, holds: Source, values: Values) -> bool:
+    cells = sum(plate.rows for plate in plates_under([holds]))
+    return bool(across_jumps(joint, values, jumping(joint, holds), cells)[holds].all())
+
+
+@np.errstate(all="ignore")
+def across_jumps(joint: Joint, values: Values, unknowns: list[Unknown], cells: int) -> Point:
+    """With these unknowns all over their ranges, and the others at their values. Each point costs so many cells.
+
+    An unknown with too many states to try takes half of its values from its prior, which knows the units.
+    """
+    wide = [unknown for unknown in unknowns if unknown.states > TRIED_STATES]
+    prior = Prior(joint, wide)
+    cells += sum(node.size for node in nodes_under(draw for draw in prior.draws.values() if draw is not None))
     count = int(np.clip(MOST_TRIED_CELLS // cells, 2, TRIED_STATES + MIXED_STATES))
     rng = np.random.default_rng(0)
-    return Point(values | {unknown: _tried_values(unknown, count, rng) for unknown in unknowns}, batch=(count,))
+    tried = {unknown: _tried_values(unknown, count, rng) for unknown in unknowns}
+    drawn = prior.simulate(count // 2, rng)
+    for unknown in wide:
+        tried[unknown][-(count // 2) :] = drawn[unknown]
+    held = {unknown: _spread_over(draws, count) for unknown, draws in values.items()}
+    return Point(held | tried, batch=(count,))
+
+
+def _spread_over(draws: np.ndarray, count: int) -> np.ndarray:
+    """So many of them, evenly spaced. A single one serves every point as it is."""
+    return draws[0] if len(draws) == 1 else draws[np.arange(count) * len(draws) // count]
 
 
 def _tried_values(unknown: Unknown, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -35,6 +63,6 @@ def _tried_values(unknown: Unknown, count: int, rng: np.random.Generator) -> np.
     if not unknown.discrete:
         return onto_interval(rng.logistic(size=(count, unknown.size)), low, high)[0]
     in_turn = int(min(unknown.states, TRIED_STATES))
-    states = np.repeat(np.arange(count)[:, None], unknown.size, axis=1)
-    states[in_turn:] = rng.integers(in_turn, size=states[in_turn:].shape)
+    states = rng.integers(in_turn, size=(count, unknown.size))
+    states[:in_turn] = np.linspace(0, in_turn - 1, min(count, in_turn)).round()[:, None]
     return np.nan_to_num(low, neginf=0) + states

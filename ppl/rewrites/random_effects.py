@@ -23,7 +23,7 @@ import numpy as np
 from sympy import Add, Expr, S, exp, log
 
 from ppl.algebra import noise
-from ppl.algebra.functions import Less, Log1mExp, LogAddExp, LogNdtr, Where, number
+from ppl.algebra.functions import Less, Log1mExp, LogAddExp, LogNdtr, Where, is_finite, number
 from ppl.algebra.logarithms import tidy
 from ppl.algebra.supremum import supremum
 from ppl.errors import Declined, caution
@@ -34,7 +34,7 @@ from ppl.ir.passes.statistics import columns_of, identical_cells
 from ppl.numerics.grouping import grouped, ranges
 from ppl.rewrites.block import Block, Draw, ErrorCheck, marginal_factors
 from ppl.rewrites.full_conditional import FullConditional
-from ppl.rewrites.jumps import across_jumps, jumping
+from ppl.rewrites.jumps import holds_across_jumps, jumping
 from ppl.rewrites.standardise import read_inline, standardiser
 
 REACH = 6.5  # standard deviations of the prior on each side, which leave out 8e-11 of it
@@ -99,11 +99,12 @@ def integrated(block: Block, refinement: int = 1, reach: float = REACH) -> Draw:
     parts = [*_parts_in_z(conditional, location, scale, z), Part(log_jacobian, np.arange(unknown.size))]
     integrals = _integrals(block, Stage.summing(unknown.size, parts), z, refinement, reach)
 
-    _require_resolved_in_every_state(block, integrals)
+    log_tails = _log_tails_if_bounded(block, conditional, integrals)
+    in_every_state = _check_in_every_state(block, integrals, log_tails)
 
     drawn_z = _drawn_z(integrals, each)
     drawn = Stage.of(each.plate(read_inline(each, location) + read_inline(each, scale) * drawn_z), unknown.name)
-    checks = _checks(block, conditional, integrals)
+    checks = _checks(block, integrals, log_tails)
     constants = [plate for plate in conditional.direct if not plate.symbols_of([unknown])]
     marginal = marginal_factors([_log_integrals(integrals), *constants], block.factors)
     distinct = f" ({integrals.classes:,} distinct)" if integrals.classes < unknown.size else ""
@@ -111,7 +112,8 @@ def integrated(block: Block, refinement: int = 1, reach: float = REACH) -> Draw:
         f"each element of {unknown} is one integral, by the trapezoid rule on {len(integrals.nodes)} nodes{distinct}, "
         f"checked to {MARGINAL_ERROR} in the log density"
     )
-    return Draw({unknown: drawn}, words, marginal=[*conditional.free, *marginal], doubts=checks)
+    left = [*conditional.free, *marginal]
+    return Draw({unknown: drawn}, words, marginal=left, doubts=checks, in_every_state=in_every_state)
 
 
 def _has_independent_elements(conditional: FullConditional) -> bool:
@@ -232,33 +234,35 @@ def _lagrange_weights(fraction: Expr) -> list[Expr]:
 # The checks, each of which is one less its error
 
 
-def _checks(block: Block, conditional: FullConditional, integrals: Integrals) -> list[ErrorCheck]:
-    unknown = block.only
+def _checks(block: Block, integrals: Integrals, log_tails: Source | None) -> list[ErrorCheck]:
+    unknown, each = block.only, Scope(integrals.classes)
     too_coarse = f"{len(integrals.nodes)} nodes do not resolve the density of {unknown}"
     checks = [
         ErrorCheck(_marginal_accuracy(integrals), too_coarse, MARGINAL_ERROR),
         ErrorCheck(_draw_accuracy(integrals), too_coarse, DRAW_ERROR),
     ]
-    end = integrals.nodes[-1]
-    try:
-        covered = _tails_are_negligible(block, conditional, integrals)
-    except Declined as reason:
-        if not block.asked:
-            raise
-        caution(f"The grid for {unknown} ends {end:.1f} standard deviations out, and {reason}.")
+    if log_tails is None:
         return checks
-    too_short = f"some of {unknown} may lie over {end:.0f} standard deviations from its mean"
+    allowed = min(DRAW_ERROR, MARGINAL_ERROR / unknown.size)
+    covered = Stage.of(each.plate(Less(read_inline(each, log_tails), number(math.log(allowed)))))
+    too_short = f"some of {unknown} may lie over {integrals.nodes[-1]:.0f} standard deviations from its mean"
     return [*checks, ErrorCheck(covered, too_short)]
 
 
-def _require_resolved_in_every_state(block: Block, integrals: Integrals) -> None:
+def _check_in_every_state(block: Block, integrals: Integrals, log_tails: Source | None) -> ErrorCheck | None:
+    """That no possible state has too coarse or too short a grid for draws to go there. It is tried at once, too."""
     if not (unknowns := jumping(block.joint, integrals.table)):
-        return
+        return None
+    each = Scope(integrals.classes)
+    is_sound = 1 - Less(number(REPELLING_ERROR), 1 - each.read(_marginal_accuracy(integrals), [0]))
+    if log_tails is not None:
+        is_sound *= Less(read_inline(each, log_tails), 0)
+    holds = Stage.of(each.plate(Where(is_finite(each.read(integrals.log_sums)), is_sound, 1)))
+    complaint = f"{len(integrals.nodes)} nodes do not resolve its density at some values of {unknowns[0]}"
     middle = scattered(block.joint.unknowns, 1, np.random.default_rng(0), spread=0.0)
-    values = {unknown: middle[unknown][0] for unknown in block.joint.unknowns}
-    point = across_jumps(values, unknowns, sum(plate.rows for plate in integrals.table.plates))
-    if (1 - point[_marginal_accuracy(integrals)] > REPELLING_ERROR).any():
-        raise Declined(f"{len(integrals.nodes)} nodes do not resolve its density at some values of {unknowns[0]}")
+    if not holds_across_jumps(block.joint, holds, {unknown: middle[unknown] for unknown in block.joint.unknowns}):
+        raise Declined(complaint)
+    return ErrorCheck(holds, complaint)
 
 
 def _marginal_accuracy(integrals: Integrals) -> Stage:
@@ -286,8 +290,19 @@ def _draw_accuracy(integrals: Integrals) -> Stage:
     return Stage("error", integrals.classes, parts=(part,), finish=Scope(integrals.classes).plate(-TOTAL))
 
 
-def _tails_are_negligible(block: Block, conditional: FullConditional, integrals: Integrals) -> Stage:
-    """Nonzero for each class whose mass beyond the grid is proved negligible."""
+def _log_tails_if_bounded(block: Block, conditional: FullConditional, integrals: Integrals) -> Stage | None:
+    """Without a bound, only a grid that was asked for is used."""
+    try:
+        return _log_tails(block, conditional, integrals)
+    except Declined as reason:
+        if not block.asked:
+            raise
+        caution(f"The grid for {block.only} ends {integrals.nodes[-1]:.1f} standard deviations out, and {reason}.")
+        return None
+
+
+def _log_tails(block: Block, conditional: FullConditional, integrals: Integrals) -> Stage:
+    """For each class, a bound on its mass beyond the grid, over that on it. It is NaN if the mode may lie beyond."""
     each = Scope(integrals.classes)
     try:
         conditional.require_concave()
@@ -297,9 +312,7 @@ def _tails_are_negligible(block: Block, conditional: FullConditional, integrals:
         last = len(integrals.nodes) - 1
         left = _log_tail_by_slope(integrals, each, end=0, neighbour=1)
         right = _log_tail_by_slope(integrals, each, end=last, neighbour=last - 1)
-    log_share = LogAddExp(left, right) - each.read(integrals.log_sums)
-    allowed = min(DRAW_ERROR, MARGINAL_ERROR / len(integrals.class_of_element))
-    return Stage.of(each.plate(Less(log_share, number(math.log(allowed)))))
+    return Stage.of(each.plate(LogAddExp(left, right) - each.read(integrals.log_sums)))
 
 
 def _log_tail_by_slope(integrals: Integrals, each: Scope, end: int, neighbour: int) -> Expr:

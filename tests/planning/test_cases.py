@@ -1,11 +1,14 @@
 """A switch that chooses between models of many continuous variables gets its right probability, or a warning."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from posteriors import assert_right, declared, fit, midpoints
+from posteriors import assert_right, declared, fit, methods, midpoints
 from scipy import special, stats
 
 import ppl
+from ppl.planning import cases
 
 GRID = midpoints(-40, 40, 1000)
 
@@ -38,13 +41,52 @@ def test_each_state_is_fitted_by_itself_and_weighed_by_its_evidence():
     assert abs(result.log_evidence - special.logsumexp(log_masses)) < 4.5 * result.log_evidence_error + 1e-9
 
 
-def test_a_grid_that_is_too_coarse_in_one_state_is_not_used():
+@pytest.mark.parametrize("unit", [1, 0.01])
+def test_a_grid_that_is_too_coarse_in_one_state_is_not_used(unit):
     def declare():
-        noise = ppl.math.switch(ppl.Bernoulli("k", 0.5), 0.003, 0.3)
-        ppl.Logistic("y", ppl.Normal("effect", 0, 1, shape=12), noise, observed=scores(12))
+        known_later = 1 if unit == 1 else ppl.LogNormal("unit", np.log(unit), 0.01)  # planning sees it near one
+        noise = known_later * ppl.math.switch(ppl.Bernoulli("k", 0.5), 0.003, 0.3)
+        ppl.Logistic("y", ppl.Normal("effect", 0, unit, shape=12), noise, observed=unit * scores(12))
 
     densities = stats.norm.pdf(scores(12)[:, None, None] - np.multiply.outer([0.3, 0.003], GRID))
     assert_chance(fit(declare)["k"], special.softmax(np.log(densities @ stats.logistic.pdf(GRID)).sum(axis=0))[1])
+
+
+def test_nor_is_one_that_is_too_coarse_only_in_the_later_of_many_states():
+    def declare():
+        noise = ppl.math.switch(ppl.DiscreteUniform("k", 1, 1000) > 500, 0.003, 0.3)
+        ppl.Logistic("y", ppl.Normal("effect", 0, 1, shape=12), noise, observed=scores(12))
+
+    assert methods(ppl.explain(declared(declare)))["effect"] != "quadrature"
+
+
+def test_nor_is_one_that_is_too_short_in_one_state():
+    counts = np.append(np.round(3 * np.exp(0.3 * scores(19))), 75)
+    overdispersed = stats.nbinom.logpmf(counts, 3.4, 3.4 / 6.4)
+
+    def declare():
+        by_effects = ppl.Poisson.dist(3 * ppl.math.exp(ppl.Normal("effect", 0, 0.3, shape=20))).logp(counts)
+        ppl.Potential("y", ppl.math.switch(ppl.Bernoulli("k", 0.5), overdispersed, by_effects))
+
+    masses = stats.poisson.pmf(counts[:, None], 3 * np.exp(0.3 * GRID)) @ stats.norm.pdf(GRID) * (GRID[1] - GRID[0])
+    assert_chance(fit(declare)["k"], special.expit(overdispersed.sum() - np.log(masses).sum()))
+
+
+@pytest.mark.parametrize(("error", "is_dropped"), [(0.01, True), (0.2, False)])
+def test_a_state_whose_weights_fail_is_dropped_only_if_they_could_not_be_so_far_out(error, is_dropped, monkeypatch):
+    def too_low_in_the_second(case, request):
+        sample = sample_of_case(case, request)
+        if any(case.state.values()):
+            return replace(sample, log_evidence=sample.log_evidence - 30, log_evidence_error=error, problem="it failed")
+        return sample
+
+    def declare():
+        scale = ppl.math.switch(ppl.Bernoulli("k", 0.5), 0.4, 0.5)
+        ppl.StudentT("y", 4, ppl.Logistic("effect", 0, scale, shape=12), 1, observed=scores(12))
+
+    sample_of_case = cases._sample_of_case
+    monkeypatch.setattr(cases, "_sample_of_case", too_low_in_the_second)
+    assert fit(declare)["k"].any() != is_dropped
 
 
 def test_chains_that_never_take_a_state_warn():
