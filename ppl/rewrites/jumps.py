@@ -42,7 +42,8 @@ def across_jumps(joint: Joint, values: Values, unknowns: list[Unknown], cells: i
     wide = [unknown for unknown in unknowns if unknown.states > TRIED_STATES]
     prior = Prior(joint, wide)
     cells += sum(node.size for node in nodes_under(draw for draw in prior.draws.values() if draw is not None))
-    count = int(np.clip(MOST_TRIED_CELLS // cells, 2, TRIED_STATES + MIXED_STATES))
+    wanted = (TRIED_STATES + MIXED_STATES) * (2 if wide else 1)
+    count = int(np.clip(MOST_TRIED_CELLS // cells, 2, wanted))
     rng = np.random.default_rng(0)
     tried = {unknown: _tried_values(unknown, count, rng) for unknown in unknowns}
     drawn = prior.simulate(count // 2, rng)

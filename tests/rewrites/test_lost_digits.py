@@ -61,7 +61,8 @@ def test_a_state_that_the_plan_did_not_try_is_found_by_the_draws():
         return stats.multivariate_normal.logpdf(y, cov=matrix @ matrix.T + np.eye(50))
 
     def declare():
-        state = ppl.Categorical("s", np.where(np.arange(300) == 280, 0.5, 0.5 / 299))
+        state = ppl.Categorical("s", np.where(np.arange(300) == 280, 1e-9, 1 / 299))  # so the prior does not show it
+        ppl.Potential("even odds", np.log(1e9) * (state == 280))
         ppl.Normal("y", (steps(state == 280) * ppl.Normal("z", shape=50)).cumsum(), 1, observed=y)
 
     with pytest.warns(ppl.ConvergenceWarning, match="may miss a state"):
