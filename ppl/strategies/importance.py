@@ -22,6 +22,7 @@ from ppl.rewrites.block import Block
 from ppl.strategies.protocol import Bid, Forecast, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.targets.batched import FEW_DIMENSIONS, MOST_DIMENSIONS, Target
 from ppl.strategies.targets.pool import (
+    BORDERLINE,
     LEAST_EFFICIENCY,
     LEAST_POOL,
     SURPLUS,
@@ -159,6 +160,8 @@ class Importance(Strategy):
             sample.problem = f"only {mixture.efficiency:.1%} of the proposals are effective"
         sample.separated = are_separated(modes)
         largest_log_weight = weights.log_evidence + math.log(weights.weights.max() * weights.weights.size)
+        if not sample.problem and weights.pareto_k > BORDERLINE:
+            sample.problem = target.missed_tail(sample.values, weights.log_evidence, request)
         if complaint := target.missed_mass(mixture, weights.log_evidence, largest_log_weight, request):
             sample.problem = complaint
             sample.separated = False  # tempering would start from the same modes, and miss the same mass

@@ -119,14 +119,15 @@ def _pooled_sample(target: Target, wide: TMixture, runs: list[TemperedRun], draw
     logs = [run.log_evidence for run in runs]
     log_evidence = float(np.logaddexp.reduce(logs) - math.log(len(logs)))
     error = float(np.std(logs, ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf
+    values = {unknown: out[rows] for unknown, rows in target.rows.items()}
     problem: str | None
     if error > LARGEST_ERROR:
         problem = f"the runs disagree on the log evidence, by {np.ptp(logs):.2g}"
     else:
         largest = float((target.in_one_labelling(out, request) - wide.log_density(kept)).max())
         problem = target.missed_mass(wide, log_evidence, largest, request)
+        problem = problem or target.missed_tail(values, log_evidence, request)
     if len(logs) > 1:  # a scatter of so few runs is itself uncertain: widen it, so that 1.96 errors cover 95%
         error *= t_critical_value(len(logs) - 1, 0.95) / 1.96
-    values = {unknown: out[rows] for unknown, rows in target.rows.items()}
     target.require_digits_beside_bounds(values, request)
     return Sample(values, {}, log_evidence, error, problem, correlated=True)

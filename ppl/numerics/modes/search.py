@@ -335,6 +335,13 @@ def _measured_by_cloud(log_density: _Rationed, optimum: Optimum) -> tuple[Optimu
     return Optimum(centre, height, frame, smooth=False, adrift=settled < STEADY_CLOUDS), log_mass
 
 
+def matched_to_mass(log_density: LogDensity, optimum: Optimum, points: int) -> Optimum:
+    """A normal for the mass near an optimum: its own, or if curvature misleads, one from about so many points."""
+    if optimum.smooth and _looks_normal(log_density, optimum):
+        return optimum
+    return _measured_by_cloud(_Rationed(log_density, 2 * points), optimum)[0]
+
+
 def _along_rays(log_density: LogDensity, optimum: Optimum, rays: np.ndarray, deepest: float) -> np.ndarray:
     """Heights by ray and radius. Beyond a fall of `deepest` they are taken for minus infinity."""
     points = optimum.point + RADII[:, None] * rays[:, None]

@@ -26,6 +26,7 @@ from ppl.native.mixture_draws import NativeMixture
 from ppl.numerics.budget import Budget
 from ppl.numerics.mixture_fit import around, fit_proposal
 from ppl.numerics.modes.newton import Differentiable, LogDensity, climb, heights_at, usual_points
+from ppl.numerics.modes.ridges import OUTER, heaviest_tail
 from ppl.numerics.modes.search import Mode, find_modes
 from ppl.numerics.modes.shelves import shelves
 from ppl.numerics.t_mixture import TMixture
@@ -50,6 +51,7 @@ USUAL_SCOUTS = 20  # climbs from where the structure suggests
 GLIMPSE = 500  # weighted points, that a rival plan starts from and must cover
 SIGHTED = 4  # points from each earlier attempt, that the search for modes is sure to climb from, with the heaviest
 
+LEAST_FOR_TAILS, MOST_IN_TAIL = 1000, 2.5 * OUTER  # so many draws leave more beyond a quantile once in 5,000 times
 FEW_FLOATS, FEW_BESIDE = 16, 0.001  # from a bound, and the share of the draws there; beyond lies a few times as much
 BESIDE = 30  # an unconstrained coordinate is larger than this so near a bound
 
@@ -354,6 +356,21 @@ class Target:
             nearer = np.where(np.abs(points) > BESIDE, 2 * points, points)
             if np.isneginf(self.evaluate(nearer, request)[0]).mean() > 0.5:
                 raise Declined(f"the density of {unknown} has no digits left beside its bound, where it has mass")
+
+    def missed_tail(self, values: Mapping[Unknown, np.ndarray], log_evidence: float, request: Request) -> str | None:
+        """What to say if a ridge runs on beyond some draws, with far more mass than they give it."""
+        if self.concave or not (1 < self.dimension <= FEW_DIMENSIONS and self.price <= SLIGHT):
+            return None
+        points = self._located({unknown: x.T for unknown, x in values.items()})
+        points = points[:, np.isfinite(points).all(axis=0)]
+        if points.shape[1] < LEAST_FOR_TAILS:
+            return None
+
+        def log_density(at: np.ndarray) -> np.ndarray:
+            return self.in_one_labelling(self.evaluate(at, request), request)
+
+        share = heaviest_tail(log_density, points, log_evidence)
+        return f"a tail with {OUTER:.0%} of its draws has {share:.1%} of the mass" if share > MOST_IN_TAIL else None
 
     def missed_mass(self, proposal: TMixture, log_evidence: float, largest: float, request: Request) -> str | None:
         """What to say if the prior finds mass where the log weights of a proposal would exceed the largest seen."""
