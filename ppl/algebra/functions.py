@@ -8,7 +8,7 @@ zero; and a log density that is NaN counts as a density of zero.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +16,7 @@ import sympy
 from sympy import Expr, S, exp, log
 
 LOG_2PI = sympy.Float(math.log(2 * math.pi))
+LARGEST_EXACT_POWER = 400  # the power of a nine-digit number is then short enough for Python to print
 
 
 def number(value: float) -> Expr:
@@ -24,6 +25,13 @@ def number(value: float) -> Expr:
     if abs(value) < 1e9 and (2 * value).is_integer():
         return sympy.Rational(int(2 * value), 2)
     return sympy.Float(value)
+
+
+def with_numbers(e: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """The formula with these values in place. sympy would work out every digit of a vast power of a whole number."""
+    vast = [s for s, value in values.items() if value.is_Rational and abs(value) > LARGEST_EXACT_POWER]
+    rounded = {s: sympy.Float(values[s]) for s in vast if any(power.exp.has(s) for power in e.atoms(sympy.Pow))}
+    return e.xreplace({**values, **rounded})
 
 
 def with_args(e: Expr, args: list[Expr]) -> Expr:

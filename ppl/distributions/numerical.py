@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from ppl.algebra.functions import number
+from ppl.algebra.functions import number, with_numbers
 from ppl.algebra.logarithms import tidy
 from ppl.algebra.quantile import derivation
 from ppl.errors import Declined, Error, caution
@@ -45,7 +45,7 @@ def derived_quantile(
     for values in ({}, fixed):
         try:
             lower, upper = (end.expr.xreplace(values) for end in ends)
-            found = derivation.derive_quantile(tidy(density.expr.xreplace(values)), x, lower, upper)
+            found = derivation.derive_quantile(tidy(with_numbers(density.expr, values)), x, lower, upper)
         except Declined:
             if values or not fixed:
                 raise

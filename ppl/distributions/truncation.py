@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from ppl.algebra.functions import Less, Log1mExp, Maximum, Minimum, Where, is_finite, number
+from ppl.algebra.functions import Less, Log1mExp, Maximum, Minimum, Where, is_finite, number, with_numbers
 from ppl.algebra.intervals import symbol
 from ppl.distributions import numerical
 from ppl.distributions.base import Distribution, Law, U, broadcast_shape
@@ -171,7 +171,7 @@ class Truncated(Restricted):
         fixed = numerical.fixed_values([*names, *symbols], (*self.limits(), *law.params))
         if any(s not in fixed and not within.low <= s.interval.low <= s.interval.high <= within.high for s in names):
             return super().inverse()
-        written = Template((x, *names, *symbols), density.xreplace(fixed))
+        written = Template((x, *names, *symbols), with_numbers(density, fixed))
 
         def between(ends: dict[Expr, Expr]) -> tuple[Template, Expr]:
             lower, upper = (Template((), ends.get(s, s)) for s in names)

@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from ppl.algebra.functions import Pick, number
+from ppl.algebra.functions import Pick, number, with_numbers
 from ppl.ir.nodes import Column, Plate, Read, Scope, Source, compact
 from ppl.language.tensor import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT, WHERE, Template
 from ppl.lazy import cached_property
@@ -145,7 +145,7 @@ def _free(expr: Expr) -> set[Expr]:
 
 @lru_cache(maxsize=4096)
 def _filled(template: Expr, args: tuple[tuple[Expr, Expr], ...]) -> Expr | None:
-    result = S(template.xreplace(dict(args)))
+    result = S(with_numbers(template, dict(args)))
     return (
         None
         if result.has(S.ComplexInfinity, S.ImaginaryUnit) or (result.has(S.NaN) and not template.has(S.NaN))

@@ -23,7 +23,7 @@ from sympy import Add, Expr, Float, Function, S, Symbol
 from sympy.core.function import AppliedUndef
 from sympy.printing.str import StrPrinter
 
-from ppl.algebra.functions import Comparison, Less, LessEqual, Where, number
+from ppl.algebra.functions import Comparison, Less, LessEqual, Where, number, with_numbers
 from ppl.ir.nodes import Column, Constants, Node, Part, Plate, Read, Slot, Stage, is_uniform
 from ppl.ir.reference import Point
 
@@ -78,7 +78,7 @@ class _Naming:
     def formula(self, plate: Plate, expr: Expr, depth: int) -> Expr:
         """A formula in the slots of a plate, with numbers, placeholders and the formulas of stages in their place."""
         used = expr.free_symbols
-        return expr.xreplace({s: self._slot(slot, depth) for s, slot in plate.slots.items() if s in used})
+        return with_numbers(expr, {s: self._slot(slot, depth) for s, slot in plate.slots.items() if s in used})
 
     def names_in(self, formula: Expr) -> dict[Symbol, Symbol]:
         """A name of its own for each placeholder in the formula."""

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from ppl.algebra.enclosure import Bounds
-from ppl.algebra.functions import number
+from ppl.algebra.functions import number, with_numbers
 from ppl.algebra.quantile import derivation
 from ppl.errors import Declined, Unbounded
 from ppl.graph.conditions import EdgeWatch
@@ -71,7 +71,7 @@ def _by_formula(block: Block) -> Bid:
         fixed = isinstance(param, Constant) and param.size == 1 and len(unknown.names) == 1
         name = describe(param) if len(unknown.names) == 1 else symbol.name
         names[symbol] = number(param.value.item()) if fixed else sympy.Symbol(name)
-    formula = formula.xreplace(names | dict.fromkeys(formula.free_symbols - names.keys(), derivation.U))
+    formula = with_numbers(formula, names | dict.fromkeys(formula.free_symbols - names.keys(), derivation.U))
     drawn = block.joint.drawn(unknown, lambda variable: variable.distribution.by_inversion(variable.shape))
     words = f"{unknown} = {display.text(formula)}"
     return Bid(Rank.FORMULA, f"no data below it: {words}", formula, Draw({unknown: drawn}, words))

@@ -34,3 +34,12 @@ def test_the_summands_of_an_array_add_up_to_it_before_and_after_they_are_compres
     summands = expression.joint.lowering.summands(expression.tensor, np.arange(expression.tensor.size))
     total = Stage.summing(1, [Part.of(plate_of(term, rows)) for term, rows, _ in summands])
     assert_equals_numpy(expression, total, summed=True)
+
+
+def test_a_vast_whole_power_is_not_worked_out_digit_by_digit():
+    def declare():
+        x = ppl.Mixture("x", [0.5, 0.5], [ppl.Weibull.dist(1e8, 3), ppl.Gamma.dist(2, 1)])
+        ppl.Normal("y", ppl.Normal("shift", 0, x), 1, observed=0.5)
+        ppl.Potential("steep", (ppl.Uniform("u", 0, 3) / 3) ** 100_000_000)
+
+    assert set(methods(ppl.explain(declared(declare)))) == {"x", "shift", "u"}
