@@ -1,7 +1,9 @@
 import numpy as np
 from hypothesis import HealthCheck, given, settings
+from posteriors import declared, methods
 from random_arrays import expressions
 
+import ppl
 from ppl.graph.terms import plate_of
 from ppl.ir.nodes import Part, Stage
 from ppl.ir.passes.optimise import optimised
