@@ -154,9 +154,9 @@ class Markov(Law):
         return as_tensor(self.range.low), as_tensor(self.range.high)
 
     def validity(self) -> list[Condition]:
-        """Of the known parameters. `density` guards the rest, state by state."""
+        """Of the parameters that do not change with the state. `density` guards the rest, state by state."""
         listed = [*self.init.validity(), *map(self._at_every_step, self.step.validity())]
-        return [condition for condition in listed if not condition.holds.unknown]
+        return [c._replace(event_ndim=c.holds.ndim) for c in listed if not c.holds.stepwise]
 
     @property
     def has_hidden_demands(self) -> bool:
@@ -173,7 +173,7 @@ class Markov(Law):
                 return len(node.setting) == 1 and node.args[0] not in moving
             return isinstance(node, Apply) and all(arg.ndim == node.ndim for arg in node.args if arg in moving)
 
-        alone = all(node is self.time or node.args or not node.unknown for node in ancestry([condition.holds]))
+        alone = all(node is self.time or node.args or not node.stepwise for node in ancestry([condition.holds]))
         if self.length == 1 or not alone or not all(map(takes_arrays, moving - {self.time})):
             return condition
         times = as_tensor(np.arange(1, self.shape[0]))

@@ -221,3 +221,13 @@ def test_the_density_of_paths_that_are_data_follows_their_number_and_length():
     ppl.set_data({"paths": WALKS}, model)
     level = WALKS - np.arange(6).cumsum()
     np.testing.assert_allclose(terms.eval(), walk_density(level, 2))
+
+
+@pytest.mark.parametrize("varies", [False, True])
+def test_a_scale_that_is_out_of_range_in_one_sequence_of_a_mixture_has_no_density(varies):
+    with ppl.Model() as model:
+        scale = ppl.Normal("scale", 0.5, 1)
+        scales = scale * np.ones(6)
+        steady = ppl.Markov.dist(normal(), lambda x, t: normal(x, scales[t] if varies else scale), length=6)
+        ppl.Mixture("y", [0.5, 0.5], [steady, walk(1)], observed=WALKS[:2])
+    assert ppl.infer(model, **OPTIONS)["scale"].min() > 0
