@@ -6,7 +6,7 @@ import copy
 import inspect
 import operator
 from collections.abc import Callable, Hashable
-from functools import cache
+from functools import cache, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -49,6 +49,7 @@ from ppl.language.tensor import (
     Template,
     Tensor,
     as_tensor,
+    reach,
     tensors_in,
     value_of,
 )
@@ -58,6 +59,8 @@ from ppl.language.variable import Variable, describe
 
 U = symbol("u", UNIT)
 LOG_COMPLEMENT = Template.of(Log1mExp)
+# Of true and of false. A constant NaN would be a missing value, and a later square or exp could undo a root or a log.
+ZERO_OR_NAN = Template.of(lambda holds: sympy.asin(2 - 2 * holds))
 
 
 def noise_of(kind: type[noise.Noise], shape: Shape, *params: Any) -> Tensor:
@@ -343,6 +346,14 @@ class Law:
         conditions = [*(c for c in self.validity() if c.holds.unknown), *self.membership(x)]
         return _masked(self.density(x), [c for c in conditions if of_data or not c.of_data])
 
+    def if_valid(self, values: Tensor, otherwise: float | None = None) -> Tensor:
+        """A formula in the parameters, where they are in range. Elsewhere it is `otherwise`, or else undefined."""
+        conditions = [c for c in self.validity() if c.holds.unknown and not c.of_data]
+        if not (doubted := [c for c in conditions if c.holds.follows_data or reach(c.holds).low < 1]):
+            return values
+        is_valid = reduce(operator.and_, (_failures(condition) == 0 for condition in doubted))
+        return values + ZERO_OR_NAN(is_valid) if otherwise is None else WHERE(is_valid, values, otherwise)
+
     def logp(self, value: Any) -> Any:
         """The log density: an array, or an expression if anything in it is random, or is data in a model's block."""
         x = as_tensor(value)
@@ -356,7 +367,7 @@ class Law:
 
     def cdf(self, value: Any) -> Any:
         below = self.log_below(as_tensor(value))
-        return numerical.cdf(self, value) if below is None else plain(EXP(below))
+        return numerical.cdf(self, value) if below is None else plain(self.if_valid(EXP(below)))
 
     def icdf(self, value: Any) -> Any:
         """The quantile: the least x whose CDF reaches the value."""
@@ -375,10 +386,18 @@ class Law:
         return self.draw()
 
 
+def _failures(condition: Condition) -> Tensor:
+    """How often it fails within each value."""
+    failures = ~condition.holds
+    for _ in range(min(condition.event_ndim, failures.ndim)):
+        failures = failures.sum(-1)
+    return failures
+
+
 def _masked(density: Tensor, conditions: list[Condition]) -> Tensor:
     for condition in conditions:
-        failures = ~condition.holds
-        for _ in range(max(min(condition.event_ndim, failures.ndim), failures.ndim - density.ndim)):
+        failures = _failures(condition)
+        for _ in range(failures.ndim - density.ndim):
             failures = failures.sum(-1)
         density = WHERE(failures, -np.inf, density)
     return density

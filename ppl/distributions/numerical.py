@@ -97,7 +97,7 @@ def icdf(law: Any, value: Any) -> Any:
     if not level.unknown and (faulty := ~((value_of(level) >= 0) & (value_of(level) <= 1))).any():
         raise Error(f"{law}: {first_fault('the level', value_of(level), faulty)}. A quantile needs one from 0 to 1.")
     try:
-        return plain(law.inverse()[0](level, *law.params))
+        return plain(law.if_valid(law.inverse()[0](level, *law.params)))
     except Declined:
         require_known(law)
     _note_if_stale(law, level)

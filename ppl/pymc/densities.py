@@ -55,14 +55,16 @@ def _closed_at_the_ends(law: Any, x: Any, terms: Any) -> Any:
 
 
 def logcdf(rv: Any, value: Any, warn_rvs: Any = None) -> Any:
-    below = _distribution(rv).log_below(as_tensor(value))
-    return _for_each_value(rv, as_tensor(_distribution(rv).cdf(value)).log() if below is None else below)
+    law = _distribution(rv)
+    below = law.log_below(as_tensor(value))
+    return _for_each_value(rv, as_tensor(law.cdf(value)).log() if below is None else law.if_valid(below, -np.inf))
 
 
 def logccdf(rv: Any, value: Any, warn_rvs: Any = None) -> Any:
     """log P(X > value)."""
-    above = _distribution(rv).log_above(as_tensor(value))
-    return _for_each_value(rv, as_tensor(1 - _distribution(rv).cdf(value)).log() if above is None else above)
+    law = _distribution(rv)
+    above = law.log_above(as_tensor(value))
+    return _for_each_value(rv, as_tensor(1 - law.cdf(value)).log() if above is None else law.if_valid(above, -np.inf))
 
 
 def icdf(rv: Any, value: Any, warn_rvs: Any = None) -> Any:

@@ -193,13 +193,29 @@ class Draws(NamedTuple):
         return {name: array.reshape(*lengths, *array.shape[1:]) for name, array in arrays.items()}
 
     def of_variables(self, model: Any) -> dict[str, np.ndarray]:
-        """The draws of the model's unknown variables. One with missing data is whole."""
+        """The draws of the model's unknown variables. One with missing data is whole, unless its gaps have moved."""
         found = {v.name: self.arrays[v.name] for v in model.basic_RVs if v.unknown and v.name in self.arrays}
         for variable in filter(is_imputed, model.observed_RVs):
-            if (part := self.arrays.get(f"{variable}_unobserved")) is not None:
-                found[variable.name] = np.repeat(variable.observed.eval()[None], self.count, 0)
-                found[variable.name][:, variable.missing] = part
+            if (part := self.arrays.get(f"{variable}_unobserved")) is None:
+                continue
+            values, whole = variable.observed.eval(), found.pop(variable.name, None)
+            if whole is None or _has_the_same_gaps(whole, part, values):
+                found[variable.name] = np.repeat(values[None], self.count, 0)
+                found[variable.name][:, np.isnan(values)] = part
         return found
+
+
+def _has_the_same_gaps(whole: np.ndarray, part: np.ndarray, values: np.ndarray) -> bool:
+    """Whether some draws were imputed where these values are missing.
+
+    Either test may fail alone: draws from the prior replace what was seen, and a user may edit the imputed part.
+    """
+    if whole.shape[1:] != values.shape:
+        return False
+    missing = np.isnan(values)
+    if part.shape[1:] != (missing.sum(),):
+        return False
+    return np.array_equal(whole[:, missing], part) or bool((whole[:, ~missing] == values[~missing]).all())
 
 
 def to_inference_data(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from posteriors import assert_right, midpoints, on_grid
 from scipy import linalg, stats
 
 import ppl
@@ -143,3 +144,29 @@ def test_a_length_that_was_read_from_the_labels_warns_when_it_goes_stale():
             model.set_dim("site", 2, ["a", "b"])
         with pytest.warns(UserWarning, match="'day' now has length 1"):
             pm.set_data({"x": [1.0]}, coords={"day": [4]})
+
+
+@pytest.mark.parametrize(
+    ("term", "exact"),
+    [
+        (lambda law: pm.logcdf(law, 1), lambda scale: stats.norm.logcdf(1, 0, scale)),
+        (lambda law: pm.logccdf(law, 1), lambda scale: stats.norm.logsf(1, 0, scale)),
+        (lambda law: pt.log(law.cdf(1)), lambda scale: stats.norm.logcdf(1, 0, scale)),
+        (lambda law: -(pm.icdf(law, 0.9) ** 2), lambda scale: -(stats.norm.ppf(0.9, 0, scale) ** 2)),
+    ],
+)
+def test_a_tail_or_a_quantile_has_no_density_where_its_parameter_is_out_of_range(term, exact):
+    with pm.Model() as model:
+        pm.Potential("term", term(pm.Normal.dist(0, pm.Normal("scale", 0.5, 1))))
+    ((mean, sd),) = on_grid(lambda scale: stats.norm.logpdf(scale, 0.5) + exact(scale), midpoints(0, 6))
+    assert_right(ppl.infer(model, seed=1)["scale"], mean, sd)
+
+
+def test_what_was_imputed_is_not_moved_to_the_gaps_of_new_data():
+    with pm.Model():
+        x = pm.Normal("x", 0, 1, observed=pm.Data("seen", [1.0, np.nan, 3]))
+        pm.Normal("y", x, 0.1, observed=[1.0, 20, 3])
+        trace = pm.sample(random_seed=1, return_inferencedata=False)
+        pm.set_data({"seen": [np.nan, 2, 3]})
+        drawn = pm.sample_posterior_predictive(trace, random_seed=1, return_inferencedata=False)
+    assert_right(drawn["y"], 0, 1.01**0.5)
