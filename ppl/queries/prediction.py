@@ -66,6 +66,8 @@ def predict(
         new = _changed_data(model, {} if data is None else data)
         given = None if result is None else _given_by_fit(model, graph, result, new, draws)
         _caution_of_forgotten(graph, new)
+        if given is not None:
+            _caution_of_potentials(graph)
         forward, _ = redeclared(model, new, forget=True, skip=[Potential])
         with_potentials = redeclared(model, new, forget=True)[0] if given is None else forward
         observed = {} if new else {v.name: value_of(v.observed) for v in _observed(graph)}  # type: ignore[arg-type]
@@ -121,6 +123,17 @@ def _caution_of_forgotten(graph: Graph, new: Mapping[Any, Any]) -> None:
             caution(
                 f"The new {replaced[0]} give only the shape of {variable}, which is drawn afresh with all that depends "
                 f"on it. To predict at those values, pass them as the draws of {variable} to ppl.simulate."
+            )
+
+
+def _caution_of_potentials(graph: Graph) -> None:
+    """A potential has weighed the fit, but it cannot weigh what is drawn forwards from that."""
+    observed = {variable.name for variable in _observed(graph)}
+    for potential in _potentials(graph):
+        if weighed := sorted(observed.intersection(graph.parents[potential])):
+            caution(
+                f"{abbreviate(weighed)} is drawn afresh from its distribution alone, and so need not obey {potential}. "
+                "If that is a constraint, state it in the distribution, as with ppl.Truncated."
             )
 
 
@@ -225,7 +238,7 @@ def _outdated_variables(joint: Joint, result: Result, new: Collection[Data]) -> 
 def _replaced_since(result: Result, model: Model) -> list[Data]:
     """The data to which `set_data` has given other values than those of the fit."""
     fitted = result._declared.constant_data
-    recorded = [data for data in model.data_vars if data.name in fitted]
+    recorded = [node for name, node in model.named_vars.items() if isinstance(node, Data) and name in fitted]
     return [data for data in recorded if not np.array_equal(data.value, fitted[data.name], equal_nan=True)]
 
 

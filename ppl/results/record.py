@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl.errors import ConvergenceWarning, caution
+from ppl.language.model import Data
 from ppl.lazy import cached_property
 from ppl.results.audit_record import Audit
 from ppl.results.plan import Plan
@@ -58,7 +59,8 @@ class Declared(NamedTuple):
     @classmethod
     def of(cls, model: Any) -> "Declared":
         observations = {data for variable in model.observed_RVs for data in variable.observed_data}
-        constant = {data.name: data.value for data in model.data_vars if data not in observations}
+        every_datum = [node for node in model.named_vars.values() if isinstance(node, Data)]  # the shared ones too
+        constant = {data.name: data.value for data in every_datum if data not in observations}
         return cls(constant, [name for name, node in model.named_vars.items() if node.dtype.kind == "i"])
 
 

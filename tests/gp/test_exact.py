@@ -159,3 +159,13 @@ def test_what_was_given_for_each_old_point_does_not_serve_as_many_new_ones(kerne
     np.testing.assert_allclose(process.predict(X, pred_noise=True)[0], kernel(X) @ np.linalg.solve(whole, Y))
     with pytest.raises(ppl.Error, match="cannot serve new"):
         process.predict(X + 1, pred_noise=True)
+
+
+def test_latent_values_are_not_carried_over_to_other_points_that_are_shared():
+    points = ppl.math.shared(X[:3], "X")
+    with ppl.Model() as model:
+        ppl.Normal("y", Latent(cov_func=SLOW).prior("f", points), 0.3, observed=Y[:3])
+    result = ppl.infer(model, seed=1, draws=10, check=False)
+    points.set_value(X[3:6])
+    with pytest.raises(ppl.Error, match="fitted given the old X"):
+        ppl.predict(model, result)

@@ -176,3 +176,11 @@ def test_the_seed_of_the_given_draws_does_not_tie_the_fresh_noise_to_them():
     pairs += [(draws, *ppl.simulate([y], {"scale": draws}, seed=1)) for draws in (result["scale"].ravel(), from_prior)]
     for scales, predicted in pairs:
         assert abs(stats.spearmanr(scales, predicted / scales).statistic) < 4.5 / len(scales) ** 0.5
+
+
+def test_a_constraint_that_fresh_observations_need_not_obey_is_named():
+    with ppl.Model() as model:
+        y = ppl.Normal("y", ppl.Normal("mu"), 1, observed=[1, 2])
+        ppl.Potential("is positive", ppl.math.switch(y > 0, 0, -np.inf))
+    with pytest.warns(UserWarning, match="y is drawn afresh .* need not obey is positive"):
+        ppl.predict(model, ppl.infer(model, seed=1), seed=1)
