@@ -188,10 +188,11 @@ def _leaping_events(
     jumps = Jumps(tensor, Graph(model))
     if jumps.events is None:
         return []
-    names = (_declared(model, jumps.events).name, *(variable.name for variable in jumps.variables))
+    events, expression = (_declared(model, one).name for one in (jumps.events, tensor))
+    names = (events, expression, *(variable.name for variable in jumps.variables))
     affordable = PILOT_NUMBERS // (CHAINS * sum(model[name].size for name in names))
     pilot = _result_of(Driver(model, method), names, min(max(affordable, 16), FIRST_DRAWS), False, rng)
-    return jumps.leaps(pilot, pilot[names[0]], precision, rng)
+    return jumps.leaps(pilot, pilot[events], pilot[expression], precision, rng)
 
 
 def _part_within(

@@ -16,6 +16,7 @@ MOST_FORKS = 64  # arrays of them
 MOST_FORKED_STATES = 12  # of a discrete variable, that are each a fork; of more, only that above the least is
 SELDOM = 100  # draws; an event that is seen more often than this is weighed well enough by plain draws
 PROBES = 8  # draws, at which the size of a leap is measured
+MOST_FURTHER_PROBES = 64  # for elements that were zero at those; no larger array has its leaps weighed
 
 Values = dict[Tensor, np.ndarray]
 
@@ -52,18 +53,23 @@ class Jumps:
         return value_of(self.tensor, point)
 
     def leaps(
-        self, draws: Mapping[str, np.ndarray], happened: np.ndarray, precision: float, rng: np.random.Generator
+        self,
+        draws: Mapping[str, np.ndarray],
+        happened: np.ndarray,
+        values: np.ndarray,
+        precision: float,
+        rng: np.random.Generator,
     ) -> list[Tensor]:
-        """The events that make such leaps, as some draws show them."""
+        """The events that make such leaps, as some draws show them. `values` are those of the expression."""
         happened = happened.reshape(-1, happened.shape[-1])
         total = len(happened)
-        rows = np.linspace(0, total - 1, PROBES).astype(int)
+        rows = _probed_rows(values.reshape(total, -1) != 0)
+        if not len(rows):  # the expression is itself rare, and is weighed as such
+            return []
         points: list[Values] = [
             {v: 1.0 * draws[v.name].reshape(-1, *v.shape)[row] for v in self.variables} for row in rows
         ]
         usual = np.array([value_of(self.tensor, point) for point in points])
-        if not usual.any():  # the expression is itself rare, and is weighed as such
-            return []
         counts = np.split(happened.sum(axis=0), np.cumsum([fork.event.size for fork in self.forks]))
         events = []
         for fork, count in zip(self.forks, counts):
@@ -75,6 +81,16 @@ class Jumps:
                 if (hidden > precision * np.abs(usual).max(axis=0))[usual.any(axis=0)].any():
                     events.append(fork.event.ravel()[np.flatnonzero(rare)].sum() > 0)
         return events
+
+
+def _probed_rows(is_nonzero: np.ndarray) -> np.ndarray:
+    """A leap is measured against a usual value that is not zero. These draws show one for each element, if any do."""
+    candidates = np.flatnonzero(is_nonzero.any(axis=1))
+    if not len(candidates):
+        return candidates
+    even = candidates[np.linspace(0, len(candidates) - 1, PROBES).astype(int)]
+    unseen = is_nonzero.any(axis=0) & ~is_nonzero[even].any(axis=0)
+    return np.append(even, np.unique(is_nonzero[:, unseen].argmax(axis=0))[:MOST_FURTHER_PROBES])
 
 
 def _generators(graph: Graph) -> dict[Tensor, Tensor]:

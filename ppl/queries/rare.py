@@ -40,7 +40,9 @@ FEW_REGIONS = 4  # of more, each gets a third of the population
 MOST_ENTRANCES = 16  # each needs a population of its own; with more, the estimate is not trusted
 DRAWS_TO_BELIEVE = 20_000  # before the error of importance sampling is believed
 NUMBERS_AT_ONCE, MOST_NUMBERS = 2**19, 2**27  # draws, times dimensions, times components: in a batch, and in all
-MOST_SHORTFALL = 2.5  # in log probability, below that of subset simulation, which is rough but not so rough
+MOST_SHORTFALL = (
+    2.5  # in the logarithm of the mean size, below that of subset simulation, which is rough but not so rough
+)
 LINEAR = 8  # spreads from the centre, beyond which a coordinate turns logarithmic, so that heavy tails become light
 
 Reached = tuple[np.ndarray, float]  # draws within a region, and roughly the log of its probability
@@ -120,12 +122,13 @@ def rare_mean(node: Deterministic, k: int, method: Any, precision: float, rng: n
             whole = _integral(clustered_proposal([(at.draws, 0.0)]), lambda z: (at(z)[0], 1.0), precision, rng)
             log_total = whole.log_scale + math.log(whole.mean)
             total_error, steady = whole.sums.relative_error, whole.steady
-        mixture = clustered_proposal([*reached, *_populations_at(entrances[:MOST_ENTRANCES], at, rng)])
+        shares = _by_share_of_mean([*reached, *_populations_at(entrances[:MOST_ENTRANCES], at, rng)], at)
+        mixture = clustered_proposal(shares)
         part = _integral(mixture, lambda z: at(z)[:2], precision, rng)
     value = part.mean * math.exp(part.log_scale - log_total)
     error = math.hypot(part.sums.relative_error, total_error)
     # Subset simulation is a second opinion, if a rough one, on whether the proposal covers the event.
-    shortfall = max(log_probability for _, log_probability in reached) - (part.log_hits - log_total)
+    shortfall = max(log_share for _, log_share in shares[: len(reached)]) - (part.log_size - log_total)
     is_covered = shortfall < MOST_SHORTFALL and len(entrances) <= MOST_ENTRANCES
     sound = bool(steady and part.steady and is_covered and error <= ROUGH)
     if not sound:
@@ -173,6 +176,14 @@ def _populations_at(entrances: list[Entrance], at: WhitenedSpace, rng: np.random
             yield found[0], log_probability
 
 
+def _by_share_of_mean(populations: list[Reached], at: WhitenedSpace) -> list[Reached]:
+    """Each probability, times the size of the expression there. A faint region may hold most of the mean."""
+    sizes = np.array([np.abs(at(points)[1]).mean() for points, _ in populations])
+    is_known = (sizes > 0) & (sizes < np.inf)
+    sizes[~is_known] = sizes[is_known].max() if is_known.any() else 1
+    return [(points, log_chance + math.log(size)) for (points, log_chance), size in zip(populations, sizes)]
+
+
 def _has_mass_one(block: Block) -> bool:
     is_prior = all(factor.prior_of for factor in block.factors)
     return is_prior and is_untruncated(block.joint) and all(law.normalised for u in block.unknowns for law in u.laws)
@@ -201,11 +212,11 @@ def _bearing_on(joint: Joint, node: Tensor) -> Block:
 
 
 class WeightedIntegral(NamedTuple):
-    """The integral is `mean * exp(log_scale)`. `log_hits` is the log of the mass where the integrand is not zero."""
+    """The integral is `mean * exp(log_scale)`. `log_size` is the log of that of the absolute values."""
 
     sums: Sums
     log_scale: float
-    log_hits: float
+    log_size: float
 
     @property
     def mean(self) -> float:
@@ -223,7 +234,7 @@ def _integral(
     """Importance sampling, batch by batch. `integrand` gives a log density, and the values to multiply it by."""
     width = mixture.means.size + 16  # the cost of a draw, with some for the density
     batch = max(NUMBERS_AT_ONCE // width, 256)
-    sums, hits, log_scale = Sums(), 0.0, -np.inf
+    sums, size, log_scale = Sums(), 0.0, -np.inf
     while sums.draws * width < MOST_NUMBERS:
         points = mixture.draw(batch, rng)
         log_density, values = integrand(points)
@@ -232,11 +243,12 @@ def _integral(
         if log_scale == -np.inf:
             log_scale = log_weights[inside].max(initial=-np.inf)
         weights = np.exp(log_weights[inside] - log_scale)
-        hits += weights.sum()
-        sums = sums.plus(weights * np.broadcast_to(values, batch)[inside], zeros=batch - weights.size)
+        terms = weights * np.broadcast_to(values, batch)[inside]
+        size += np.abs(terms).sum()
+        sums = sums.plus(terms, zeros=batch - terms.size)
         is_even = sums.largest_share <= LARGEST_SHARE / 5  # well within the limit, as the loop stops when it is lucky
         if sums.draws > DRAWS_TO_BELIEVE and sums.relative_error <= precision and is_even:
             break
     if not 0 < abs(sums.total) < np.inf:
         raise Declined("the weights are all zero, or not all finite")
-    return WeightedIntegral(sums, log_scale, math.log(hits / sums.draws) + log_scale)
+    return WeightedIntegral(sums, log_scale, math.log(size / sums.draws) + log_scale)

@@ -113,3 +113,12 @@ def test_a_foreign_or_undefined_expression_is_refused():
 )
 def test_a_rare_event_counts_the_way_in_that_one_leap_gives(declare, exact):
     assert right(estimate(lambda: declare() > 5, precision=0.03), exact + tail(5), 0.03)
+
+
+@pytest.mark.parametrize(("common", "rare", "size"), [(3, 6, 1e8), (4.5, 9, 1e16)])
+def test_a_rare_leap_counts_beside_a_value_that_is_mostly_zero(common, rare, size):
+    with ppl.Model() as model:
+        x, z = ppl.Normal("x"), ppl.Normal("z")
+    found = ppl.expect(model, 1.0 * (x > common) + size * (z > rare), seed=1, precision=0.02)
+    exact = stats.norm.sf(common) + size * stats.norm.sf(rare)
+    assert abs(found.value - exact) < 4.5 * found.error < exact / 5
