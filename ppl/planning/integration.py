@@ -13,7 +13,7 @@ from ppl.planning.bidding import Auctioneer, Method, Policy
 from ppl.planning.cases import by_cases
 from ppl.planning.registry import strategies
 from ppl.planning.remaining import RemainingModel
-from ppl.planning.structure import structured
+from ppl.planning.structure import paired, structured
 from ppl.rewrites.gaussian import is_unbounded
 from ppl.strategies.protocol import Refusal, Rewrite
 from ppl.strategies.targets.batched import FEW_DIMENSIONS
@@ -155,6 +155,8 @@ def _harm(rest: RemainingModel, block: Sequence[Unknown], factors: list[Factor],
 
 def _waste(auctioneer: Auctioneer, rest: RemainingModel, block: Sequence[Unknown]) -> str | None:
     """An integral that leaves many dimensions is taken again at each of their steps. A better plan may need none."""
+    if pair := next(filter(None, (paired(auctioneer, rest, unknown) for unknown in block)), None):
+        return f"that would leave a mode of {pair.block.unknowns[1]} for each state"
     size = sum(unknown.size for unknown in block)
     if not all(map(is_unbounded, block)) or sum(unknown.size for unknown in rest.unknowns) - size <= FEW_DIMENSIONS:
         return None

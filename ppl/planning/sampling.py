@@ -12,7 +12,7 @@ from ppl.planning.auction import Choice, Outcome, Refusals
 from ppl.planning.bidding import Auctioneer, Method, Policy
 from ppl.planning.cases import by_cases
 from ppl.planning.remaining import RemainingModel
-from ppl.planning.structure import structured
+from ppl.planning.structure import paired, structured
 
 Updates = dict[Unknown, Choice | None]  # in the order of the sweep; those that move together share a choice
 
@@ -29,7 +29,10 @@ def choose_samplers(
     # Children come first, so that the first sweep carries the data upwards.
     alone = {u: auctioneer.offer(rest, [u], rest.touching([u]), "sweep") for u in reversed(part)}
     updates: Updates = {unknown: outcome.winner for unknown, outcome in alone.items()}
-    grouped = _continuous_together(auctioneer, rest, part, updates)
+    pairs = filter(None, (paired(auctioneer, rest, unknown) for unknown in part))
+    in_pairs = {unknown: choice for choice in pairs for unknown in choice.block.unknowns}
+    updates |= in_pairs
+    grouped = _continuous_together(auctioneer, rest, [u for u in part if u not in in_pairs], updates)
     updates |= {unknown: outcome.winner for unknown, outcome in grouped.items() if outcome.winner}
     updates |= _tied_together(auctioneer, rest, part)
     for unknown, choice in updates.items():

@@ -11,6 +11,7 @@ from ppl.planning.auction import Choice, auction, is_built_in, proposals
 from ppl.planning.bidding import Auctioneer, Policy
 from ppl.planning.registry import strategies
 from ppl.planning.remaining import RemainingModel
+from ppl.rewrites.selection import selected_by
 from ppl.strategies.protocol import Rank, Strategy
 from ppl.strategies.targets.batched import FEW_DIMENSIONS
 
@@ -26,6 +27,19 @@ def structured(auctioneer: Auctioneer, rest: RemainingModel, part: list[Unknown]
         found = next(filter(None, plans), [])
         auctioneer.structures[situation] = [] if found and _is_outbid(auctioneer, rest, part) else found
     return auctioneer.structures[situation]
+
+
+def paired(auctioneer: Auctioneer, rest: RemainingModel, indicators: Unknown) -> Choice | None:
+    """The update that moves these with the coefficients that they select, if they are such indicators."""
+    factors = rest.touching([indicators]) if indicators.discrete else []
+    beside = [unknown for unknown in rest.unknowns if any(factor.depends_on([unknown]) for factor in factors)]
+    if not all(auctioneer.methods[unknown] is Policy.AUTO for unknown in beside):
+        return None
+    coefficients = selected_by(indicators, auctioneer.block(rest, beside, rest.touching(beside), "sweep"))
+    if coefficients is None:
+        return None
+    pair = indicators, coefficients
+    return auctioneer.offer(rest, pair, rest.touching(pair), "sweep").winner
 
 
 def _is_outbid(auctioneer: Auctioneer, rest: RemainingModel, part: list[Unknown]) -> bool:

@@ -22,9 +22,11 @@ from ppl.numerics.weights import draw_states
 from ppl.rewrites.block import Block, Draw
 from ppl.rewrites.elimination import eliminated, summable
 from ppl.rewrites.elimination_order import TooEntangled
+from ppl.rewrites.selection import selected_by
 from ppl.rewrites.tied_blocks import drawn_in_blocks
 from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Rewrite, Sample
 from ppl.strategies.targets.elementwise import Elements, Elementwise
+from ppl.strategies.targets.pairs import PairUpdate
 from ppl.strategies.update import Iteration, Tracer
 
 MOST_STATES = 2**20  # that are listed and weighed one by one
@@ -45,6 +47,13 @@ class Enumerate(Rewrite):
 
     def bid(self, block: Block) -> Bid | Refusal:
         """Where elimination fails, try every joint state; and failing that, blocks, or one element at a time."""
+        if _are_pairs(block):
+            indicators, coefficients = block.unknowns
+            reason = (
+                f"each element of {indicators} is weighed at its 2 values, by a normal approximation to the element of "
+                f"{coefficients} that it selects; a Metropolis step moves the two together"
+            )
+            return Bid(Rank.EXACT_CONDITIONAL, reason)
         try:
             return super().bid(block)
         except Declined as declined:
@@ -62,7 +71,13 @@ class Enumerate(Rewrite):
             raise
 
     def update(self, block: Block) -> Tracer:
+        if _are_pairs(block):
+            return partial(PairUpdate, block)
         return partial(OneAtATime, block.analysed(Elements))
+
+
+def _are_pairs(block: Block) -> bool:
+    return block.role == "sweep" and block.unknowns[1:] == (selected_by(block.unknowns[0], block),)
 
 
 def _in_blocks(block: Block, too_entangled: Declined) -> Draw | None:

@@ -33,6 +33,7 @@ from ppl.strategies.targets.pool import (
 )
 from ppl.strategies.targets.prior_check import are_weak
 from ppl.strategies.targets.proposals import Proposals, from_law, from_own_prior
+from ppl.strategies.targets.unseen_peaks import unseen_peak
 
 LEAST_FROM_PRIOR = 0.03  # the same for the prior, whose draws are cheaper and whose weights are bounded
 PRIOR = object()  # the proposal that is tried when a fitted one fails
@@ -101,10 +102,12 @@ class Importance(Strategy):
         if not are_weak(proposals.log_ratio):
             return Refusal("under so many data, few draws from the prior would have any weight")
         weights, _ = normalise(proposals.pilot())
-        if (efficiency := effective_size(weights) / weights.size) < LEAST_FROM_PRIOR:
+        efficiency = effective_size(weights) / weights.size
+        is_last_resort = any(unknown.law.has_atoms for unknown in block.unknowns)
+        if efficiency < LEAST_FROM_PRIOR and not is_last_resort:
             return Refusal(f"less than {LEAST_FROM_PRIOR:.0%} of draws from the prior would be effective")
         reason = f"weighs draws from the prior, of which about {efficiency:.0%} are effective"
-        return Bid(self.best, reason, independent_draws=partial(self._sample_by_given, proposals))
+        return Bid(self.best, reason, independent_draws=partial(self._sample_by_prior, block, proposals))
 
     def _fitted(self, target: Target, modes: list[Mode], request: Request, thrifty: bool) -> TMixture:
         """A proposal. In many dimensions it gives up early, unless it was asked for."""
@@ -167,6 +170,11 @@ class Importance(Strategy):
             sample.separated = False  # tempering would start from the same modes, and miss the same mass
         elif sample.problem:
             sample.modes = target.values_at(modes, request)
+        return sample
+
+    def _sample_by_prior(self, block: Block, proposals: Proposals, request: Request) -> Sample:
+        sample = self._sample_by_given(proposals, request)
+        sample.problem = sample.problem or unseen_peak(block, sample.pool[1])
         return sample
 
     def _sample_by_given(self, proposals: Proposals, request: Request) -> Sample:

@@ -178,8 +178,8 @@ def climb(log_density: LogDensity, points: np.ndarray, heights: np.ndarray) -> l
     return [climbers.optimum(k) for k in order if climbers.alive[k]]
 
 
-def climb_each(log_density: LogDensity, starts: np.ndarray, variants: np.ndarray) -> np.ndarray:
-    """An optimum of each variant of a density, from the best of some starts. A variant is a row of more arguments."""
+def climb_each(log_density: LogDensity, starts: np.ndarray, variants: np.ndarray) -> dict[int, Optimum]:
+    """An optimum of each variant of a density that has one, from the best start. A variant is a row of arguments."""
 
     def density_of(chosen: np.ndarray) -> LogDensity:
         """For batches that hold as many points for each of these variants, in turn."""
@@ -188,7 +188,7 @@ def climb_each(log_density: LogDensity, starts: np.ndarray, variants: np.ndarray
     tried = heights_at(density_of(variants), np.tile(starts, (len(variants), 1, 1)))
     climbers = _Climbers(starts[tried.argmax(axis=1)], tried.max(axis=1))
     climbers.climb_apart(lambda rows: density_of(variants[rows]), MOST_STEPS)
-    return climbers.points[climbers.alive]
+    return {k: climbers.optimum(k) for k in range(len(variants)) if climbers.alive[k]}
 
 
 def climb_holding(log_density: LogDensity, points: np.ndarray, axes: np.ndarray) -> list[Optimum]:

@@ -119,7 +119,8 @@ def _by_component(components: Components | None, starts: np.ndarray) -> Iterator
     if components:
         batch, variants = components
         with suppress(Declined):
-            yield climb_each(lambda given: _finite(batch(given.shape[1], given=given)[0]), starts, variants)
+            optima = climb_each(lambda given: _finite(batch(given.shape[1], given=given)[0]), starts, variants)
+            yield np.reshape([optimum.point for optimum in optima.values()], (-1, starts.shape[1]))
 
 
 class Switches:
