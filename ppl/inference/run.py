@@ -45,7 +45,6 @@ from ppl.native.workers import Workers
 from ppl.planning.auction import Choice, Unfit
 from ppl.results import Envelope, Result
 from ppl.results.record import Declared
-from ppl.rewrites.jumps import holds_across_jumps
 from ppl.strategies.protocol import Forecast, Request, Sample, Sighting
 
 LEAST_INDEPENDENT_DRAWS = 3000  # by default, over all the chains; they have no stopping rule that could ask for more
@@ -288,7 +287,7 @@ class Run:
         """An integral that fails in one state may keep the draws from it, and so pass its checks at all of them."""
         for choice in self.program.choices.integrated:
             check = choice.bid.draw and choice.bid.draw.in_every_state
-            if check and not holds_across_jumps(self.program.joint, check.holds, self._declared_draws):
+            if check and not check.passes(self.program.joint, self._declared_draws):
                 raise Unfit(choice, check.complaint)
 
     def _problems(self, recovered: Recovered, arrays: Mapping[str, np.ndarray]) -> list[str]:

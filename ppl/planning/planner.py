@@ -58,18 +58,18 @@ def choose(joint: Joint, method: Any, lessons: Lessons) -> Choices:
     informed, ancestral, not_set_aside = set_aside(auctioneer)
     integration = integrate_out(auctioneer, informed)
 
+    passed_over = {
+        unknown: {**not_set_aside.get(unknown, {}), **integration.refusals.get(unknown, {})}
+        for unknown in integration.rest.unknowns
+    }
     sampled = []
     for part in integration.rest.parts_to_plan():
-        for choice in choose_samplers(auctioneer, integration.rest, part, not_set_aside):
+        for choice in choose_samplers(auctioneer, integration.rest, part, passed_over):
             if _is_whole_integral(choice):
                 integration.take_out(choice)
             else:
                 sampled.append(choice)
 
-    passed_over = {
-        unknown: {**not_set_aside.get(unknown, {}), **integration.refusals.get(unknown, {})}
-        for unknown in integration.rest.unknowns
-    }
     return Choices(
         sampled, integration.choices, ancestral, informed, integration.rest, passed_over, integration.lost_digits
     )

@@ -20,6 +20,7 @@ from ppl.ir.passes.optimise import optimised
 from ppl.ir.reference import Point
 from ppl.language.variable import Variable
 from ppl.lazy import cached_property
+from ppl.rewrites.jumps import JumpCheck
 from ppl.routines.contraction import Contraction
 
 MOST_ROWS = 20_000_000  # in any table that a rewrite builds
@@ -189,7 +190,7 @@ class Draw:
     marginal: list[Factor] | None = None
     doubts: list[ErrorCheck] = field(default_factory=list)
     why_no_marginal: str = "it has no integral"
-    in_every_state: ErrorCheck | None = None  # must hold at the draws, and wherever they could have jumped to
+    in_every_state: JumpCheck | None = None
 
 
 def only_jumps(integral: Source | Plate) -> bool:

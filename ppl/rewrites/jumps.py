@@ -6,17 +6,21 @@ Draws show when a variable creeps up to where an approximation fails. One that j
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+from sympy import atan, erf, erfc, tanh
 
+from ppl.algebra.functions import Maximum, Minimum, Ndtr, Sigmoid
 from ppl.graph.joint import Joint, Unknown
 from ppl.graph.prior import Prior
-from ppl.ir.nodes import Source, nodes_under, plates_under, stepped_roots
+from ppl.ir.nodes import Source, nodes_under, plates_under, stages_under, stepped_roots
 from ppl.ir.reference import Point
 from ppl.numerics.line.change_of_variable import onto_interval
 
 TRIED_STATES, MIXED_STATES = 256, 16  # values that each element takes in turn; and random combinations
 MOST_TRIED_CELLS = 2**22  # that are computed at all of those
+RAMPS = Sigmoid, Ndtr, tanh, erf, erfc, atan, Maximum, Minimum  # each is all but a step if its argument is steep
 
 Values = Mapping[Unknown, np.ndarray]  # each shaped (draws, size)
 
@@ -27,10 +31,25 @@ def jumping(joint: Joint, source: Source) -> list[Unknown]:
     return [u for u in joint.unknowns if u in source.roots and (u.discrete or u in stepped)]
 
 
-@np.errstate(all="ignore")
-def holds_across_jumps(joint: Joint, holds: Source, values: Values) -> bool:
-    cells = sum(plate.rows for plate in plates_under([holds]))
-    return bool(across_jumps(joint, values, jumping(joint, holds), cells)[holds].all())
+def switching(joint: Joint, source: Source, integrated: Source) -> list[Unknown]:
+    """Those that jump, and those in a smooth stand-in for a step. A link function of what is integrated is not one."""
+    plates = (plate for stage in stages_under([source]) for plate in stage.plates)
+    ramps = (plate.having(ramp).roots for plate in plates for ramp in plate.expr.atoms(*RAMPS))
+    found = set[Source](jumping(joint, source)).union(*(roots for roots in ramps if integrated not in roots))
+    return [unknown for unknown in joint.unknowns if unknown in found]
+
+
+class JumpCheck(NamedTuple):
+    """`holds` must be nonzero wherever these unknowns could have jumped to, and not just at the draws."""
+
+    holds: Source
+    unknowns: list[Unknown]
+    complaint: str
+
+    @np.errstate(all="ignore")
+    def passes(self, joint: Joint, values: Values) -> bool:
+        cells = sum(plate.rows for plate in plates_under([self.holds]))
+        return bool(across_jumps(joint, values, self.unknowns, cells)[self.holds].all())
 
 
 @np.errstate(all="ignore")

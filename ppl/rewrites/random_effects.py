@@ -27,6 +27,7 @@ from ppl.algebra.functions import Less, Log1mExp, LogAddExp, LogNdtr, Where, is_
 from ppl.algebra.logarithms import tidy
 from ppl.algebra.supremum import supremum
 from ppl.errors import Declined, caution
+from ppl.graph.joint import Unknown
 from ppl.graph.trials import scattered
 from ppl.ir.nodes import TOTAL, Constants, Part, Plate, Read, Scope, Slot, Source, Stage
 from ppl.ir.passes.flatten import folded
@@ -34,7 +35,7 @@ from ppl.ir.passes.statistics import columns_of, identical_cells
 from ppl.numerics.grouping import grouped, ranges
 from ppl.rewrites.block import Block, Draw, ErrorCheck, marginal_factors
 from ppl.rewrites.full_conditional import FullConditional
-from ppl.rewrites.jumps import holds_across_jumps, jumping
+from ppl.rewrites.jumps import JumpCheck, switching
 from ppl.rewrites.standardise import read_inline, standardiser
 
 REACH = 6.5  # standard deviations of the prior on each side, which leave out 8e-11 of it
@@ -97,10 +98,12 @@ def integrated(block: Block, refinement: int = 1, reach: float = REACH) -> Draw:
     each = Scope(unknown.size)
     log_jacobian = each.plate(tidy(log(read_inline(each, scale))))
     parts = [*_parts_in_z(conditional, location, scale, z), Part(log_jacobian, np.arange(unknown.size))]
-    integrals = _integrals(block, Stage.summing(unknown.size, parts), z, refinement, reach)
+    log_integrands = Stage.summing(unknown.size, parts)
+    integrals = _integrals(block, log_integrands, z, refinement, reach)
 
     log_tails = _log_tails_if_bounded(block, conditional, integrals)
-    in_every_state = _check_in_every_state(block, integrals, log_tails)
+    switches = switching(block.joint, log_integrands, z)
+    in_every_state = _check_in_every_state(block, switches, integrals, log_tails) if switches else None
 
     drawn_z = _drawn_z(integrals, each)
     drawn = Stage.of(each.plate(read_inline(each, location) + read_inline(each, scale) * drawn_z), unknown.name)
@@ -237,8 +240,10 @@ def _lagrange_weights(fraction: Expr) -> list[Expr]:
 def _checks(block: Block, integrals: Integrals, log_tails: Source | None) -> list[ErrorCheck]:
     unknown, each = block.only, Scope(integrals.classes)
     too_coarse = f"{len(integrals.nodes)} nodes do not resolve the density of {unknown}"
+    accuracy, one = _marginal_accuracy(integrals), Scope(1)
     checks = [
-        ErrorCheck(_marginal_accuracy(integrals), too_coarse, MARGINAL_ERROR),
+        ErrorCheck(accuracy, too_coarse, MARGINAL_ERROR),
+        ErrorCheck(Stage.of(one.plate(_does_not_repel(one, accuracy))), too_coarse),  # few draws reach a steep cliff
         ErrorCheck(_draw_accuracy(integrals), too_coarse, DRAW_ERROR),
     ]
     if log_tails is None:
@@ -249,20 +254,25 @@ def _checks(block: Block, integrals: Integrals, log_tails: Source | None) -> lis
     return [*checks, ErrorCheck(covered, too_short)]
 
 
-def _check_in_every_state(block: Block, integrals: Integrals, log_tails: Source | None) -> ErrorCheck | None:
+def _check_in_every_state(
+    block: Block, switches: list[Unknown], integrals: Integrals, log_tails: Source | None
+) -> JumpCheck:
     """That no possible state has too coarse or too short a grid for draws to go there. It is tried at once, too."""
-    if not (unknowns := jumping(block.joint, integrals.table)):
-        return None
     each = Scope(integrals.classes)
-    is_sound = 1 - Less(number(REPELLING_ERROR), 1 - each.read(_marginal_accuracy(integrals), [0]))
+    is_sound = _does_not_repel(each, _marginal_accuracy(integrals))
     if log_tails is not None:
         is_sound *= Less(read_inline(each, log_tails), 0)
     holds = Stage.of(each.plate(Where(is_finite(each.read(integrals.log_sums)), is_sound, 1)))
-    complaint = f"{len(integrals.nodes)} nodes do not resolve its density at some values of {unknowns[0]}"
+    complaint = f"{len(integrals.nodes)} nodes do not resolve its density at some values of {switches[0]}"
+    check = JumpCheck(holds, switches, complaint)
     middle = scattered(block.joint.unknowns, 1, np.random.default_rng(0), spread=0.0)
-    if not holds_across_jumps(block.joint, holds, {unknown: middle[unknown] for unknown in block.joint.unknowns}):
+    if not check.passes(block.joint, {unknown: middle[unknown] for unknown in block.joint.unknowns}):
         raise Declined(complaint)
-    return ErrorCheck(holds, complaint)
+    return check
+
+
+def _does_not_repel(scope: Scope, accuracy: Source) -> Expr:
+    return 1 - Less(number(REPELLING_ERROR), 1 - scope.read(accuracy, [0]))
 
 
 def _marginal_accuracy(integrals: Integrals) -> Stage:

@@ -52,12 +52,24 @@ def test_a_grid_that_is_too_coarse_in_one_state_is_not_used(unit):
     assert_chance(fit(declare)["k"], special.softmax(np.log(densities @ stats.logistic.pdf(GRID)).sum(axis=0))[1])
 
 
-def test_nor_is_one_that_is_too_coarse_only_in_the_later_of_many_states():
+@pytest.mark.parametrize(
+    "switch",
+    [lambda: ppl.DiscreteUniform("k", 1, 1000) > 500, lambda: ppl.math.sigmoid(5000 * ppl.Normal("k", -0.1))],
+)
+def test_nor_is_one_that_is_too_coarse_in_the_later_of_many_states_or_past_a_smooth_switch(switch):
     def declare():
-        noise = ppl.math.switch(ppl.DiscreteUniform("k", 1, 1000) > 500, 0.003, 0.3)
-        ppl.Logistic("y", ppl.Normal("effect", 0, 1, shape=12), noise, observed=scores(12))
+        ppl.StudentT("y", 30, ppl.Normal("effect", 0, 1, shape=12), 0.5 - 0.495 * switch(), observed=scores(12))
 
     assert methods(ppl.explain(declared(declare)))["effect"] != "quadrature"
+
+
+def test_one_draw_at_which_a_grid_fails_badly_is_enough_to_give_it_up():
+    def declare():
+        noise = 0.005 + 0.495 / (1 + ppl.LogNormal("k", 0, 1) ** 300)
+        ppl.StudentT("y", 30, ppl.Normal("effect", 0, 1, shape=12), noise, observed=scores(12))
+
+    with pytest.raises(ppl.Error, match="do not resolve"):
+        ppl.infer(declared(declare), {"effect": "quadrature"}, seed=1, cores=1)
 
 
 def test_nor_is_one_that_is_too_short_in_one_state():
