@@ -74,10 +74,14 @@ class Cube:
         return taken
 
     def unknown(self, name, law, shape):
-        x = self.named[name] = law.placed.ppf(self.uniforms(np.prod(shape)).reshape(-1, *shape))
+        u = self.uniforms(np.prod(shape)).reshape(-1, *shape)
+        x = self.named[name] = law.placed.ppf(u)
         self.stored[name] = law.stored(x)
         if law.proposal:
-            log_ratio = by_node(law.logp(x) - law.proposal.logp(x))
+            is_rounded = (
+                False if law.discrete or law.rank or not law.cdf else law.proposal.ppf(u + (0.5 - u) / 100) == x
+            )
+            log_ratio = by_node(np.where(is_rounded, np.nan, law.logp(x) - law.proposal.logp(x)))
             self.weigh(log_ratio)
             self.log_prior_weight = self.log_prior_weight + log_ratio.sum(axis=1)
 

@@ -267,6 +267,7 @@ def polygamma(n: int, x: Expr) -> Expr:
     zeta = sympy.Add(*((x + k) ** -power for k in range(terms))) + far**-n / n + far**-power / 2
     for k in range(2, 14, 2):
         zeta += sympy.bernoulli(k) / math.factorial(k) * sympy.rf(power, k - 1) * far ** (1 - power - k)
+    zeta = Maximum(zeta, 0)  # which it is; to find the sign of the bare sum, sympy would solve for all of its roots
     return Where(Less(0, x), (-1) ** power * math.factorial(n) * zeta, S.NaN)
 
 

@@ -95,6 +95,9 @@ def _absolute(a: Interval) -> Interval:
 
 
 def _power(base: Interval, exponent: Expr) -> Interval:
+    least, most, _ = interval(exponent)
+    if least == most:  # a float, or a symbol for one number, may be whole too
+        exponent = fn.number(least)
     if not exponent.is_Number:
         if base.low < 0:
             return REAL
@@ -195,9 +198,14 @@ def is_increasing(call: Expr) -> bool:
     return call.func in _INCREASING or getattr(call, "increasing", False)
 
 
+def _is_whole(e: Expr) -> bool:
+    least, most, _ = interval(e)
+    return least == most and float(least).is_integer()
+
+
 def domain_of(call: Expr) -> tuple[float, float]:
     """The range of a function's first argument within which it is defined."""
-    if (call.is_Pow or isinstance(call, verbatim.Power)) and not call.args[1].is_Integer:
+    if (call.is_Pow or isinstance(call, verbatim.Power)) and not _is_whole(call.args[1]):
         return 0.0, INF
     return _DOMAINS.get(call.func) or getattr(call, "domain", (-INF, INF))
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 import numpy as np
-from sympy import Expr, S
+from sympy import Expr, S, log
 
 from ppl.algebra.functions import Discontinuous, Function
 
@@ -54,6 +54,9 @@ class Over(Verbatim):
 class Power(Verbatim):
     numpy, spelling = staticmethod(np.power), "({})**({})"
 
+    def slopes(self, a: Expr, b: Expr) -> tuple[Expr, ...]:
+        return b * Power(a, b - 1), self * log(a)
+
 
 class Root(Verbatim):
     numpy, spelling = staticmethod(np.sqrt), "sqrt({})"
@@ -66,6 +69,9 @@ class Root(Verbatim):
 class Exp(Verbatim):
     numpy, spelling = staticmethod(np.exp), "exp({})"
     increasing = True
+
+    def slopes(self, x: Expr) -> tuple[Expr, ...]:
+        return (self,)
 
 
 class Log(Verbatim):

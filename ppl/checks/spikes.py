@@ -15,6 +15,7 @@ from ppl.checks.audit import Draws
 from ppl.errors import Declined
 from ppl.graph.joint import Joint, Unknown, log_density
 from ppl.graph.prior import from_prior
+from ppl.ir.nodes import Stage
 from ppl.ir.reference import Point
 from ppl.results.text import element
 from ppl.rewrites.block import is_mixture
@@ -38,7 +39,7 @@ def missed_spikes(joint: Joint, sampled: Draws, declared: Draws) -> Iterator[str
         if not labels and not is_mixture(prior):
             continue
         with suppress(Declined), np.errstate(all="ignore"):
-            simulated = _simulated(joint, [*labels, unknown], declared)
+            simulated = _simulated(joint, [*labels, unknown], prior, declared)
             elements = np.unique(np.linspace(0, unknown.size - 1, TRIED_ELEMENTS).astype(int))
             k = next((k for k in elements if _is_missed(simulated[:, k], draws[:, k])), None)
             if k is not None:
@@ -48,7 +49,7 @@ def missed_spikes(joint: Joint, sampled: Draws, declared: Draws) -> Iterator[str
                 )
 
 
-def _simulated(joint: Joint, unknowns: list[Unknown], declared: Draws) -> np.ndarray:
+def _simulated(joint: Joint, unknowns: list[Unknown], prior: Stage, declared: Draws) -> np.ndarray:
     """The last of these, with each drawn in turn from its prior, and all others at their posterior draws."""
     last = unknowns[-1]
     count = int(np.clip(MOST_NUMBERS // sum(x.shape[1] for x in declared.values()), 2 / PEAK_SHARE, PRIOR_DRAWS))
@@ -58,7 +59,10 @@ def _simulated(joint: Joint, unknowns: list[Unknown], declared: Draws) -> np.nda
     for unknown in unknowns:
         drawn = Point(values, rng, batch=(count,))[from_prior(joint, unknown)]
         values[unknown] = np.broadcast_to(drawn, (count, unknown.size))
-    return values[last]
+    is_valid = Point(values, batch=(count,))[prior][..., 0] > -np.inf  # a scale of zero is no spike, but out of range
+    if is_valid.sum() < 1 / PEAK_SHARE:
+        raise Declined("too few of the draws are valid")
+    return values[last][is_valid]
 
 
 def _is_missed(simulated: np.ndarray, draws: np.ndarray) -> bool:

@@ -27,7 +27,7 @@ def unvisited_states(program: Program, draws: Draws, all_draws_of: Callable[[Unk
     has_hard_state = any(attempt.strategy is CASES for attempt in program.lessons.failed)  # which a search may miss too
     unchecked = [choice for choice in program.markov if has_hard_state or not program.can_search(choice)]
     moving = [unknown for choice in unchecked for unknown in choice.block.unknowns if not unknown.discrete]
-    if sum(unknown.size for unknown in moving) <= FEW_DIMENSIONS:
+    if not has_hard_state and sum(unknown.size for unknown in moving) <= FEW_DIMENSIONS:
         return
     informed = program.choices.informed
     for switch in informed.unknowns:

@@ -146,7 +146,12 @@ class Truncated(Restricted):
     def validity(self) -> list[Condition]:
         total = self._total()[0]
         possible = Condition(total > -math.inf, self.own[0], "lower", "some probability between its bounds")
-        return super().validity() + [possible] * (not total.unknown)
+        if not total.unknown:
+            return [*super().validity(), possible]
+        first, last = self.limits()
+        if first is self.own[0] and last is self.own[1]:
+            return super().validity()
+        return [*super().validity(), possible._replace(holds=in_order(first, last, self.discrete))]
 
     def membership(self, x: Tensor) -> list[Condition]:
         return self.inner[0].membership(x) + self._within(x)

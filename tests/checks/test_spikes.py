@@ -31,3 +31,11 @@ def test_a_spike_that_no_chain_enters_is_warned_of(prior):
 
 def test_a_spike_that_the_chains_do_enter_is_not():
     assert fit(lambda: regression(by_labels(0.1))).converged
+
+
+def test_a_state_whose_scale_is_zero_is_not_taken_for_a_spike():
+    def declare():
+        effect = ppl.Logistic("effect", 0, 0.3 * ppl.DiscreteUniform("k", 0, 2), shape=14)
+        ppl.StudentT("y", 4, effect, 1, observed=np.linspace(-2, 2, 14))
+
+    assert fit(declare)["k"].min() == 1

@@ -170,3 +170,11 @@ def test_a_truncation_has_no_false_mass_where_its_normaliser_takes_all_the_digit
 def test_a_numerical_normaliser_finds_a_narrow_bulk_far_from_its_bounds(law, exact, lower, upper, x):
     mass = exact.cdf(upper) - exact.cdf(lower)
     assert ppl.Truncated.dist(law, lower, upper).logp(x) == pytest.approx(exact.logpdf(x) - np.log(mass), abs=1e-6)
+
+
+def test_a_bound_that_leaves_a_component_empty_is_out_of_range_though_no_data_lie_there():
+    def declare():
+        cut = ppl.Truncated.dist(ppl.Exponential.dist(1), upper=ppl.Normal("upper", 0, 1))
+        ppl.Mixture("y", [0.5, 0.5], [cut, ppl.Normal.dist(0, 1)], observed=[-0.3, -1])
+
+    assert_right(fit(declare)["upper"], stats.halfnorm.mean(), stats.halfnorm.std())

@@ -161,3 +161,10 @@ def test_a_random_parameter_is_cut_off_where_the_density_has_no_integral():
     rate = ppl.infer(model, seed=1)["rate"]
     assert rate.min() > 0
     assert rate.mean() == pytest.approx(1, abs=0.05)
+
+
+def test_a_square_is_known_to_keep_a_scale_positive():
+    with ppl.Model():
+        scale = 0.7 + ppl.Normal("x", 0, 1) ** 2
+        y = ppl.Density("y", pdf=lambda x, b: np.exp(-abs(x - 3) / b), params=[scale], observed=[1.0, 2.0])
+    assert not y.distribution.doubts()

@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
-from posteriors import declared, methods
+from posteriors import assert_right, declared, fit, methods
 from random_arrays import expressions
+from scipy import stats
 
 import ppl
 from ppl.graph.terms import plate_of
@@ -45,3 +47,14 @@ def test_a_vast_whole_power_is_not_worked_out_digit_by_digit():
         ppl.Potential("steep", (ppl.Uniform("u", 0, 3) / 3) ** 100_000_000)
 
     assert set(methods(ppl.explain(declared(declare)))) == {"x", "shift", "u"}
+
+
+@pytest.mark.parametrize(
+    "undone", [lambda a: np.sqrt(a) ** 2, lambda a: np.exp(np.log(a)), lambda a: (a ** (1 / 3)) ** 3]
+)
+def test_undoing_a_root_or_a_logarithm_does_not_let_in_negative_numbers(undone):
+    def declare():
+        ppl.Normal("y", undone(ppl.Normal("a", 0, 1)), 1, observed=0)
+
+    exact = stats.halfnorm(0, 0.5**0.5)
+    assert_right(fit(declare)["a"], exact.mean(), exact.std())
