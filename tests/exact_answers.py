@@ -78,9 +78,8 @@ class Cube:
         x = self.named[name] = law.placed.ppf(u)
         self.stored[name] = law.stored(x)
         if law.proposal:
-            is_rounded = (
-                False if law.discrete or law.rank or not law.cdf else law.proposal.ppf(u + (0.5 - u) / 100) == x
-            )
+            is_diffuse = not (law.discrete or law.rank) and law.cdf is not None
+            is_rounded = is_diffuse and law.proposal.ppf(u + (0.5 - u) / 100) == x  # its weight then means nothing
             log_ratio = by_node(np.where(is_rounded, np.nan, law.logp(x) - law.proposal.logp(x)))
             self.weigh(log_ratio)
             self.log_prior_weight = self.log_prior_weight + log_ratio.sum(axis=1)
