@@ -284,3 +284,11 @@ def test_a_typed_density_gives_the_right_formula(name):
         with np.errstate(all="ignore"):  # each piece is evaluated at every level
             x = np.real(sympy.lambdify(u, step.formula, "scipy")(levels))
         np.testing.assert_allclose(exact.cdf(x), levels, atol=1e-8)
+
+
+def test_a_narrow_window_far_from_zero_is_found():
+    def declare():
+        x = ppl.Gumbel("x", 1e9 + 1234, 1e7)
+        ppl.Potential("window", ppl.math.switch((x > 1e9 + 1000) & (x < 1e9 + 1100), 0, -np.inf))
+
+    assert_right(fit(declare, "inverse_cdf")["x"], 1e9 + 1050, 100 / 12**0.5)

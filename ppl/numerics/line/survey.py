@@ -87,7 +87,8 @@ class Survey:
         return np.maximum(self.y[:-1], self.y[1:]) + np.log(self.x[1:] - self.x[:-1])
 
     def search(self, hints: Iterable[float]) -> None:
-        hinted = np.fromiter(hints, float)
+        hinted = np.unique(np.fromiter(hints, float))
+        hinted = np.append(hinted, hinted[:-1] / 2 + hinted[1:] / 2)  # two of them may be the ends of a narrow window
         self.add(np.concatenate([self._spread(_SCALES, 64), _ORDINARY, -_ORDINARY, hinted, -hinted]))
         for density in (0, 200, 4000):
             if self.y.max(initial=-np.inf) > -np.inf:

@@ -49,6 +49,7 @@ MOST_DIMENSIONS = 60  # past this, a mixture cannot be fitted, and only a poster
 WEIGHED = 4000  # points, that show how much mass the suggested modes have
 USUAL_SCOUTS = 20  # climbs from where the structure suggests
 GLIMPSE = 500  # weighted points, that a rival plan starts from and must cover
+MOST_MEASURING = 2e6  # points, after which modes are measured roughly; a constraint with teeth makes hundreds
 SIGHTED = 4  # points from each earlier attempt, that the search for modes is sure to climb from, with the heaviest
 
 LEAST_FOR_TAILS, MOST_IN_TAIL = 1000, 2.5 * OUTER  # so many draws leave more beyond a quantile once in 5,000 times
@@ -247,7 +248,7 @@ class Target:
         sure: np.ndarray,
         climbers: int,
         budget: Budget | None = None,
-        measuring: float = math.inf,
+        measuring: float = MOST_MEASURING,
     ) -> list[Mode]:
         relabel = partial(self._relabelled, request=request) if self._symmetries(request) else None
         fresh = partial(self._scattered_starts, STARTS, request.rng) if climbers > 1 else None
