@@ -31,6 +31,7 @@ LONG_TAIL = 3.0  # its mass there, over its density; such a prior has 1% of its 
 FARTHEST = 200.0  # floats still hold the square of a scale that has shrunk so much
 OUTER, INNER = 0.005, 0.16  # the shares of the draws beyond the two quantiles that show how fast their density falls
 FEWEST_DRAWS = 400  # with fewer, the outer quantile is only the last draw
+LEAST_POWER = 0.25  # of a scale, that its exponential gives; a lower one is more likely a change of units
 MOST_HIDDEN = 0.01  # of the mass
 
 
@@ -55,12 +56,16 @@ def _is_positive(unknown: Unknown) -> bool:
 
 
 def _is_a_logarithm(program: Program, unknown: Unknown) -> bool:
-    """Whether it is a scalar of which some density takes the exponential, with no other unknown."""
+    """Whether it is a scalar of which some density takes the exponential, with no other unknown or small factor."""
     if unknown.size > 1:
         return False
-    plates = plates_under([log_density(program.choices.informed.touching([unknown]))])
-    powers = (plate.having(power).roots for plate in plates for power in plate.expr.atoms(exp))
-    return any({root for root in roots if isinstance(root, Unknown)} == {unknown} for roots in powers)
+    point = Point({unknown: np.array([[0.0], [1.0]])}, batch=(2,))
+    for plate in plates_under([log_density(program.choices.informed.touching([unknown]))]):
+        for exponent in (plate.having(power.args[0]) for power in plate.expr.atoms(exp)):
+            is_alone = {root for root in exponent.roots if isinstance(root, Unknown)} == {unknown}
+            if is_alone and np.ptp(point.rows(exponent), axis=0).max() >= LEAST_POWER:
+                return True
+    return False
 
 
 class _End:

@@ -80,3 +80,10 @@ def test_a_vague_precision_has_no_plateau_since_its_effects_spread_out(is_centre
         ppl.Normal("y", effect, 1, observed=4 * SCORES[:5])
 
     assert fit(declare, "gibbs").converged
+
+
+def test_a_location_in_large_units_is_not_taken_for_a_logarithm():
+    def declare():
+        ppl.Gumbel("flood", ppl.Normal("usual", 5000, 1e4), 300, observed=[4200, 5100, 4800, 6000])
+
+    assert fit(declare, "slice").converged

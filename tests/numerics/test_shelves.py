@@ -62,4 +62,5 @@ def test_the_draws_of_a_mixture_reach_the_shelf_where_its_components_merge(monke
 
     assert abs(score()) < 4.5
     monkeypatch.setattr(Target, "_shelves", lambda *_: [])
+    monkeypatch.setattr(Target, "missed_mass", lambda *_: None)  # which would catch some of the misses
     assert score() < -4.5

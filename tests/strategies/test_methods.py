@@ -7,6 +7,7 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
+import posteriors
 import pytest
 import sympy
 from scipy import integrate, special, stats
@@ -291,4 +292,4 @@ def test_a_narrow_window_far_from_zero_is_found():
         x = ppl.Gumbel("x", 1e9 + 1234, 1e7)
         ppl.Potential("window", ppl.math.switch((x > 1e9 + 1000) & (x < 1e9 + 1100), 0, -np.inf))
 
-    assert_right(fit(declare, "inverse_cdf")["x"], 1e9 + 1050, 100 / 12**0.5)
+    posteriors.assert_right(posteriors.fit(declare, "inverse_cdf")["x"], 1e9 + 1050, 100 / 12**0.5)
