@@ -13,7 +13,7 @@ from ppl.errors import Declined
 from ppl.ir.cost import POINT_SHARE
 from ppl.native.batch import Output
 from ppl.numerics.budget import Budget
-from ppl.numerics.mixture_fit import around, fit_proposal
+from ppl.numerics.mixture_fit import GOOD, around, fit_proposal
 from ppl.numerics.modes.search import Mode, are_separated, suits_chains
 from ppl.numerics.normal_fit import fit_nearly_normal
 from ppl.numerics.t_mixture import TMixture
@@ -163,7 +163,8 @@ class Importance(Strategy):
             sample.problem = f"only {mixture.efficiency:.1%} of the proposals are effective"
         sample.separated = are_separated(modes)
         largest_log_weight = weights.log_evidence + math.log(weights.weights.max() * weights.weights.size)
-        if not sample.problem and weights.pareto_k > BORDERLINE:
+        may_be_bent = weights.pareto_k > BORDERLINE and mixture.efficiency < GOOD
+        if may_be_bent and not sample.problem:
             sample.problem = target.missed_tail(sample.values, weights.log_evidence, request)
         if complaint := target.missed_mass(mixture, weights.log_evidence, largest_log_weight, request):
             sample.problem = complaint
