@@ -17,7 +17,7 @@ from ppl.numerics.t_mixture import lower_factor, transform
 OUTER, INNER = 0.01, 0.16  # the shares of the draws beyond the start of a tail, and beyond where its stride is taken
 GAPS = np.array([0, 0.25, 0.5, 1, 2, 4])  # between stations, in the distance from the one quantile to the other
 FAINT = 1e-3  # of the mass in that distance, at which a tail is followed no further
-MEASURING = 4000  # points, for a section whose top is a kink or a wall
+MEASURING = 10_000  # points, for a section whose top is a kink or a wall
 SECTION_POINTS, WIDENING = 64, 1.2  # that weigh a section across the ridge, and how far they are spread
 
 
@@ -29,18 +29,18 @@ def heaviest_tail(log_density: LogDensity, points: np.ndarray, log_evidence: flo
     order = np.argsort(signs[:, None] * points[axes], axis=1)
     inner, here = (points.T[order[:, int((1 - share) * count)]] for share in (INNER, OUTER))
     strides = (here - inner)[np.arange(2 * d), axes]
-    shares, densities = np.zeros(2 * d), np.zeros(2 * d)  # the latter at the last station, for each stride
+    densities = np.zeros((GAPS.size, 2 * d))  # shares of the mass in a stride, by station
     followed, rng = np.flatnonzero(strides), np.random.default_rng(0)
-    for gap in GAPS:
+    for station, gap in enumerate(GAPS):
         if not followed.size:
             break
         here[followed, axes[followed]] += gap * strides[followed]
         for k, crest in zip(followed, climb_holding(log_density, here[followed], axes[followed])):
-            density = abs(strides[k]) * np.exp(_log_section(log_density, crest, axes[k], rng) - log_evidence)
-            shares[k] += gap * np.sqrt(densities[k] * density)
-            here[k], densities[k] = crest.point, density
-        followed = followed[densities[followed] > FAINT]
-    return float(min(shares.max(), 1))
+            log_section = _log_section(log_density, crest, axes[k], rng)
+            here[k], densities[station, k] = crest.point, abs(strides[k]) * np.exp(log_section - log_evidence)
+        followed = followed[densities[station, followed] > FAINT]
+    falling = np.maximum.accumulate(densities[::-1])[::-1]  # a dip is a section that was poorly measured
+    return float(min((GAPS[1:] @ np.sqrt(falling[:-1] * falling[1:])).max(), 1))
 
 
 def _log_section(log_density: LogDensity, crest: Optimum, axis: int, rng: np.random.Generator) -> float:
