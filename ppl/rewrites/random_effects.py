@@ -23,7 +23,7 @@ import numpy as np
 from sympy import Add, Expr, S, exp, log
 
 from ppl.algebra import noise
-from ppl.algebra.functions import Less, Log1mExp, LogAddExp, LogNdtr, Where, is_finite, number
+from ppl.algebra.functions import Less, Log1mExp, LogAddExp, LogNdtr, Require, Softplus, Where, is_finite, number
 from ppl.algebra.logarithms import tidy
 from ppl.algebra.supremum import supremum
 from ppl.errors import Declined, caution
@@ -33,7 +33,7 @@ from ppl.ir.nodes import TOTAL, Constants, Part, Plate, Read, Scope, Slot, Sourc
 from ppl.ir.passes.flatten import folded
 from ppl.ir.passes.statistics import columns_of, identical_cells
 from ppl.numerics.grouping import grouped, ranges
-from ppl.rewrites.block import Block, Draw, ErrorCheck, marginal_factors
+from ppl.rewrites.block import DOUBTFUL_LOSS, LOSS_AT_CUT, NEAR_THE_CUT, Block, Draw, ErrorCheck, marginal_factors
 from ppl.rewrites.full_conditional import FullConditional
 from ppl.rewrites.jumps import JumpCheck, switching
 from ppl.rewrites.standardise import read_inline, standardiser
@@ -109,7 +109,13 @@ def integrated(block: Block, refinement: int = 1, reach: float = REACH) -> Draw:
     drawn = Stage.of(each.plate(read_inline(each, location) + read_inline(each, scale) * drawn_z), unknown.name)
     checks = _checks(block, integrals, log_tails)
     constants = [plate for plate in conditional.direct if not plate.symbols_of([unknown])]
-    marginal = marginal_factors([_log_integrals(integrals), *constants], block.factors)
+    plates = [_log_integrals(integrals), *constants]
+    if any(plate.expr.has(Softplus) for plate in log_integrands.plates):
+        one, loss = Scope(1), _logistic_loss(integrals)
+        plates.append(one.plate(Require(Less(one.read(loss), LOSS_AT_CUT))))
+        is_sound = Stage.of(one.plate(Less(one.read(loss), DOUBTFUL_LOSS)))
+        checks.append(ErrorCheck(is_sound, f"rounding spoils the integral over {unknown}", NEAR_THE_CUT))
+    marginal = marginal_factors(plates, block.factors)
     distinct = f" ({integrals.classes:,} distinct)" if integrals.classes < unknown.size else ""
     words = (
         f"each element of {unknown} is one integral, by the trapezoid rule on {len(integrals.nodes)} nodes{distinct}, "
@@ -201,6 +207,17 @@ def _log_integrals(integrals: Integrals) -> Plate:
     scope = Scope(integrals.classes)
     size = scope.column(integrals.class_sizes)
     return scope.plate(size * (scope.read(integrals.log_sums) + number(math.log(integrals.step))))
+
+
+def _logistic_loss(integrals: Integrals) -> Stage:
+    """The size of the log odds at the ends of the grid, which cancel in `x - softplus(x)`.
+
+    At a scale of 1e16 their rounding lifts every element's integral, and makes a false peak that beats any prior.
+    """
+    scope, count = Scope(integrals.classes), len(integrals.nodes)
+    ends = [scope.read(integrals.table, np.arange(integrals.classes) * count + end) for end in (0, count - 1)]
+    size = Add(*(Where(is_finite(end), abs(end), 0) for end in ends))
+    return Stage.summing(1, [Part.of(scope.plate(scope.column(integrals.class_sizes) * size))])
 
 
 # The draws

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from posteriors import assert_right, declared, fit
+from posteriors import assert_right, declared, fit, midpoints, on_grid
 from scipy import special, stats
 
 import ppl
@@ -79,3 +79,21 @@ def test_a_spike_that_no_method_can_weigh_is_warned_of():
 
     with pytest.warns(ppl.ConvergenceWarning, match="may miss a state"):
         ppl.infer(declared(declare), seed=1)
+
+
+def test_a_logistic_grid_has_no_false_peak_at_a_vast_scale():
+    counts = np.array([105, 85, 110])
+
+    def declare():
+        effect = ppl.Normal("effect", 0, ppl.HalfCauchy("scale", 1), shape=300)
+        ppl.Binomial("y", 2, logit_p=ppl.Normal("mean", 0, 2) + effect, observed=np.repeat([0, 1, 2], counts))
+
+    def log_density(mean, scale):
+        p = special.expit(mean[..., None] + scale[..., None] * stats.norm.ppf(midpoints(0, 1, 400)))
+        chances = np.stack([(1 - p) ** 2, 2 * p * (1 - p), p**2], axis=-1).mean(axis=-2)
+        return np.log(chances) @ counts - mean**2 / 8 - np.log1p(scale**2)
+
+    _, (mean, sd) = on_grid(log_density, midpoints(-1, 1, 30), midpoints(0.5, 4.5, 40))
+    result = fit(declare)
+    assert result.weighted.draws["scale"][result.weighted.weights > 0].max() < 1e12
+    assert_right(result["scale"], mean, sd)
