@@ -6,7 +6,7 @@ a search for the modes that the model's structure suggests.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -45,14 +45,27 @@ class Missed(NamedTuple):
         return f"{self.sighting.source} found {self.share:.1%} of the mass {self.where} {self.unknown}"
 
 
-def first_missed(program: Program, draws: Draws, sightings: Iterable[Sighting]) -> Missed | None:
-    def in_one_labelling(values: Draws) -> dict[Unknown, np.ndarray]:
-        return in_order(program.symmetries, {unknown: x.T for unknown, x in values.items()})
+def _in_one_labelling(program: Program, values: Draws) -> dict[Unknown, np.ndarray]:
+    return in_order(program.symmetries, {unknown: x.T for unknown, x in values.items()})
 
+
+def far_share(program: Program, draws: Draws, runs: Sequence[Draws]) -> dict[Unknown, np.ndarray]:
+    """For each of some runs of one length, the largest share of it in which an element is far from the draws."""
+    if not runs:
+        return {}
+    drawn = _in_one_labelling(program, draws)
+    seen = _in_one_labelling(program, {unknown: np.hstack([run[unknown] for run in runs]) for unknown in draws})
+    return {
+        unknown: _is_far(unknown, x, drawn[unknown]).reshape(len(runs), -1, unknown.size).mean(axis=1).max(axis=1)
+        for unknown, x in seen.items()
+    }
+
+
+def first_missed(program: Program, draws: Draws, sightings: Iterable[Sighting]) -> Missed | None:
     drawn: dict[Unknown, np.ndarray] = {}
     for sighting in sightings:
-        drawn = drawn or in_one_labelling(draws)
-        seen = in_one_labelling({u: x for u, x in sighting.values.items() if u in draws})
+        drawn = drawn or _in_one_labelling(program, draws)
+        seen = _in_one_labelling(program, {u: x for u, x in sighting.values.items() if u in draws})
         for unknown, x in seen.items():
             far = _is_far(unknown, x, drawn[unknown]) * sighting.shares[:, None]
             share = far.sum(axis=0)

@@ -31,6 +31,7 @@ from ppl.inference.diagnosis import (
     worst_figures,
 )
 from ppl.inference.records import moved_into, thinned
+from ppl.inference.scouts import missed_by_sweep
 from ppl.inference.settings import DEFAULT_DRAWS, MOST_BYTES, Settings
 from ppl.inference.starts import sighted_start, start
 from ppl.inference.sweep import Chain
@@ -340,13 +341,17 @@ class Chains:
         request = self.request._replace(workers=self.request.workers.local())
         sightings = itertools.chain(request.sightings, searches(self.program, sample.values, request))
         missed = first_missed(self.program, sample.values, sightings)
+        missed = missed or missed_by_sweep(self.program, sample.values, self.chains[0].key)
         if not missed:
             return []
         choice = next(choice for choice in self.program.markov if missed.unknown in choice.block.unknowns)
         words = str(missed)
         if may_give_way and self._could_temper(choice):
             raise Unfit(choice, words, separated=True, sighting=missed.sighting)
-        return [f'{words[0].upper()}{words[1:]}, so the chains may all have missed it: try method="smc", or init=.']
+        remedy = 'try method="smc", or init='
+        if any(unknown.discrete for unknown in sample.values):  # which tempering cannot move
+            remedy = "try init=, or fit the model once for each likely value of its discrete variables"
+        return [f"{words[0].upper()}{words[1:]}, so the chains may all have missed it: {remedy}."]
 
 
 def _sighting(choice: Choice, sample: Sample) -> Sighting:
