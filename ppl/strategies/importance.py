@@ -175,7 +175,7 @@ class Importance(Strategy):
 
     def _sample_by_prior(self, block: Block, proposals: Proposals, request: Request) -> Sample:
         sample = self._sample_by_given(proposals, request)
-        sample.problem = sample.problem or unseen_peak(block, sample.pool[1])
+        sample.problem = sample.problem or unseen_peak(block, *sample.pool)
         return sample
 
     def _sample_by_given(self, proposals: Proposals, request: Request) -> Sample:

@@ -70,3 +70,16 @@ def test_a_proposal_that_loses_the_mass_beside_a_bound_is_refused():
 
     with pytest.raises(ppl.Error, match="no digits left beside its bound"):
         fit(declare, "sir")
+
+
+def test_a_state_that_the_prior_hardly_ever_draws_is_weighed():
+    def declare():
+        x = ppl.Censored("x", ppl.Normal.dist(20 * ppl.Bernoulli("z", 1e-5), 1), lower=0, upper=None)
+        ppl.StudentT("y", 4, x, 1, observed=20)
+
+    noise = stats.norm.ppf(midpoints(0, 1))
+    off, on = (stats.t.pdf(20 - (20 * z + noise).clip(0), 4).mean() * stats.bernoulli.pmf(z, 1e-5) for z in (0, 1))
+    share = on / (on + off)
+    result = fit(declare)
+    assert_right(result["z"], share, np.sqrt(share * (1 - share)))
+    assert result.log_evidence == pytest.approx(np.log(on + off), abs=4.5 * result.log_evidence_error)

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ppl.distributions.base import Law
+from ppl.algebra import noise
+from ppl.distributions.base import Law, noise_of
+from ppl.distributions.discrete import DiscreteUniform
 from ppl.distributions.truncation import Truncated
 from ppl.errors import Declined, Error
 from ppl.graph.joint import Factor, Unknown, log_density
@@ -15,7 +17,8 @@ from ppl.graph.lowering import Lowering, plates_of
 from ppl.graph.prior import from_prior
 from ppl.ir.nodes import Constants, Part, Scope, Source, Stage
 from ppl.ir.reference import Point
-from ppl.language.tensor import Placeholder, as_tensor, value_of
+from ppl.language.operators import where
+from ppl.language.tensor import EXP, LOG, Placeholder, as_tensor, value_of
 from ppl.lazy import cached_property
 from ppl.native.batch import Batch, Lanes
 from ppl.native.builder import Value
@@ -24,6 +27,7 @@ from ppl.native.frame import Frame
 from ppl.rewrites.block import Block, Draw, optimised_draws
 
 PILOT = 1000  # draws from the prior; enough to tell a rate of a few percent from none
+UNIFORM_SHARE, FEW_STATES = 0.05, 50  # the least pool then has several draws of each state, and loses little
 
 
 def consecutive_rows(unknowns: Iterable[Unknown], start: int) -> dict[Unknown, slice]:
@@ -123,7 +127,8 @@ def from_own_prior(block: Block, may_widen: bool = False) -> Proposals:
     """Proposals whose ratio is the likelihood, for a block whose prior is whole.
 
     A generator may give a number for a parameter that is out of range, so the prior's own demands stay in the ratio.
-    With `may_widen`, a truncated law that has no generator is drawn without its bounds, and the ratio makes up for it.
+    With `may_widen`, a truncated law that has no generator is drawn without its bounds, a variable with few states
+    takes each of them now and then, and the ratio makes up for both.
     """
     values: dict[Unknown, Source] = {}
     parts = log_density(f for f in block.factors if f.prior_of not in block.unknowns or f.is_demand).parts
@@ -135,6 +140,11 @@ def from_own_prior(block: Block, may_widen: bool = False) -> Proposals:
                 raise
             values[unknown], correction = _untruncated(block, unknown)
             parts += correction
+        else:
+            is_drawn_by_element = not (unknown.law.event_ndim or unknown.is_network)
+            if may_widen and is_drawn_by_element and unknown.law.normalised and unknown.states <= FEW_STATES:
+                values[unknown], correction = _with_every_state(block, unknown)
+                parts += correction
     return Proposals(values, Stage.summing(1, parts))
 
 
@@ -149,6 +159,21 @@ def _untruncated(block: Block, unknown: Unknown) -> tuple[Source, tuple[Part, ..
     scope = Scope(unknown.size)
     bounds = log_density(f for f in block.factors if f.prior_of is unknown and f.is_support)
     return drawn, (Part.of(scope.plate(scope.read(log_ratio))), *bounds.parts)
+
+
+def _with_every_state(block: Block, unknown: Unknown) -> tuple[Source, tuple[Part, ...]]:
+    """A draw that is sometimes uniform, and the log ratio of the prior to that. Data may call for a very rare state."""
+    uniform = DiscreteUniform.unchecked(unknown.interval.low, unknown.interval.high)
+
+    def draw(variable: Any) -> Any:
+        is_uniform = noise_of(noise.Uniform, variable.shape) < UNIFORM_SHARE
+        return where(is_uniform, uniform.draws(variable.shape), variable.distribution.draws(variable.shape))
+
+    def log_ratio(x: Any) -> Any:
+        return -LOG(1 - UNIFORM_SHARE + UNIFORM_SHARE / unknown.states * EXP(-x.distribution.inside(x)))
+
+    scope = Scope(unknown.size)
+    return block.joint.drawn(unknown, draw), (Part.of(scope.plate(scope.read(block.joint.along(unknown, log_ratio)))),)
 
 
 def curve(source: Source, unknown: Unknown, x: np.ndarray) -> np.ndarray:

@@ -5,23 +5,25 @@ Their weights look sound if the likelihood also has a plateau, as where a discre
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ppl.errors import Declined
-from ppl.graph.joint import log_density
-from ppl.graph.prior import Prior
+from ppl.graph.joint import Unknown, log_density
+from ppl.ir.reference import Point
 from ppl.numerics.modes.newton import climb_each, normal_log_mass
 from ppl.numerics.weights import Assessment
 from ppl.rewrites.block import Block
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 
-PRIOR_DRAWS, STARTS, MOST_STATES = 200, 8, 32  # the draws give the others: starts, and the discrete states to climb in
+POOL_DRAWS, STARTS, MOST_STATES = 1000, 8, 32  # the draws give the others: starts, and the discrete states to climb in
 UNSEEN = 10.0  # times the largest weight; a peak that is no higher has had draws on its slopes
 LEAST_PEAK = 0.01  # of the evidence
 
 
 @np.errstate(all="ignore")
-def unseen_peak(block: Block, weights: Assessment) -> str | None:
+def unseen_peak(block: Block, pool: Mapping[Unknown, np.ndarray], weights: Assessment) -> str | None:
     """What to say if there is one. The continuous unknowns climb to their best in each of some discrete states."""
     try:
         space = block.analysed(UnconstrainedSpace)
@@ -36,7 +38,7 @@ def unseen_peak(block: Block, weights: Assessment) -> str | None:
         heights = space.at(points[order])[space.density][..., 0]
         return np.where(heights < np.inf, heights, -np.inf)
 
-    drawn = space.locate(Prior(block.joint, block.unknowns).simulate(PRIOR_DRAWS, np.random.default_rng(0))).T
+    drawn = space.locate(Point({unknown: x.T[:POOL_DRAWS] for unknown, x in pool.items()}, batch=(POOL_DRAWS,))).T
     starts = np.vstack([np.zeros((~is_held).sum()), np.nan_to_num(drawn[:STARTS, ~is_held])])
     _, firsts = np.unique(drawn[:, is_held], axis=0, return_index=True)
     states = drawn[np.sort(firsts)[:MOST_STATES]][:, is_held]
