@@ -1,7 +1,8 @@
 """The integral of a density as an expression of its parameters, so that it follows them as they are sampled.
 
 Where algebra finds no formula, the rule is the double-exponential one of Takahasi and Mori (1974). Its nodes are
-fixed, which keeps it smooth in the parameters, and every other node makes a second rule to check it by.
+fixed, which keeps it smooth in the parameters, and every other node makes a second rule to check it by. Both may step
+over a narrow peak. Data gather in any that matters, so the steps under the density between them are a second check.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ NODES = 257  # odd, so that the rule of every other node has the same ends
 REACH = 60  # of the nodes, in the logarithm of their distance from a bound
 REACH_ON_LINE = 4  # with no bound; sinh(sinh(4)) is 4e11 spreads
 ERROR_OF_ONE, ERROR_OF_ALL = 1e-3, 0.1  # allowed in the log density: of one value, and of all of a variable's together
+MOST_QUANTILES, EVEN_MARKS = 1000, 128  # a peak that holds 0.3% of the data then has steps of its own
 
 Bulk = tuple[Tensor, Tensor]  # a point amid the mass, and how far the mass spreads from it
 
@@ -58,6 +60,14 @@ def require_alike(end: Tensor, name: str) -> None:
         raise Error(f"{name} is infinite for some elements and not for others. Declare the two kinds apart.")
 
 
+def _marks(data: np.ndarray) -> tuple[float, ...]:
+    """Even points are added, so that no step spans a valley between two clusters."""
+    if not data.size:
+        return ()
+    quantiles = np.quantile(data, np.linspace(0, 1, min(data.size, MOST_QUANTILES)))
+    return tuple(np.union1d(quantiles, np.linspace(data.min(), data.max(), EVEN_MARKS)).tolist())
+
+
 class Rule(NamedTuple):
     """Where the nodes lie, on the scale that stretches the support over the whole line."""
 
@@ -65,6 +75,7 @@ class Rule(NamedTuple):
     spread: float = 1.0
     tolerance: float = ERROR_OF_ONE
     unit: float | Tensor = 1.0  # of the distance from a lone bound
+    marks: tuple[float, ...] = ()  # rising points, which are dense where the data are
 
     @classmethod
     def for_tails(cls, *marks: Tensor | None) -> Rule:
@@ -81,6 +92,7 @@ class Rule(NamedTuple):
         if observed is None or observed.unknown:
             return rule
         data, ends = value_of(observed), [(end, sign) for end, sign in ((lower, 1), (upper, -1)) if not is_absent(end)]
+        rule = rule._replace(marks=_marks(data[np.isfinite(data)]))
         with np.errstate(all="ignore"):
             if any(end.unknown for end, _ in ends):
                 spread = np.nanstd(data) if len(ends) == 1 and np.isfinite(data).any() else 0
@@ -149,4 +161,15 @@ class Rule(NamedTuple):
         )
         agrees = abs(whole - half - np.log(2)) <= self.tolerance
         has_decayed = math.maximum(pieces[0][0], pieces[-1][-1]) - whole <= np.log(self.tolerance / NODES)
-        return whole, (agrees & has_decayed, warning)
+        is_settled = agrees & has_decayed
+        if len(self.marks) > 1 and np.prod(shape) == 1:  # with parameters for each row, no peak gathers the data
+            is_settled &= self._log_steps(log_density, lower, upper, len(shape)) <= whole + ERROR_OF_ONE
+        return whole, (is_settled, warning)
+
+    def _log_steps(self, log_density: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor, ndim: int) -> Tensor:
+        """The area of steps between the marks, each as high as its lower end, which the integral should exceed."""
+        marks = np.reshape(self.marks, (-1, *[1] * ndim))
+        heights = log_density(x := as_tensor(marks))
+        heights = WHERE((lower < x) & (x < upper) & (abs(heights) < 1e100), heights, -np.inf)
+        areas = math.minimum(heights[:-1], heights[1:]) + np.log(np.diff(marks, axis=0))
+        return Reduce.make(("logsumexp", 0, False), areas)

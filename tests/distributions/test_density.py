@@ -168,3 +168,15 @@ def test_a_square_is_known_to_keep_a_scale_positive():
         scale = 0.7 + ppl.Normal("x", 0, 1) ** 2
         y = ppl.Density("y", pdf=lambda x, b: np.exp(-abs(x - 3) / b), params=[scale], observed=[1.0, 2.0])
     assert not y.distribution.doubts()
+
+
+@pytest.mark.parametrize(("width", "is_missed"), [(0.02, True), (8.0, False)])
+def test_a_peak_that_holds_data_and_lies_between_the_nodes_is_in_doubt(width, is_missed):
+    data = np.append(np.linspace(1, 99, 170), stats.norm.ppf(np.linspace(0.02, 0.98, 30), 40.3, width))
+    with Model():
+        height = Data("height", 7 / width)
+        y = d.Density(
+            "y", pdf=lambda x: 1 + height * m.exp(-((x - 40.3) ** 2) / 2 / width**2), lower=0, upper=100, observed=data
+        )
+    ((is_settled, _),) = y.distribution.doubts()
+    assert value_of(is_settled) != is_missed
