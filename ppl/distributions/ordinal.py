@@ -51,8 +51,11 @@ class OrderedLogistic(Categorical):
         self.params: tuple[Tensor, ...] = as_tensor(eta, "eta"), vector(cutpoints, "cutpoints")
 
     def shares(self) -> Tensor:
-        eta, cutpoints = self.params
-        return _shares(math.sigmoid(cutpoints - eta[..., None]))
+        """As products, since a difference would lose the categories far above `eta`."""
+        eta, cuts = self.params
+        below, above = math.sigmoid(cuts - eta[..., None]), math.sigmoid(eta[..., None] - cuts)
+        between = -math.expm1(cuts[..., :-1] - cuts[..., 1:]) * above[..., :-1] * below[..., 1:]
+        return as_tensor(math.concatenate([below[..., :1], between, above[..., -1:]], -1))
 
     @property
     def support(self) -> Domain:

@@ -120,6 +120,11 @@ def _from_here_on(p: Tensor) -> Tensor:
     return p[..., ::-1].cumsum(-1)[..., ::-1]
 
 
+def _for_each_entry(a: Tensor, x: Tensor) -> Tensor:
+    """One concentration stands for them all, and so counts once for each in their sum."""
+    return a.broadcast((*a.shape[:-1], *x.shape[-1:])) if a.shape[-1] == 1 else a
+
+
 def category(p: Tensor, shape: Shape) -> Tensor:
     """A draw of an index into each row of probabilities."""
     steps = p.cumsum(-1)
@@ -191,7 +196,7 @@ class Dirichlet(Law):
         return [*over_events(positive.conditions(x, "value", "values must be {}")), summed]
 
     def density(self, x: Tensor) -> Tensor:
-        (a,) = self.params
+        a = _for_each_entry(self.params[0], x)
         return (
             Template.of(lambda x, a: (a - 1) * sympy.log(x), 2)(x, a).sum(-1)
             + LOG_GAMMA(a.sum(-1))
@@ -257,7 +262,7 @@ class DirichletMultinomial(Multinomial):
         return []
 
     def density(self, x: Tensor) -> Tensor:
-        n, a = self.params
+        n, a = self.params[0], _for_each_entry(self.params[1], x)
         ways = Template.of(lambda k, a: LogRising(a, k) - LogGamma(k + 1), 2)
         return ways(x, a).sum(-1) - ways(n, a.sum(-1))
 

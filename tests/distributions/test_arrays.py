@@ -175,3 +175,17 @@ def test_several_walks_have_time_on_their_last_axis():
 def test_bad_arguments_are_named(make, words):
     with Model(), pytest.raises(Error, match=words):
         make()
+
+
+def test_one_concentration_counts_for_every_entry():
+    shares, counts = [0.2, 0.3, 0.5], [1, 0, 2]
+    assert d.Dirichlet.dist([2.0], shape=3).logp(shares) == pytest.approx(stats.dirichlet([2] * 3).logpdf(shares))
+    expected = stats.dirichlet_multinomial([2] * 3, 3).logpmf(counts)
+    assert d.DirichletMultinomial.dist(3, [2.0], shape=3).logp(counts) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_ordered_counts_keep_their_digits_in_both_tails(sign):
+    law = d.OrderedMultinomial.dist(40 * sign, [-1, 1], 2)
+    assert law.logp([1, 0, 1]) == pytest.approx(np.log(2) - 41)
+    assert law.logp([0, 2, 0]) == pytest.approx(2 * (np.log1p(-np.exp(-2)) - 39))
