@@ -23,6 +23,9 @@ from ppl.numerics.weights import resample
 from ppl.strategies.protocol import Sighting
 
 NEAR_THE_MIDDLE = 10  # starts that are tried there
+MOST_DOUBLINGS = 4.6  # of the spread of later starts, which then reach 3e10 on a half-line
+# Counts try these first, which reach 50, 300 and 3,000. From a billion, those that share a rate would never come back.
+FOR_COUNTS = 2.0, 2.5, 3.0
 
 Given = dict[Unknown, np.ndarray]  # NaN where no value was given
 
@@ -122,26 +125,34 @@ def _candidates(
         values = somewhere(unknown, point, rng, reach)
         return np.sort(values) if unknown in ordered else values
 
+    def repaired(attempts: int, most_doublings: float) -> Iterator[Point]:
+        point = filled(lambda unknown, point: somewhere(unknown, point, rng))
+        for _ in range(attempts):
+            blamed, spread = _blamed(point, factors, unknowns), 2 ** rng.uniform(0, most_doublings)
+            yield (point := filled(partial(_redrawn, blamed=blamed, old=point, spread=spread, rng=rng)))
+
     for _ in range(NEAR_THE_MIDDLE):
         yield filled(near_middle)
+    attempts = int(np.clip(3e7 / sum(factor.plate.rows for factor in factors), 20, 400))
+    if any(unknown.discrete and unknown.states == np.inf for unknown in unknowns):
+        for most_doublings in FOR_COUNTS:
+            yield from repaired(attempts // len(FOR_COUNTS), most_doublings)
     drawn = Prior(joint, unknowns).simulate(20, rng)
     for k in range(20):
         yield filled(lambda unknown, point, k=k: _kept_inside(unknown, drawn[unknown][k], point, rng))
-    point = filled(lambda unknown, point: somewhere(unknown, point, rng))
-    for _ in range(int(np.clip(3e7 / sum(factor.plate.rows for factor in factors), 20, 400))):
-        blamed, old, spread = _blamed(point, factors, unknowns), point, 2 ** rng.uniform(0, 4.6)
+    yield from repaired(attempts, MOST_DOUBLINGS)
 
-        def redrawn(
-            unknown: Unknown, point: Point, blamed: Any = blamed, old: Point = old, spread: float = spread
-        ) -> np.ndarray:
-            again = (
-                blamed[unknown] & (rng.random(unknown.size) < 0.7) if unknown.ranges_freely else blamed[unknown].any()
-            )
-            return _kept_inside(
-                unknown, np.where(again, somewhere(unknown, point, rng, spread), old[unknown]), point, rng
-            )
 
-        yield (point := filled(redrawn))
+def _redrawn(
+    unknown: Unknown,
+    point: Point,
+    blamed: dict[Source, np.ndarray],
+    old: Point,
+    spread: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    again = blamed[unknown] & (rng.random(unknown.size) < 0.7) if unknown.ranges_freely else blamed[unknown].any()
+    return _kept_inside(unknown, np.where(again, somewhere(unknown, point, rng, spread), old[unknown]), point, rng)
 
 
 def _kept_inside(unknown: Unknown, values: np.ndarray, point: Point, rng: np.random.Generator) -> np.ndarray:

@@ -291,3 +291,12 @@ def test_imputed_whole_numbers_and_reals_each_keep_their_type_and_their_data():
 def test_faulty_data_are_refused_with_the_cause(observed, words):
     with pytest.raises(ppl.Error, match=f"visits.*{words}"):
         declared(lambda: Poisson("visits", Gamma("rate", 2, 1) * np.ones(3), observed=observed))
+
+
+def test_counts_under_a_vague_rate_start_near_the_data():
+    seen = np.random.default_rng(0).poisson(6, 30)
+    with ppl.Model() as model:
+        size = ppl.Poisson("size", ppl.math.exp(ppl.Normal("log_rate", 0, 100)), shape=30)
+        ppl.Binomial("seen", size, 0.5, observed=seen)
+    first = ppl.infer(model, "slice", seed=1, tune=0, draws=1, check=False)
+    assert first["size"].max() < 1000
