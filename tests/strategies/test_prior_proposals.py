@@ -83,3 +83,13 @@ def test_a_state_that_the_prior_hardly_ever_draws_is_weighed():
     result = fit(declare)
     assert_right(result["z"], share, np.sqrt(share * (1 - share)))
     assert result.log_evidence == pytest.approx(np.log(on + off), abs=4.5 * result.log_evidence_error)
+
+
+def test_a_narrow_peak_beside_a_censored_variable_is_not_passed_over():
+    def declare():
+        offset = ppl.Censored("offset", ppl.Normal.dist(0, 0.01), lower=0, upper=None)
+        effect = ppl.Bernoulli("g", 0.5) * ppl.Normal("b", 0, 1e6)
+        ppl.Poisson("y", ppl.math.exp(effect + offset), observed=[6, 4, 5, 4, 3, 5, 6, 4, 5, 4, 5, 5])
+
+    with pytest.raises(ppl.Error, match="point masses: write it as"):
+        fit(declare)
