@@ -98,10 +98,13 @@ def _power(base: Interval, exponent: Expr) -> Interval:
     least, most, _ = interval(exponent)
     if least == most:  # a float, or a symbol for one number, may be whole too
         exponent = fn.number(least)
+    if exponent.is_zero:
+        return Interval(1.0, 1.0)
     if not exponent.is_Number:
         if base.low < 0:
             return REAL
-        return _image(np.exp, _times(_image(np.log, base), interval(exponent)))._replace(open=base.open)
+        powers = _image(np.exp, _times(_image(np.log, base), interval(exponent)))
+        return powers._replace(open=base.open and not _ends_at_zeroth_power(powers, exponent))
     if exponent.is_even:
         base = _absolute(base)
     elif not exponent.is_Integer:
@@ -109,6 +112,11 @@ def _power(base: Interval, exponent: Expr) -> Interval:
     elif exponent < 0 and base.low < 0 <= base.high:
         return REAL
     return _image(lambda x: (x + 0.0) ** float(exponent), base)
+
+
+def _ends_at_zeroth_power(powers: Interval, exponent: Expr) -> bool:
+    """Then that end is reached, whatever the base is."""
+    return 1 in powers[:2] and not interval(exponent).nonzero
 
 
 def _image(monotone: Any, of: Interval) -> Interval:

@@ -13,7 +13,7 @@ from sympy import Expr, S
 
 from ppl.algebra.functions import Pick, number, with_numbers
 from ppl.algebra.intervals import may_be_undefined
-from ppl.ir.nodes import Column, Plate, Read, Scope, Source, compact
+from ppl.ir.nodes import Column, Node, Plate, Read, Scope, Source, compact
 from ppl.language.tensor import ADD, DIVIDE, EXP, MULTIPLY, NEGATE, POWER, SUBTRACT, VERBATIM, WHERE, Template
 from ppl.lazy import cached_property
 
@@ -37,6 +37,7 @@ class Call:
 
 
 Term = Call | Column | Read
+Product = tuple[tuple[Any, ...], np.ndarray, Read | None]
 
 
 def literal(value: float) -> Column:
@@ -164,8 +165,9 @@ def _filled(template: Expr, args: tuple[tuple[Expr, Expr], ...]) -> Expr | None:
 
 def summed_along(term: Term, rows: int, k: int) -> Term | None:
     """The sum of each run of k rows as wide reads, if the term is linear in whatever varies along a run."""
-    products = _linear(term, rows, k)
-    if products is None:
+    with np.errstate(all="ignore"):
+        products = _linear(term, rows, k)
+    if products is None or any(read and not np.isfinite(weight).all() for _, weight, read in products):
         return None
     summands: list[Term] = []
     for scales, weight, read in products:
@@ -189,7 +191,7 @@ def steady(term: Term, k: int) -> bool:
     return all((run[0] == run[0, 0]).all() and (run == run[:, :1]).all() for run in runs)
 
 
-def _linear(term: Term, rows: int, k: int) -> list[tuple[tuple[Any, ...], np.ndarray, Read | None]] | None:
+def _linear(term: Term, rows: int, k: int) -> list[Product] | None:
     """The term as a sum of: factors steady along a run, times weights, times a read or 1."""
     if isinstance(term, Column):
         return [((), _runs(term.values, k), None)]
@@ -199,15 +201,9 @@ def _linear(term: Term, rows: int, k: int) -> list[tuple[tuple[Any, ...], np.nda
         return None if term.pick else [((), np.ones((1, 1)), term)]
     template = term.template
     if template == WHERE and isinstance(mask := term.args[0], Column):  # pieces that were stacked
-        branches = [_linear(arg, rows, k) for arg in term.args[1:]]
-        if None in branches:
-            return None
         chosen = _runs(mask.values != 0, k)
-        return [
-            (scales, np.where(here, weight, 0), read)
-            for here, branch in zip((chosen, ~chosen), branches)
-            for scales, weight, read in branch or ()
-        ]
+        first, second = _only_at(chosen, term.args[1], rows, k), _only_at(~chosen, term.args[2], rows, k)
+        return None if first is None or second is None else first + second
     if template not in (ADD, SUBTRACT, NEGATE, MULTIPLY, DIVIDE) and not template.expr == sympy.Add(*template.symbols):  # noqa: SIM201
         return None
     sides: list[Any] = [_linear(arg, rows, k) for arg in term.args]
@@ -229,6 +225,29 @@ def _linear(term: Term, rows: int, k: int) -> list[tuple[tuple[Any, ...], np.nda
     if template in (SUBTRACT, NEGATE):
         sides[-1] = [(scales, -weight, read) for scales, weight, read in sides[-1]]
     return [product for side in sides for product in side]
+
+
+def _only_at(here: np.ndarray, term: Term, rows: int, k: int) -> list[Product] | None:
+    """As `_linear`, with weights of zero elsewhere. Those leave out only what cannot be NaN or infinite."""
+    if isinstance(term, Column) and not term.values.any():
+        return []
+    if (products := _linear(term, rows, k)) is None:
+        return None
+    for scales, _, read in products:
+        if read and not _is_finite(read):
+            return None
+        if not here.any(axis=1).all() and not all(use is MULTIPLY and _is_finite(scale) for use, scale in scales):
+            return None
+    return [(scales, np.where(here, weight, 0), read) for scales, weight, read in products]
+
+
+def _is_finite(term: Term) -> bool:
+    """Whether it is sure to be: a polynomial in variables and data."""
+    if isinstance(term, Call):
+        return bool(term.template.expr.is_polynomial()) and all(map(_is_finite, term.args))
+    if isinstance(term, Read):
+        return not (isinstance(term.source, Node) or term.source.is_logarithm)
+    return bool(np.isfinite(term.values).all())
 
 
 def weighted_read(read: Read, weight: np.ndarray, k: int) -> Read:

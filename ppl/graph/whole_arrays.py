@@ -19,7 +19,7 @@ from ppl.algebra.intervals import INF, REAL, Interval
 from ppl.errors import Error
 from ppl.graph.assembly import end_to_end
 from ppl.graph.layout import Steps, numbering
-from ppl.graph.terms import Call, Term, plate_of, summed_along
+from ppl.graph.terms import Call, Term, literal, plate_of, summed_along
 from ppl.ir.nodes import SELF, TOTAL, Column, Constants, Part, Plate, Read, Scope, Source, Stage
 from ppl.language import linear_algebra as la
 from ppl.language import tensor as t
@@ -210,7 +210,7 @@ def _running_sum(node: t.Cumsum, arguments: Arguments) -> Term:
         run, step = np.divmod(place, n)
         terms = arguments.term(node.args[0], along).take((run[:, None] * n + np.arange(n)).ravel())
         so_far = Column(1.0 * (np.arange(n) <= step[:, None]).ravel())
-        if wide := summed_along(Call(t.MULTIPLY, (so_far, terms)), len(place), n):
+        if wide := summed_along(Call(t.WHERE, (so_far, terms, literal(0))), len(place), n):
             return wide
     return Read.at(RunningSum(arguments.source(node.args[0], along), n), place)
 
