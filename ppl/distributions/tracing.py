@@ -14,6 +14,7 @@ from sympy import Expr
 from ppl.algebra.functions import Callback, LogAddExp, Opaque, number
 from ppl.algebra.intervals import REAL, Interval, symbol
 from ppl.errors import Error
+from ppl.language.closures import as_it_stands
 from ppl.language.tensor import Apply, Constant, Placeholder, Reduce, Shape, Tensor, ancestry, reach
 from ppl.language.variable import Variable
 from ppl.numerics.line.change_of_variable import onto_interval
@@ -144,7 +145,7 @@ def boxed(f: Callable[..., Any], is_log: bool, x: Placeholder, params: list[Tens
         if math.prod(shape) + sum(p.size if whole else 1 for p in free) > MOST_TRIED:
             continue
         layout = [(p.shape if whole else ()) if any(p is q for q in free) else p.compute() for p in params]
-        box = BlackBox(f, is_log, (shape, *layout))
+        box = BlackBox(as_it_stands(f), is_log, (shape, *layout))
         ranges = [x.within] * math.prod(shape) + [r for p in free for r in [reach(p)] * (p.size if whole else 1)]
         for row in trials(ranges, 8):
             try:

@@ -15,6 +15,7 @@ from ppl.distributions.numerical import require_known
 from ppl.distributions.sequence import Markov
 from ppl.errors import Declined, Error
 from ppl.language import dtypes
+from ppl.language.closures import as_it_stands
 from ppl.language.forward import model_of
 from ppl.language.model import _entered, declaring, named_in, shape_from
 from ppl.language.substitution import retraced
@@ -41,7 +42,8 @@ class CustomDist(Law):
         if any(map(callable, parameters)) or (logp is None and dist is None) or (dist and random):
             raise Error("Give CustomDist its parameters, and then logp= or dist=. With logp= it may have random= too.")
         self.params = tuple(as_tensor(parameter, "a parameter") for parameter in parameters)
-        self.count, self.functions = len(parameters), {"dist": dist, "logp": logp, "logcdf": logcdf, "random": random}
+        given = {"dist": dist, "logp": logp, "logcdf": logcdf, "random": random}
+        self.count, self.functions = len(parameters), {role: as_it_stands(function) for role, function in given.items()}
         self.discrete = dtype != "floatX" and dtypes.of_array(np.zeros((), dtype)) != dtypes.REAL
         self.proper = self.normalised = bool(dist or logcdf)
         self.python_generator = self._drawn_by_python if random else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -33,6 +34,14 @@ def as_floats(value: Any, name: str) -> np.ndarray:
     return array
 
 
+def own_copy(value: Any) -> Any:
+    """An array, or a tuple with arrays in it, that is safe from later changes in place. Anything else as it is."""
+    if type(value) is tuple:
+        return tuple(map(own_copy, value))
+    is_array = isinstance(value, np.ndarray) or type(value).__module__.partition(".")[0] in ("pandas", "xarray")
+    return copy.deepcopy(value) if is_array else value
+
+
 def refuse_pytensor(module: str, name: str) -> None:
     """Raise if the module is PyTensor's, or that of one of its forerunners."""
     if (library := module.partition(".")[0]) in ("pytensor", "aesara", "theano"):
@@ -50,6 +59,8 @@ def _converted(value: Any, name: str) -> np.ndarray:
         array = np.asarray(value)
     except ValueError:
         raise Error(f"{name}: the rows have different lengths. Pad them with NaN, or use one long column.") from None
+    if _has_masked_rows(value, array.ndim):  # whose masks NumPy has dropped
+        return np.stack([as_floats(row, name) for row in value])
     if array.dtype.kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > LARGEST_WHOLE:
         large = array.flat[np.abs(array.astype(float)).argmax()]
         raise Error(f"{name}: {large} is past 2**53, where floats lose whole numbers. Rescale it, or make it a float.")
@@ -62,6 +73,12 @@ def _converted(value: Any, name: str) -> np.ndarray:
         )
     entries = np.asarray(value, dtype=object)
     return np.array([_entry(entry, name) for entry in entries.ravel()], dtype=float).reshape(entries.shape)
+
+
+def _has_masked_rows(value: Any, ndim: int) -> bool:
+    if ndim < 2 or not isinstance(value, list | tuple):
+        return False
+    return any(isinstance(row, np.ma.MaskedArray) or _has_masked_rows(row, ndim - 1) for row in value)
 
 
 def _entry(entry: Any, name: str) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from ppl.errors import Error
 from ppl.language import dtypes, labels
 from ppl.language.arrays import as_floats
+from ppl.language.closures import as_it_stands
 from ppl.language.model import Model
 from ppl.language.tensor import Constant, Operation, Shape, Tensor, ancestry, as_tensor, value_of
 
@@ -37,7 +38,7 @@ def precompute(function: Callable[..., Any], *arrays: Any) -> Any:
         raise Error(f"precompute takes data, but {random[0]} is random. Write the function with ppl.math.")
     if all(isinstance(tensor, Constant) for tensor in tensors):
         return function(*(np.array(value_of(tensor)) for tensor in tensors))
-    return Precomputed(function, *tensors)
+    return Precomputed(as_it_stands(function), *tensors)
 
 
 class Checked(Operation):

@@ -14,6 +14,10 @@ from ppl.errors import caution
 class Axis(NamedTuple):
     name: Hashable  # None for an axis of pandas
     ticks: Sequence[Any] | np.ndarray | None = None
+    is_altered: bool = False  # whether entries were picked or added, so that it may now run along another dimension
+
+    def altered(self) -> Axis:
+        return Axis(self.name, is_altered=True)
 
 
 Axes = tuple[Axis | None, ...]  # one for each axis, or empty if none has a name
@@ -33,11 +37,11 @@ def of_pandas(value: Any) -> Axes:
 
 
 def broadcast(operands: Sequence[Axes], ndim: int) -> Axes:
-    """The axes of an elementwise result. Where operands disagree on a name, the first decides."""
+    """The axes of an elementwise result. Where operands disagree on a name, the first that is unaltered decides."""
     if not any(operands):
         return ()
     padded = [(None,) * (ndim - len(axes)) + axes for axes in operands]
-    return tuple(next(filter(None, column), None) for column in zip(*padded))
+    return tuple(min(filter(None, column), key=lambda axis: axis.is_altered, default=None) for column in zip(*padded))
 
 
 def shared(declared: Axes, lead: Axes) -> Axes:
@@ -55,10 +59,11 @@ def with_own_last(target: Axes, own: Axes) -> Axes:
 
 
 def indexed(axes: Axes, key: tuple[Any, ...]) -> Axes:
-    """The axes that survive a key of slices, integers and new axes; none for any other key."""
-    if not axes or not all(part is None or part is ... or isinstance(part, slice | int) for part in key):
+    """The axes that survive a key of slices and new axes, with numbers or one vector; none for any other key."""
+    picks = [getattr(part, "ndim", 0) for part in key if not (part is None or part is ... or isinstance(part, slice))]
+    if not axes or (any(picks) and picks != [1]) or any(map(_is_one_flag, key)):
         return ()
-    skipped = len(axes) - sum(isinstance(part, slice | int) for part in key)
+    skipped = len(axes) - sum(part is not None and part is not ... for part in key)
     remaining, kept = list(axes), list[Axis | None]()
     for part in key:
         if part is None:
@@ -67,10 +72,23 @@ def indexed(axes: Axes, key: tuple[Any, ...]) -> Axes:
             kept += [remaining.pop(0) for _ in range(skipped)]
         elif isinstance(part, slice):
             axis = remaining.pop(0)
-            kept.append(axis if axis is None or part == slice(None) else Axis(axis.name))
+            kept.append(axis if axis is None or part == slice(None) else axis.altered())
+        elif any(picks):  # as in xarray, a vector with a dimension of its own puts that in the place of the array's
+            axis, (own,) = remaining.pop(0), getattr(part, "axis_labels", ()) or (None,)
+            kept.append(own or (axis and axis.altered()))
         else:
             remaining.pop(0)
     return (*kept, *remaining)
+
+
+def _is_one_flag(part: Any) -> bool:
+    """As an index it adds an axis."""
+    return isinstance(part, bool | np.bool_ | np.ndarray) and not np.ndim(part) and np.asarray(part).dtype == bool
+
+
+def joined(operands: Sequence[Axes], ndim: int, along: int) -> Axes:
+    """The axes of a concatenation. The one that grows keeps only its name."""
+    return tuple(axis.altered() if axis and k == along else axis for k, axis in enumerate(broadcast(operands, ndim)))
 
 
 def places_in(own: Axes, target: Axes, what: object) -> list[int] | None:

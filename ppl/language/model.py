@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import os
 import threading
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -67,6 +67,18 @@ class Frozen(NamedTuple):
     names_before: int  # only what is declared after it can depend on it
 
 
+class _Lengths(dict[str, Any]):
+    """The lengths of dimensions. `note` hears of each that is read."""
+
+    def __init__(self, lengths: Mapping[str, Any], note: Callable[[str], None]) -> None:
+        super().__init__(lengths)
+        self.note = note
+
+    def __getitem__(self, dim: str) -> Any:
+        self.note(dim)
+        return super().__getitem__(dim)
+
+
 @dataclass
 class ModelCache:
     """All that was worked out from a model's declarations. It is dropped whenever they change."""
@@ -112,6 +124,7 @@ class Model:
         self._resizable: set[str | None] = set()  # the dimensions of data, whose lengths can change
         self._redeclared = False  # whether the user may hold nodes that `set_data` has replaced
         self._frozen: list[Frozen] = []
+        self._lengths_read: dict[str, tuple[int, int]] = {}  # from labels: the length, and the names declared by then
         self._lock = threading.RLock()  # plans, kernels and data are shared, so threads take turns with a model
         _models.add(self)
 
@@ -170,7 +183,12 @@ class Model:
         """The length of each dimension: that of its labels, or else of the first thing that was declared with it."""
         firsts = self._first_along.items()
         implied = {dim: self._named[name].length(axis) for dim, (name, axis) in firsts if dim and name in self._named}
-        return implied | {dim: len(ticks) for dim, ticks in self.coords.items()}
+        return _Lengths(implied | {dim: len(ticks) for dim, ticks in self.coords.items()}, self._note_read)
+
+    def _note_read(self, dim: str) -> None:
+        """That of a dimension with labels is a plain number, which cannot follow."""
+        if dim in self.coords:
+            self._lengths_read = {dim: (len(self.coords[dim]), len(self._named))} | self._lengths_read
 
     def set_dim(self, name: str, new_length: int, coord_values: Any = None) -> None:
         """Give a dimension another length, and other labels. As with `set_data`, the data may follow later."""
@@ -211,6 +229,7 @@ class Model:
         self._named = dict(list(self._named.items())[:kept])
 
     def _note_frozen(self, tensor: Tensor, axis: int) -> None:
+        tensor = up_to_date(tensor, self)  # with its own copy of anything shared
         if not any(known.tensor is tensor and known.axis == axis for known in self._frozen):
             self._frozen.append(Frozen(tensor, axis, tensor.shape[axis], len(self._named)))
 
@@ -520,3 +539,6 @@ def shape_from(name: str, shape: Any, dims: Any) -> Shape | None:
     if not all(isinstance(n, int | np.integer) and n > 0 for n in lengths):
         raise Error(f"{name}: shape={shape!r} is not a shape. Give a positive whole number, or a tuple of them.")
     return tuple(map(int, lengths))
+
+
+METHODS.update(model_in_hand=lambda: Model.get_context(error_if_none=False))

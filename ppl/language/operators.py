@@ -110,7 +110,10 @@ def where(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
     if isinstance(condition, t.Constant):  # a value that is never chosen may be missing
         a = t.WHERE(condition, a, 0) if _has_missing(a) else a
         b = t.WHERE(condition, 0, b) if _has_missing(b) else b
-    return t.WHERE(as_written(condition), a, b)
+    chosen = t.WHERE(as_written(condition), a, b)
+    if condition.dtype == BOOLEAN and _has_missing(condition):  # from a mask or pd.NA, which is not "true"
+        return t.WHERE(t.EQUAL(condition, condition), chosen, math.nan)
+    return chosen
 
 
 def _has_missing(x: Tensor) -> bool:
@@ -125,6 +128,17 @@ def add(a: Any, b: Any) -> Tensor:
             "Write 1 * a + b for the count, or a | b."
         )
     return total
+
+
+def multiply(a: Any, b: Any) -> Tensor:
+    product = t.MULTIPLY(a, b)
+    has_matrix = hasattr(a, "getH") or hasattr(b, "getH")  # which arrays, dense or sparse, do not have
+    if has_matrix and all(x.ndim for x in product.args):
+        caution(
+            f"In {product}, * acts element by element, where on an np.matrix or a sparse matrix it is a product of "
+            "matrices. Make that an array, and write * or @."
+        )
+    return product
 
 
 # Logic on conditions, and on the bits of whole numbers
@@ -194,7 +208,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 t.NUMPY_SPELLINGS.update(
     add=add,
     subtract=t.SUBTRACT,
-    multiply=t.MULTIPLY,
+    multiply=multiply,
     divide=t.DIVIDE,
     power=t.POWER,
     floor_divide=floor_divide,

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
+from itertools import combinations
 from typing import Any
 
 from ppl.errors import Error, caution
+from ppl.language.labels import of_pandas, require_same_order
 from ppl.language.model import Data, Deterministic, Frozen, Model, Potential, declaring, named_in
 from ppl.language.substitution import retraced
 from ppl.language.tensor import Constant, Tensor
@@ -26,7 +28,15 @@ def new_values(model: Model, values: Mapping[str, Any]) -> dict[Data, Constant]:
                 "Declare it with ppl.Data."
             )
         new[node] = node.successor(value)
+    _compare_new_rows(values)
     return new
+
+
+def _compare_new_rows(values: Mapping[str, Any]) -> None:
+    """They may be in another order than the old rows, but not than each other."""
+    rows = {name: axes[0] for name, value in values.items() if (axes := of_pandas(value)) and axes[0]}
+    for earlier, name in combinations(rows, 2):
+        require_same_order(rows[name].ticks, rows[earlier], name)
 
 
 def redeclared(
@@ -62,6 +72,8 @@ def redeclared(
     for note in model._frozen:
         if note.names_before < len(model.named_vars) and replacements.keys() >= {*named_in([note.tensor])}:
             other._frozen.append(_carried_over(note, replacements))
+    other._lengths_read = {dim: read for dim, read in model._lengths_read.items() if read[1] < len(model.named_vars)}
+    _warn_of_stale_lengths(other)
     return other, replacements
 
 
@@ -74,3 +86,12 @@ def _carried_over(note: Frozen, replacements: dict[Tensor, Tensor]) -> Frozen:
             "Write array operations, with x.shape[0] for a length; or declare the model again."
         )
     return note._replace(tensor=tensor)
+
+
+def _warn_of_stale_lengths(model: Model) -> None:
+    for dim, (old, _) in model._lengths_read.items():
+        if (new := len(model.coords[dim])) != old:
+            caution(
+                f"{dim!r} now has length {new}, but dim_lengths gave {old} while the model was declared, and that use "
+                "cannot follow. Write dims=, or x.shape[0] of some data; or declare the model again."
+            )

@@ -19,7 +19,7 @@ from ppl.algebra.evaluation import evaluate
 from ppl.algebra.intervals import REAL, Interval, interval, may_be_undefined, symbol
 from ppl.errors import Error, caution
 from ppl.language import dtypes, labels
-from ppl.language.arrays import MOST_ELEMENTS, as_floats, refuse_pytensor, whole_numbers
+from ppl.language.arrays import MOST_ELEMENTS, as_floats, own_copy, refuse_pytensor, whole_numbers
 from ppl.language.lengths import Length, along, present
 from ppl.printable import printable
 
@@ -161,7 +161,7 @@ class Tensor:
 
     def freeze(self, axis: int) -> None:
         """Note that the length of an axis was used in a way that cannot follow the data."""
-        if self.follows_data and (model := self._model_of_data()):
+        if self.follows_data and (model := self._model_of_data() or METHODS["model_in_hand"]()):
             model._note_frozen(self, axis % self.ndim)
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
@@ -228,13 +228,20 @@ class Tensor:
     __float__ = __int__ = __index__ = __array__
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
-        if kwargs.keys() == {"out"}:  # `array += tensor` rebinds the name, as it would for a number
-            kwargs = {}
-        return self.__array_function__(ufunc if method == "__call__" else getattr(ufunc, method), (), args, kwargs)
+        if kwargs.pop("out", args)[0] is not args[0]:  # `array += tensor` rebinds the name, as it would for a number
+            raise Error(f"{self} has no numbers to write into out=. Use what {ufunc.__name__} returns.")
+        if method == "outer":
+            left, right = (without_labels(arg) for arg in args)
+            args = left[(..., *[None] * right.ndim)], right
+        elif method != "__call__":
+            ufunc = getattr(ufunc, method)
+        return self.__array_function__(ufunc, (), args, kwargs)
 
     def __array_function__(self, function: Any, types: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if function.__name__ not in NUMPY_SPELLINGS:
             raise Error(f"NumPy's {function.__name__} cannot take {self}. Write it with the functions of ppl.math.")
+        if function in (np.linalg.diagonal, np.linalg.trace):  # their namesakes take the first two axes
+            kwargs = kwargs | {"axis1": -2, "axis2": -1}
         return NUMPY_SPELLINGS[function.__name__](*args, **kwargs)
 
     def __len__(self) -> int:
@@ -470,7 +477,8 @@ class Index(Operation):
         return self.args[0].diffuse
 
     def infer_labels(self) -> labels.Axes:
-        return labels.indexed(self.args[0].axis_labels, self.setting)
+        key = self.key(*self.args[1:])  # type: ignore[arg-type]
+        return labels.indexed(self.args[0].axis_labels, key)
 
     def compute(self, *values: np.ndarray) -> np.ndarray:
         return values[0][self.key(*(whole_numbers(key, "an index") for key in values[1:]))]
@@ -545,10 +553,18 @@ class Concatenate(Operation):
     def is_diffuse(self) -> bool:
         return all(arg.diffuse for arg in self.args)
 
+    def infer_labels(self) -> labels.Axes:
+        if self.setting is None:
+            return ()
+        return labels.joined([arg.axis_labels for arg in self.args], self.ndim, self.setting % self.ndim)
+
 
 class Cumsum(Operation):
     def compute(self, *values: np.ndarray) -> np.ndarray:
         return np.cumsum(values[0], axis=self.setting)
+
+    def infer_labels(self) -> labels.Axes:
+        return self.args[0].axis_labels
 
 
 class Stored(Operation):
@@ -614,7 +630,7 @@ def retraceable(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
     @wraps(function)
     def call(*given: Any) -> Tensor:
-        operands = tuple(as_tensor(x) if convert else x for x, convert in zip(given, converted, strict=True))
+        operands = tuple(as_tensor(x) if convert else _kept(x) for x, convert in zip(given, converted, strict=True))
         result = function(*operands)
         if isinstance(result, Constant) and any(tensor.follows_data for tensor in tensors_in(operands)):
             result = Index((...,), result)  # it was made from lengths of data, so it is no constant
@@ -624,6 +640,11 @@ def retraceable(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         return result
 
     return call
+
+
+def _kept(option: Any) -> Any:
+    """It is read again later, by when the user may have changed it."""
+    return type(option)(map(_kept, option)) if type(option) in (tuple, list) else own_copy(option)
 
 
 @retraceable
@@ -664,7 +685,7 @@ def moved_to(tensor: Tensor, target: labels.Axes) -> Tensor:
 
 
 def stack(tensors: Iterable[Any], axis: int = 0) -> Tensor:
-    parts = [Rearrange.make((np.expand_dims, axis), tensor) for tensor in tensors]
+    parts = [Rearrange.make((np.expand_dims, axis), tensor) for tensor in aligned(list(map(as_tensor, tensors)))]
     return Concatenate.make(axis, *parts)
 
 

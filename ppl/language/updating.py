@@ -17,6 +17,7 @@ from ppl.language.tensor import Concatenate, Constant, Tensor, as_tensor, retrac
 def update(selected: Tensor, value: Any, adds: bool) -> Tensor:
     if selected.selected_from is None:
         raise Error(f"{selected} is not a part of an array. Write array[key].set(value), or array[key].inc(value).")
+    _, value = t.aligned([selected, as_tensor(value)], selected.axis_labels)
     return _updated(*selected.selected_from, value, adds)
 
 
@@ -34,7 +35,9 @@ def _updated(array: Tensor, key: tuple[Any, ...], value: Tensor, adds: bool) -> 
         if isinstance(old, Constant) and isinstance(sources, Constant):  # what is replaced may be missing
             old = t.WHERE(sources < array.size, old, False)
         flat = Concatenate.make(0, old, new)[sources]
-    return flat.reshape(array.shape)
+    whole = flat.reshape(array.shape)
+    whole.axis_labels, whole.by_name = array.axis_labels, array.by_name
+    return whole
 
 
 def _at_random_places(old: Tensor, places: Tensor, new: Tensor, adds: bool) -> Tensor:

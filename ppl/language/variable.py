@@ -9,13 +9,27 @@ from typing import Any
 import numpy as np
 
 from ppl.algebra.intervals import Interval
-from ppl.errors import Error
+from ppl.errors import Error, caution
 from ppl.language import dtypes
 from ppl.language.arrays import first_fault
 from ppl.language.lengths import Length
 from ppl.language.model import Data, Named, current_model, named_in, require_present, shape_from
 from ppl.language.substitution import retraced
-from ppl.language.tensor import Constant, Index, Shape, Tensor, ancestry, as_tensor, reach, tensors_in, value_of
+from ppl.language.tensor import (
+    EQUAL,
+    LESS,
+    LESS_EQUAL,
+    Apply,
+    Constant,
+    Index,
+    Shape,
+    Tensor,
+    ancestry,
+    as_tensor,
+    reach,
+    tensors_in,
+    value_of,
+)
 from ppl.language.transform import Transform
 from ppl.lazy import cached_property
 
@@ -49,6 +63,8 @@ class Variable(Named):
         self.missing = np.isnan(value_of(self.observed)) if self.observed is not None else np.True_
         self.unknown = bool(self.missing.any())
         require_present(name, distribution.params)
+        if self.observed is not None:
+            _warn_of_compared_gaps(name, self.observed)
         self.check()
         self.enrol(name, dims, self.inputs)
 
@@ -181,6 +197,24 @@ class Variable(Named):
         for axis in range(-min(len(old), len(law.shape)), 0):
             lengths[axis] = law.shape[axis] if law.shape[axis] != old[axis] else lengths[axis]
         return Variable(self.name, law, asked or tuple(lengths), self.dims)
+
+
+def _warn_of_compared_gaps(name: str, observed: Tensor) -> None:
+    """`data > 0` is false where the data are missing. That may select rows, but should not pass for an observation."""
+    for node in ancestry([observed], below=lambda node: node.args[:1] if isinstance(node, Index) else node.args):
+        if isinstance(node, Apply) and node.setting in (LESS, LESS_EQUAL, EQUAL) and _hides_gaps(*node.args):
+            caution(
+                f"{name}: its observations compare missing values, in {node}, which then count as false and are not "
+                "imputed. Make the comparison beforehand, and put NaN back in those places."
+            )
+            return
+
+
+def _hides_gaps(left: Tensor, right: Tensor) -> bool:
+    """`isnan` and `isfinite` are comparisons too, which look for them on purpose."""
+    a, b = value_of(left), value_of(right)
+    is_on_purpose = left is right or np.isinf(a).all() or np.isinf(b).all()
+    return not is_on_purpose and bool(np.isnan(a).any() or np.isnan(b).any())
 
 
 def deciding_range(node: Tensor) -> Sequence[Tensor]:

@@ -13,7 +13,7 @@ from ppl.language import dtypes
 from ppl.language.arrays import require_few_elements
 from ppl.language.extension import precompute
 from ppl.language.lengths import present
-from ppl.language.tensor import Concatenate, Constant, Rearrange, Tensor, as_tensor, retraceable, stack
+from ppl.language.tensor import Concatenate, Constant, Rearrange, Tensor, aligned, as_tensor, retraceable, stack
 
 # For the functions that allocate more than they are given, the copies of each element, from their first option.
 _COPIES: dict[Callable[..., Any], Callable[[Any], Any]] = {
@@ -119,7 +119,7 @@ def diff(x: Any, n: int = 1, axis: int = -1) -> Tensor:
 
 
 def concatenate(tensors: Iterable[Any], axis: int = 0) -> Tensor:
-    return Concatenate.make(axis, *tensors)
+    return Concatenate.make(axis, *aligned(list(map(as_tensor, tensors))))
 
 
 def hstack(tensors: Iterable[Any]) -> Tensor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
@@ -21,23 +20,8 @@ def _value_variable() -> SimpleNamespace:
     return SimpleNamespace(tag=SimpleNamespace())
 
 
-class _Lengths(dict[str, Any]):
-    """The lengths of dimensions. `note` hears of each that is read."""
-
-    def __init__(self, lengths: Mapping[str, Any], note: Callable[[str], None]) -> None:
-        super().__init__(lengths)
-        self.note = note
-
-    def __getitem__(self, dim: str) -> Any:
-        self.note(dim)
-        return super().__getitem__(dim)
-
-
 class PyMCModel(ppl.Model):
     """A model. One that is made inside another adds its variables to that one, under its own name."""
-
-    # For each dimension with labels whose length was read: that length, and how many names had been declared by then.
-    lengths_read: Mapping[str, tuple[int, int]] = {}
 
     def __new__(cls, name: Any = "", coords: Any = None, *args: Any, model: Any = _UNSAID, **kwargs: Any) -> Any:
         parent = ppl.Model.get_context(error_if_none=False) if model is _UNSAID else model
@@ -58,33 +42,6 @@ class PyMCModel(ppl.Model):
 
     def add_coord(self, name: str, values: Any = None, mutable: Any = None, *, length: int | None = None) -> None:
         super().add_coord(name, values, length=length)
-
-    @property
-    def dim_lengths(self) -> dict[str, Any]:
-        """That of a dimension with labels is a plain number, where PyMC's follows `set_dim` and `set_data`."""
-        return _Lengths(super().dim_lengths, self._note_read)
-
-    def _note_read(self, dim: str) -> None:
-        if dim in self.coords and dim not in self.lengths_read:
-            self.lengths_read = {**self.lengths_read, dim: (len(self.coords[dim]), len(self.named_vars))}
-
-    def set_dim(self, name: str, new_length: int, coord_values: Any = None) -> None:
-        super().set_dim(name, new_length, coord_values)
-        self._warn_of_stale_lengths({name: new_length})
-
-    def set_data(self, name: str, values: Any, coords: Mapping[str, Any] | None = None) -> None:
-        super().set_data(name, values, coords)
-        data: Any = self[name]
-        self._warn_of_stale_lengths(dict(zip(data.dims, data.get_value().shape)))
-
-    def _warn_of_stale_lengths(self, lengths: Mapping[str, int]) -> None:
-        for dim, (old, names_before) in self.lengths_read.items():
-            if lengths.get(dim, old) != old and names_before < len(self.named_vars):
-                warnings.warn(
-                    f"{dim!r} now has length {lengths[dim]}, but dim_lengths gave {old} while the model was declared, "
-                    "and that use cannot follow. Write dims=, or x.shape[0] of some data; or declare the model again.",
-                    stacklevel=3,
-                )
 
     @property
     def named_vars_to_dims(self) -> dict[str, tuple[Any, ...]]:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray
 from posteriors import assert_right, declared, fit
-from scipy import special
+from scipy import sparse, special
 
 import ppl
 from ppl.language.tensor import value_of
@@ -223,3 +223,120 @@ def test_a_length_is_a_plain_integer_outside_its_model():
 def test_a_random_value_can_be_tested_for_infinity(is_infinite):
     result = values(lambda: is_infinite(ppl.Bernoulli("k", 0.5)))
     np.testing.assert_array_equal(result["it"], result["k"] == 0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a: np.subtract.outer(a[0, 0], a[1, 1]),
+        lambda a: np.maximum.outer([1.0, 9.0], a[0]),
+        lambda a: np.multiply.outer(a[0], a[1, 1]),
+        np.linalg.trace,
+        np.linalg.diagonal,
+    ],
+)
+def test_a_function_of_numpy_is_not_taken_for_its_namesake(function):
+    numbers = np.arange(18.0).reshape(2, 3, 3)
+    with ppl.Model():
+        assert function(ppl.Data("a", numbers)).eval().tolist() == function(numbers).tolist()
+
+
+def test_an_expression_cannot_be_written_into_an_array():
+    with ppl.Model(), pytest.raises(ppl.Error, match="out="):
+        np.exp(ppl.Normal("z", shape=2), out=np.zeros(2))
+
+
+def test_a_star_on_a_matrix_says_that_it_is_no_product_of_matrices():
+    with ppl.Model():
+        ppl.Normal("scalar") * sparse.csr_matrix(np.eye(2))
+        with pytest.warns(UserWarning, match="element by element"):
+            ppl.Normal("vector", shape=2) * sparse.csr_matrix(np.eye(2))
+
+
+def test_a_list_of_masked_rows_keeps_its_masks():
+    rows = [np.ma.masked_equal([1.0, -999], -999), np.array([2.0, 3.0])]
+    assert_right(fit(lambda: ppl.Normal("y", ppl.Normal("mu"), 1, observed=rows))["mu"], 6 / 4, 1 / 2)
+
+
+def test_a_choice_by_a_missing_condition_is_missing():
+    np.testing.assert_equal(ppl.math.switch(pd.Series([True, None, False], dtype="boolean"), 1, 2), [1, np.nan, 2])
+
+
+def test_observations_that_compare_missing_values_warn():
+    with ppl.Model():
+        data = ppl.Data("data", np.ma.masked_equal([5.0, -9, -1], -9))
+        ppl.Bernoulli("is absent", 0.5, observed=np.isnan(data))
+        ppl.Bernoulli("is present", 0.5, observed=np.isfinite(data))
+        ppl.Exponential("if positive", observed=data[data > 0])
+        with pytest.warns(UserWarning, match="compare missing values"):
+            ppl.Bernoulli("is positive", 0.5, observed=data > 0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda ones, named: (ones.cumsum(0) * named)[[0, 1]] / [[1], [2]],
+        lambda ones, named: ones[[0, 1]] * named,
+        lambda ones, named: ppl.Data("others", np.ones((3, 2)), dims=("county", "day"))[[0, 2]] * ones * named,
+        lambda ones, named: ones[0, 0].set(1.0) * named,
+        lambda ones, named: ones[:].set(named),
+        lambda ones, named: ppl.math.stack([ones, named])[1],
+        lambda ones, named: ppl.math.concatenate([ones, named])[2:],
+        lambda ones, named: ppl.math.concatenate([ones[:1], ones[1:]]) * named,
+    ],
+)
+def test_a_square_xarray_is_matched_by_name_in_sums_picks_and_joins(function):
+    named = xarray.DataArray([[1.0, 2.0], [3.0, 4.0]], dims=("day", "site"))
+    with ppl.Model():
+        ones = ppl.Data("ones", np.ones((2, 2)), dims=("site", "day"))
+        assert function(ones, named).eval().tolist() == [[1, 3], [2, 4]]
+
+
+def test_new_columns_in_different_orders_warn():
+    column = pd.Series([1.0, 2.0, 3.0], index=list("abc"))
+    with ppl.Model() as model:
+        ppl.Normal("y", ppl.Normal("slope") * ppl.Data("x", column), observed=ppl.Data("seen", column))
+    ppl.set_data({"x": column[::-1], "seen": column[::-1]}, model)
+    with pytest.warns(UserWarning, match="another order"):
+        ppl.set_data({"x": column, "seen": column[::-1]}, model)
+
+
+def test_the_length_of_a_labelled_dimension_warns_when_it_goes_stale():
+    with ppl.Model(coords={"row": range(2)}) as model:
+        ppl.Normal("z", ppl.Data("x", np.ones(2), dims="row").sum() / model.dim_lengths["row"])
+    with pytest.warns(UserWarning, match="'row' now has length 8, but dim_lengths gave 2"):
+        ppl.set_data({"x": np.ones(8)}, model)
+
+
+def test_the_len_of_shared_data_warns_when_it_goes_stale():
+    x = ppl.math.shared(np.ones(2))
+    with ppl.Model() as model:
+        ppl.Normal("z", x.sum() / len(2 * x))
+    with pytest.warns(UserWarning, match="its old length, 2"):
+        x.set_value(np.ones(8))
+    assert model["shared"].shape == (8,)
+
+
+def test_a_zeroth_power_of_a_probability_is_one():
+    below_one = values(lambda: ppl.Beta("p", 2, 2) ** ppl.Binomial("k", 2, 0.5) < 1)
+    assert (below_one["it"] == (below_one["k"] > 0)).all()
+
+
+def test_what_a_mask_leaves_out_of_a_sum_may_be_undefined():
+    def declare():
+        roots = ppl.math.sqrt(ppl.Normal("a", 1, 1, shape=(2, 1)) + np.linspace(0, 1, 10)).sum(-1)
+        ppl.Normal("y", ppl.math.switch([True, False], roots, 0).sum(), 1000, observed=1)
+
+    assert_right(fit(declare)["a"][..., 1, 0], 1, 1)
+
+
+def test_a_row_that_a_mask_leaves_out_whole_may_be_infinite():
+    mask, counts = np.array([[True, True], [False, False]]), np.array([[2.0], [0.0]])
+    drawn = values(lambda: ppl.math.switch(mask, 1 / (ppl.Exponential("a") * counts), 0).sum(1))
+    np.testing.assert_allclose(drawn["it"], [1, 0] / drawn["a"][..., None])
+
+
+def test_an_infinite_term_leaves_the_running_sums_before_it_alone():
+    drawn = values(lambda: ppl.math.concatenate([ppl.Exponential("a", shape=2), [np.inf]]).cumsum())
+    np.testing.assert_allclose(drawn["it"][..., :2], drawn["a"].cumsum(-1))
+    assert np.isposinf(drawn["it"][..., 2]).all()
