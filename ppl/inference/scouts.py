@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
-from scipy.special import entr, expit
 
 from ppl.checks.missed_mass import LEAST_MODE, Draws, Missed, far_share
 from ppl.errors import Error
@@ -52,7 +51,7 @@ class _Scouts:
         hopeful = sorted((pair for pair in away if pair[0] > -HOPELESS), key=lambda pair: -pair[0])
         for _, glimpse in hopeful[:MOST_RERUNS]:
             seen = self._run({unknown: x[:, -1] for unknown, x in glimpse.items()}, self.sweep.default_tune, WINDOW)
-            if not seen or (share := float(expit(self._log_odds(seen)))) <= LEAST_MODE:
+            if not seen or (share := float(1 / (1 + np.exp(-self._log_odds(seen))))) <= LEAST_MODE:
                 continue
             for unknown, (far,) in far_share(self.program, self.draws, [seen]).items():
                 if far > STAYS_AWAY:
@@ -105,4 +104,5 @@ def _entropy(unknown: Unknown, x: np.ndarray) -> float:
     if unknown.states > MEASURED:
         return float(as_normal.clip(0).sum())
     states = unknown.interval.low + np.arange(unknown.states)
-    return float(sum(entr((x == state).mean(axis=1)).sum() for state in states))
+    shares = np.array([(x == state).mean(axis=1) for state in states])
+    return float(-shares[shares > 0] @ np.log(shares[shares > 0]))

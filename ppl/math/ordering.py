@@ -98,7 +98,8 @@ def interp(x: Any, xp: Any, fp: Any) -> Tensor:
     if xp.ndim != 1 or xp.shape != fp.shape or xp.size < 2:
         raise Error(f"interp needs two vectors of one length, at least 2, not the shapes {xp.shape} and {fp.shape}.")
     piece = searchsorted(xp[1:-1], x, "right")
-    share = clip((x - xp[:-1][piece]) / (xp[1:] - xp[:-1])[piece], 0, 1)
+    widths = clip(xp[1:] - xp[:-1], 1e-300, None)  # so that a knot may be repeated
+    share = 1 - clip((xp[1:][piece] - x) / widths[piece], 0, 1)
     return fp[:-1][piece] + share * (fp[1:] - fp[:-1])[piece]
 
 

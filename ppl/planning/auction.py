@@ -67,7 +67,9 @@ def auction(block: Block, bidders: Iterable[Strategy], lessons: Lessons) -> Outc
             continue
         answer = lessons.refusal_of(strategy, block) or _answer(strategy, block)
         if isinstance(answer, Refusal):
-            refused.setdefault(strategy.name, answer)
+            failures = lessons.failed.values()  # each says more than a refusal by another setting of its strategy
+            if strategy.name not in refused or (answer in failures and refused[strategy.name] not in failures):
+                refused[strategy.name] = answer
             logger.debug("%s", printable(f"{block}: {strategy.name} refuses ({block.role}): {answer.reason}"))
         elif winner is None or answer.bid.rank > winner.bid.rank:
             winner = answer

@@ -213,3 +213,8 @@ def test_a_missing_value_may_be_replaced_or_never_chosen():
         guess = ppl.Normal("guess")
         for k, filled in enumerate([math.as_tensor(gappy)[0].set(guess), math.switch(np.isnan(gappy), guess, gappy)]):
             assert ppl.Deterministic(f"filled {k}", filled).eval({"guess": 3}).tolist() == [3, 1]
+
+
+def test_interpolation_at_a_repeated_knot_is_numpys():
+    x, knots, heights = np.array([-1.0, 0, 0.5, 1, 2, 3]), [0.0, 0, 1, 1, 2, 2], [1.0, 2, 3, 5, 6, 9]
+    assert np.array_equal(ppl.math.interp(x, knots, heights), np.interp(x, knots, heights))

@@ -40,6 +40,7 @@ IDLE_CLOUDS = 20  # rounds in a row that neither find more mass nor close in on 
 SHRINKING = 1.0  # the fall in its log volume, by which a cloud is seen to close in
 MASS_NOISE = 0.1  # in the log mass that a round measures
 SAME_MODE = 1.5  # standard deviations; two optima that are this near, by the measure of each, are one
+NEIGHBOURS = 16  # of the modes so far, that a rough optimum may turn out to be a part of
 THINNEST = 1e-7  # a mode's width across, over its width along; the square of less is lost to rounding
 LEAST_TAIL = 0.01  # of a mode's mass; the proposal's own heavy tails serve for less
 LEAST_PLATEAU = 1e-3  # the same, for one that chains are not trusted with
@@ -184,9 +185,9 @@ class _Search:
                 break
 
     def climb_until_saturated(self, fresh: Callable[[], np.ndarray], most: int) -> None:
-        """Climb from every one of some fresh starts, until they add no mass or the modes are too many to list."""
+        """Climb from every one of some fresh starts, until they add no mass or the modes are too many to measure."""
         gain = math.inf
-        while gain > SATURATED and len(self.heavy_optima()) <= most:
+        while gain > SATURATED and len(self.heavy_optima()) <= most and self.measured.left > 0:
             before = self._log_mass()
             for _ in range(FRESH_BATCHES):
                 self.climb_from(fresh())
@@ -216,10 +217,13 @@ class _Search:
             return
         if optimum.smooth and _looks_normal(self.log_density, optimum):
             self.found[optimum] = float(normal_log_mass(optimum.height, optimum.frame))
-        elif not any(_lies_within(self.log_density, optimum, old) for old in self.found):
+        elif not any(_lies_within(self.log_density, optimum, old) for old in self._nearest(optimum)):
             optimum, log_mass = _measured_by_cloud(self.measured, optimum)
             if not self._is_known(optimum):
                 self.found[optimum] = log_mass
+
+    def _nearest(self, optimum: Optimum) -> list[Optimum]:
+        return sorted(self.found, key=lambda old: float(_distance(old, optimum.point)))[:NEIGHBOURS]
 
     def _is_known(self, optimum: Optimum) -> bool:
         return any(
