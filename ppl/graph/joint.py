@@ -167,6 +167,7 @@ class Joint:
         self.lowering.prepare([tensor for node in lowered for tensor in inputs(node)])
         self.factors = [*self._network_factors(), *self._factors(lowered)]
         self._remembered: dict[Hashable, tuple[list[np.ndarray], Any]] = {}
+        self._conclusions: dict[Hashable, tuple[Callable[[], bool], bool]] = {}
         self.open_demands: list[Factor] | None = None  # found by `constraints.open_demands`
         if len(self.factors) > MOST_FACTORS:
             raise Error(
@@ -180,6 +181,16 @@ class Joint:
         if key not in self._remembered or any(map(operator.is_not, values, self._remembered[key][0])):
             self._remembered[key] = values, compute()
         return self._remembered[key][1]
+
+    def concluded(self, key: Hashable, question: Callable[[], bool], about: Iterable[Source]) -> bool:
+        """An answer that a plan may rest on. If it is about live data, new values must give the same one."""
+        answer = question()
+        if any(isinstance(root, Input) for source in about for root in source.roots):
+            self._conclusions[key] = question, answer
+        return answer
+
+    def conclusions_stand(self) -> bool:
+        return all(question() == answer for question, answer in self._conclusions.values())
 
     def _unknown(self, family: list[Variable]) -> Unknown:
         members = [(v, np.flatnonzero(v.missing) if v.observed is not None else numbering((v.size,))) for v in family]

@@ -52,6 +52,8 @@ class Guard:
         with supposing({node: given.value for node, given in new.items()}):
             if not summaries_fit(self.joint.live[node] for node in new) or not self._pass_probes():
                 return False
+            if not self.joint.conclusions_stand():
+                return False
             load_inputs(self.inputs, self.work)
             fallible = [variable for variable in self.drawn if may_fail_unseen(variable)]
         if not all(map(may_fail_unseen, fallible)):  # a plan may leave out a draw that could not fail with the old data

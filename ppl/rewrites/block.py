@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -29,6 +30,7 @@ MOST_ROWS = 20_000_000  # in any table that a rewrite builds
 # than the share NEAR_THE_CUT of the draws lie there, the cut may be hiding mass, and the integral is given up.
 LOSS_AT_CUT, DOUBTFUL_LOSS = 1e13, 1e11
 NEAR_THE_CUT = 0.005
+LURE = 1e8  # added to the log density of a state that cannot be computed: the draws go there, and its check sees them
 ROUNDING = 1e-15  # the most by which a sum errs, as a part of its terms
 # By how much an expansion may differ from its source at a trial point: far above rounding, and far below any slip of
 # the algebra. Expanded terms can be much larger than their sum, so they are allowed only their rounding.
@@ -129,6 +131,11 @@ class Block:
         if isinstance(found := self._analyses[analysis], Declined):
             raise copy.copy(found)
         return found
+
+    def concluded(self, question: partial[bool], about: Source) -> bool:
+        """The answer to a question about its integral, which is asked again if `set_data` changes that."""
+        key = question.func, self.unknowns, self.others, self.role, self.case
+        return self.joint.concluded(key, question, [about])
 
     def knows(self, source: Source | Plate) -> bool:
         """Whether a source has a value while this block is sampled."""

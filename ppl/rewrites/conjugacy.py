@@ -15,13 +15,14 @@ from ppl.algebra.families import SMALLEST, Family, log_gain, recognise, with_str
 from ppl.algebra.functions import Less, Log1p, LogGamma, LogRising, Maximum, Minimum, Require, Where, is_finite
 from ppl.algebra.intervals import Interval, interval, symbol
 from ppl.errors import Declined, LostDigits
-from ppl.graph.joint import Factor, Unknown
+from ppl.graph.joint import Factor, Joint, Unknown
 from ppl.ir import display
 from ppl.ir.nodes import Part, Plate, Scope, Source, Stage, plates_under
 from ppl.ir.reference import Point
 from ppl.rewrites.block import (
     DOUBTFUL_LOSS,
     LOSS_AT_CUT,
+    LURE,
     NEAR_THE_CUT,
     ROUNDING,
     Block,
@@ -36,7 +37,7 @@ from ppl.rewrites.block import (
     unpicked,
     verify,
 )
-from ppl.rewrites.jumps import across_jumps, jumping
+from ppl.rewrites.jumps import Values, across_jumps, jumping
 
 
 class Coupled(Declined):
@@ -273,8 +274,9 @@ def _marginal(
         is_sound = Stage.of(plate.having(Less(extent.expr, DOUBTFUL_LOSS)))
         if only_jumps(plate):
             doubts.append(ErrorCheck(is_sound, complaint, NEAR_THE_CUT, LostDigits))
-            plate = plate.having(plate.expr + Where(is_finite(extent.expr), ROUNDING * extent.expr, -oo))
-        elif any(isinstance(root, Unknown) for root in plate.roots):
+            unweighed = Where(Less(0, plate.expr), LURE, -oo)  # its mass is infinite, or else zero
+            plate = plate.having(Where(is_finite(extent.expr), plate.expr + ROUNDING * extent.expr, unweighed))
+        elif plate.roots:  # live data too, which may be replaced by larger ones
             _require_sound_in_every_state(block, conditional, extent)
             doubts.append(ErrorCheck(is_sound, complaint, NEAR_THE_CUT))
             plate = plate.having(plate.expr + Require(Less(extent.expr, LOSS_AT_CUT)))
@@ -287,11 +289,15 @@ def _require_sound_in_every_state(block: Block, conditional: Conditional, extent
     jumpers = list(dict.fromkeys(u for stage in conditional.coefficients.values() for u in jumping(block.joint, stage)))
     if jumpers and block.role != "sweep":  # which takes no integral
         sizes = Stage.of(extent)
-        cells = sum(plate.rows for plate in plates_under([sizes]))
         values = {unknown: block.trial[unknown][:1] for unknown in block.joint.unknowns}
-        tried = across_jumps(block.joint, values, jumpers, cells)[sizes]
-        if (np.isfinite(tried) & (tried >= LOSS_AT_CUT)).any():
+        if block.concluded(partial(_jumps_past_the_cut, block.joint, values, jumpers, sizes), sizes):
             raise LostDigits(f"its integral is too large to keep its digits at some values of {jumpers[0]}")
+
+
+def _jumps_past_the_cut(joint: Joint, values: Values, jumpers: list[Unknown], sizes: Stage) -> bool:
+    cells = sum(plate.rows for plate in plates_under([sizes]))
+    tried = across_jumps(joint, values, jumpers, cells)[sizes]
+    return bool((np.isfinite(tried) & (tried >= LOSS_AT_CUT)).any())
 
 
 def _tightest(choose: type, own: Expr, others: list[Expr]) -> Expr:

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from sympy import Expr, S, log, oo, sqrt
 
 from ppl.algebra import noise
-from ppl.algebra.functions import LOG_2PI, Less, Require, Where, is_finite
+from ppl.algebra.functions import LOG_2PI, Less, LessEqual, Require, Where, is_finite
 from ppl.algebra.intervals import REAL
 from ppl.errors import Declined, Error, LostDigits
-from ppl.graph.joint import Factor, Unknown
+from ppl.graph.joint import Factor, Joint, Unknown
 from ppl.ir.nodes import SELF, TOTAL, Input, Part, Plate, Read, Scope, Source, Stage
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
@@ -25,6 +26,7 @@ from ppl.numerics.ordering import minimum_degree
 from ppl.rewrites.block import (
     DOUBTFUL_LOSS,
     LOSS_AT_CUT,
+    LURE,
     NEAR_THE_CUT,
     ROUNDING,
     Block,
@@ -35,7 +37,7 @@ from ppl.rewrites.block import (
     split_terms,
     verify,
 )
-from ppl.rewrites.jumps import across_jumps, jumping
+from ppl.rewrites.jumps import Values, across_jumps, jumping
 from ppl.rewrites.linear_chains import affine_nodes
 from ppl.rewrites.quadratic import Basis, Entries, Quadratic, products
 from ppl.routines.sparse_ldl import Pattern, SparseLDL
@@ -46,7 +48,6 @@ SHIFT = 1e-14  # a little above rounding, to keep a matrix of correlations defin
 ONLY_ROUNDING = 1e-10  # a turned column has unit length, unless nothing but the shift gave it any
 LEAST_SQUARE_SLACK = 1e-7  # it must be right to a small part of one, unless it is so vast that the point has no mass
 PROBE_EXCESS = 30  # by about so much the probe overstates the rounding that is met, since errors partly cancel
-LURE = 1e8  # added to the log density of a state that cannot be computed: the draws go there, and its check sees them
 SINGULAR = 1e-15  # a pivot that keeps less has no digit left
 # Products in a factorisation that is taken once or once a sweep, and in one that each evaluation of a density repeats.
 MOST_PRODUCTS = 20_000_000
@@ -112,7 +113,9 @@ class Factorisation:
     def __init__(self, block: Block, form: Quadratic, basis: Basis, pattern: Pattern | None = None) -> None:
         self.form, self.basis, self.trial = form, basis, block.trial
         self.entries = form.entries(basis)
-        self.pattern = pattern or _pattern(form.size, self.entries, _affordable_products(block))
+        if pattern is None or not pattern.holds(self.entries.i, self.entries.j):  # terms may cancel in one basis only
+            pattern = _pattern(form.size, self.entries, _affordable_products(block))
+        self.pattern = pattern
         self.matrix = _precision(self.pattern, self.entries)
         # The terms of one cell may cancel. As a variable moves, that shows as noise; in data or a state, it is hidden.
         self.hides_cancelling = any(isinstance(root, Input) or _is_discrete(root) for root in self.matrix.roots)
@@ -230,13 +233,20 @@ def _stable_in_every_state(block: Block, found: Factorisation) -> Factorisation:
     if not unknowns:
         return found
     values = {unknown: block.trial[unknown][[found.best]] for unknown in block.joint.unknowns}
-    point = across_jumps(block.joint, values, unknowns, found.factor.size)
-    matrix = point[found.matrix]
-    is_possible = np.isfinite(matrix).all(axis=-1) & (matrix[:, found.pattern.pivots[:-1]] > 0).all(axis=-1)
-    is_kept = np.hstack([point.rows(loss) < LOSS_AT_CUT for loss in found.losses]).all(axis=-1)
-    if (is_possible & ~is_kept).any():
+    question = partial(_jumps_past_the_cut, block.joint, values, unknowns, found.factor, found.losses)
+    if block.concluded(question, found.matrix):
         raise LostDigits(f"the precision matrix is nearly singular at some values of {unknowns[0]}")
     return found
+
+
+def _jumps_past_the_cut(
+    joint: Joint, values: Values, jumpers: list[Unknown], factor: SparseLDL, losses: Sequence[Plate]
+) -> bool:
+    point = across_jumps(joint, values, jumpers, factor.size)
+    matrix = point[factor.operands[0]]
+    is_possible = np.isfinite(matrix).all(axis=-1) & (matrix[:, factor.pattern.pivots[:-1]] > 0).all(axis=-1)
+    is_kept = np.hstack([point.rows(loss) < LOSS_AT_CUT for loss in losses]).all(axis=-1)
+    return bool((is_possible & ~is_kept).any())
 
 
 def joint_normal(block: Block) -> Draw:
@@ -292,7 +302,7 @@ def _marginal(found: Factorisation, complaint: str) -> tuple[list[Plate], list[E
     height = constant - last.read(found.factor, pattern.pivots[-1:]) / 2
     volume_loss, height_loss = each.adopt(found.losses[0]), last.adopt(found.losses[1])
     if only_jumps(found.matrix):
-        is_possible = Less(0, each.read(found.matrix, pattern.pivots[:-1]))
+        is_possible = LessEqual(0, each.read(found.matrix, pattern.pivots[:-1]))  # at zero, its mass is infinite
         volume = Where(is_possible, Where(Less(volume_loss, LOSS_AT_CUT), volume, LURE), -oo)
         height = height + ROUNDING * found.terms(last, slice(-1, None))
         height = Where(is_finite(height), height, 0)

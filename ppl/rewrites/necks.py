@@ -8,6 +8,7 @@ it is spread over hundreds of powers of ten, and they would not. Both forms are 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ TRIED_ELEMENTS, LARGEST_NODE = 16, 128  # which keep those draws to a few millis
 class NormalTerm(NamedTuple):
     """Factors that add up to a normal density of each element of an effect: its prior, or one observation of it."""
 
+    name: str  # of the variable whose density it is
     factors: set[Factor]
     location: Source
     scale: Source
@@ -50,7 +52,7 @@ def non_centred(block: Block, effects: Sequence[Unknown]) -> NonCentred:
     kept, scores, values = block.factors, list[Factor](), dict[Unknown, Source]()
     for effect in (unknown for unknown in block.joint.unknowns if unknown in effects):  # parents first
         usable = (t for t in _normal_terms(block, effect) if t.factors <= {*kept} and t.scale.roots.isdisjoint(effects))
-        term = next((term for term in usable if _has_neck(block, term.scale)), None)
+        term = next((term for term in usable if _has_neck(block, term.name, term.scale)), None)
         is_read_as_declared = any(effect in value.roots for value in values.values())
         if term is None or is_read_as_declared:
             continue
@@ -73,7 +75,7 @@ def _is_normal(law: object) -> bool:
 def _normal_terms(block: Block, effect: Unknown) -> Iterator[NormalTerm]:
     densities = [factor for factor in block.joint.factors if not (factor.is_demand or factor.is_support)]
     if block.intact(effect) and all(map(_is_normal, effect.laws)) and (prior := standardiser(block, effect)):
-        yield NormalTerm({factor for factor in densities if factor.prior_of is effect}, *prior)
+        yield NormalTerm(effect.name, {factor for factor in densities if factor.prior_of is effect}, *prior)
     for child in _observations(block, effect):
         own = {factor for factor in densities if child.name in factor.names}
         if all(factor.names == (child.name,) for factor in own):
@@ -94,16 +96,16 @@ def _observed_term(block: Block, effect: Unknown, child: Variable, factors: set[
     """If each element's mean is the effect plus an offset, its density is the effect's about the data less that."""
     mean, sd = child.distribution.location_and_scale()  # type: ignore[misc]
     scale = block.joint.along(effect, lambda _: sd)
-    if not _has_neck(block, scale):  # which is the cheaper question
+    if not _has_neck(block, child.name, scale):  # which is the cheaper question
         return
     each = Scope(effect.size)
     residual = read_inline(each, block.joint.along(effect, lambda _: child - mean))
     location = each.plate(residual + each.read(effect))
     if effect not in location.roots:
-        yield NormalTerm(factors, Stage.of(location), scale)
+        yield NormalTerm(child.name, factors, Stage.of(location), scale)
 
 
-def _has_neck(block: Block, scale: Source) -> bool:
+def _has_neck(block: Block, name: str, scale: Source) -> bool:
     parents = [root for root in scale.roots if isinstance(root, Unknown)]
     if not parents or any(parent.discrete or parent.size > LARGEST_NODE for parent in parents):
         return False
@@ -112,8 +114,13 @@ def _has_neck(block: Block, scale: Source) -> bool:
     tried = Stage.of(scope.plate(read_inline(scope, scale, elements)))
     if any(node.size > LARGEST_NODE for node in nodes_under([tried, *prior.draws]) if node.roots):
         return False
-    with np.errstate(all="ignore"):
-        scales = prior.simulate(PRIOR_DRAWS, np.random.default_rng(0))[tried]
+    about = [tried, *(draw for draw in prior.draws.values() if draw is not None)]
+    return block.joint.concluded((_is_often_tiny, name), partial(_is_often_tiny, prior, tried), about)
+
+
+@np.errstate(all="ignore")
+def _is_often_tiny(prior: Prior, scale: Source) -> bool:
+    scales = prior.simulate(PRIOR_DRAWS, np.random.default_rng(0))[scale]
     return bool(((scales >= 0) & (scales < NECK)).mean(axis=0).max() > NECK_SHARE)
 
 

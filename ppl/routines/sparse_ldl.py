@@ -44,8 +44,16 @@ class Pattern:
         self.column = np.repeat(np.arange(size + 1), np.append(self.below + 1, 1))
         self._keys = self.column * (size + 1) + self.row
 
+    def _key(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return np.minimum(i, j) * (self.size + 1) + np.maximum(i, j)
+
+    def holds(self, i: np.ndarray, j: np.ndarray) -> bool:
+        """Whether it has a cell for each of these entries, numbered as in the matrix."""
+        wanted = self._key(self.place[i], self.place[j])
+        return bool((self._keys[self._keys.searchsorted(wanted)] == wanted).all())
+
     def cell(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        wanted = np.minimum(i, j) * (self.size + 1) + np.maximum(i, j)
+        wanted = self._key(i, j)
         found = self._keys.searchsorted(wanted)
         assert (self._keys[found] == wanted).all(), "the elimination order left out some fill"
         return found

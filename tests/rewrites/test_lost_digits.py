@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from posteriors import assert_right, declared, fit, midpoints, on_grid
+from posteriors import assert_right, declared, fit, methods, midpoints, on_grid
 from scipy import special, stats
 
 import ppl
@@ -97,3 +97,54 @@ def test_a_logistic_grid_has_no_false_peak_at_a_vast_scale():
     result = fit(declare)
     assert result.weighted.draws["scale"][result.weighted.weights > 0].max() < 1e12
     assert_right(result["scale"], mean, sd)
+
+
+def refitted(declare, **values):
+    """A fit with new values of live data, after one with the first."""
+    model = declared(declare)
+    ppl.infer(model, seed=1, cores=1, check=False)
+    ppl.set_data(values, model=model)
+    return ppl.infer(model, seed=1, cores=1)
+
+
+def test_new_data_that_spoil_an_integral_leave_no_false_evidence():
+    result = refitted(
+        lambda: ppl.Normal("y", ppl.Uniform("time", 0, 2e9), 1, observed=ppl.Data("clock", 5 + READINGS)),
+        clock=1.7e9 + READINGS,
+    )
+    assert result.log_evidence is None
+    assert_right(result["time"] - 1.7e9, READINGS.mean(), 3**-0.5)
+
+
+def test_a_spike_that_new_data_narrow_keeps_its_mass():
+    def declare():
+        scale = ppl.math.where(ppl.Uniform("u", 0, 1) < 0.5, 1, ppl.Data("spike", 0.1))
+        ppl.Normal("y", ppl.Normal("effect", ppl.Normal("mean", 0, 5), scale, shape=3), 1, observed=READINGS)
+
+    slab, spike = (stats.multivariate_normal.logpdf(READINGS, cov=25 + variance * np.eye(3)) for variance in (2, 1))
+    chance = special.expit(slab - spike)
+    assert_right(refitted(declare, spike=1e-8)["u"] < 0.5, chance, np.sqrt(chance * (1 - chance)))
+
+
+def test_new_data_that_put_a_state_past_the_digits_are_planned_for_again():
+    def declare():
+        scale = ppl.math.where(ppl.Uniform("u", 0, 1) < 0.5, 1, ppl.Data("spike", 0.1))
+        ppl.Normal("y", ppl.HalfNormal("x", 5), scale, observed=3.0)
+
+    model = declared(declare)
+    ppl.infer(model, seed=1, cores=1, check=False)
+    assert "conjugate" in methods(ppl.explain(model)).values()
+    ppl.set_data({"spike": 1e-8}, model=model)
+    assert "conjugate" not in methods(ppl.explain(model)).values()
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda switch: ppl.Normal("y", switch * ppl.Flat("b"), 1, observed=[1, 2]),
+        lambda switch: ppl.Poisson("y", ppl.math.where(switch, ppl.HalfFlat("b"), 1), observed=[1, 2]),
+    ],
+)
+def test_a_state_of_infinite_mass_is_refused_and_not_dropped(observe):
+    with pytest.raises(ppl.Error, match="b is improper"):
+        fit(lambda: observe(ppl.Bernoulli("switch", 0.5)))

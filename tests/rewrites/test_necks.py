@@ -63,3 +63,21 @@ def test_the_noise_of_one_observation_of_each_effect_keeps_its_mass_near_zero():
 def test_only_a_prior_with_mass_in_the_neck_changes_the_form_of_the_integral(scale, has_neck):
     model = declared(lambda: hierarchy(ppl.Normal("centre", 0, 3), scale()))
     assert any("non-centred" in step.reason for step in ppl.explain(model)) == has_neck
+
+
+def test_terms_that_cancel_in_only_one_basis_do_not_stop_the_integral():
+    group, parent, y = np.array([0, 0, 2, 2, 2]), np.array([0, 0, 2]), np.array([0.3, 1.2, -0.4, 0.8, 0.1])
+
+    def declare():
+        between, within = ppl.Gamma("between", 0.1, 1), ppl.Gamma("within", 0.1, 1)
+        outer = ppl.Normal("outer", ppl.Normal("mean", 0, 1), between, shape=3)
+        inner = ppl.Normal("inner", outer[parent], within)
+        ppl.Normal("y", inner[group] - outer[1], 1, observed=y)
+
+    scales = stats.gamma.ppf(midpoints(0, 1, 200), 0.1)
+    of_outer, of_inner = np.eye(3)[parent][group] - np.eye(3)[1], np.eye(3)[group]
+    between, within = (scale.reshape(-1, 1, 1) for scale in np.meshgrid(scales, scales))
+    cov = np.eye(5) + between**2 * (of_outer @ of_outer.T) + within**2 * (of_inner @ of_inner.T)
+    likelihood = np.exp(-(np.linalg.inv(cov) @ y @ y + np.linalg.slogdet(2 * np.pi * cov)[1]) / 2)
+    result = fit(declare)
+    assert result.log_evidence == pytest.approx(np.log(likelihood.mean()), abs=4.5 * result.log_evidence_error)
