@@ -30,7 +30,7 @@ def choose_samplers(
     alone = {u: auctioneer.offer(rest, [u], rest.touching([u]), "sweep") for u in reversed(part)}
     updates: Updates = {unknown: outcome.winner for unknown, outcome in alone.items()}
     pairs = filter(None, (paired(auctioneer, rest, unknown) for unknown in part))
-    in_pairs = {unknown: choice for choice in pairs for unknown in choice.block.unknowns}
+    in_pairs = {unknown: choice for choice in pairs for unknown in choice.block.unknowns[:2]}  # not an intercept
     updates |= in_pairs
     grouped = _continuous_together(auctioneer, rest, [u for u in part if u not in in_pairs], updates)
     updates |= {unknown: outcome.winner for unknown, outcome in grouped.items() if outcome.winner}

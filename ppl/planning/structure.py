@@ -11,7 +11,7 @@ from ppl.planning.auction import Choice, auction, is_built_in, proposals
 from ppl.planning.bidding import Auctioneer, Policy
 from ppl.planning.registry import strategies
 from ppl.planning.remaining import RemainingModel
-from ppl.rewrites.selection import selected_by
+from ppl.rewrites.selection import selection
 from ppl.strategies.protocol import Rank, Strategy
 from ppl.strategies.targets.batched import FEW_DIMENSIONS
 
@@ -35,11 +35,8 @@ def paired(auctioneer: Auctioneer, rest: RemainingModel, indicators: Unknown) ->
     beside = [unknown for unknown in rest.unknowns if any(factor.depends_on([unknown]) for factor in factors)]
     if not all(auctioneer.methods[unknown] is Policy.AUTO for unknown in beside):
         return None
-    coefficients = selected_by(indicators, auctioneer.block(rest, beside, rest.touching(beside), "sweep"))
-    if coefficients is None:
-        return None
-    pair = indicators, coefficients
-    return auctioneer.offer(rest, pair, rest.touching(pair), "sweep").winner
+    together = selection(indicators, auctioneer.block(rest, beside, rest.touching(beside), "sweep"))
+    return auctioneer.offer(rest, together, rest.touching(together), "sweep").winner if together else None
 
 
 def _is_outbid(auctioneer: Auctioneer, rest: RemainingModel, part: list[Unknown]) -> bool:

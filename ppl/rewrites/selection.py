@@ -23,8 +23,17 @@ FEWEST_INDICATORS = 4  # the states of fewer can each be fitted, or searched for
 WIDE_REACH = 0.25  # of the density, that the usual coefficient bears on; with less, the indicators are summed out well
 
 
-def selected_by(indicators: Unknown, block: Block) -> Unknown | None:
-    """The coefficients in a block that these indicators select, element by element, if there are any."""
+def selection(indicators: Unknown, block: Block) -> tuple[Unknown, ...]:
+    """The indicators; the coefficients in a block that they select; and a scalar that may be an intercept. Or none."""
+    if (coefficients := _selected_by(indicators, block)) is None:
+        return ()
+    reading = [factor for factor in block.factors if factor.depends_on([coefficients])]
+    likelihood = log_density(factor for factor in reading if factor.prior_of is not coefficients)
+    scalars = [u for u in block.unknowns if u.size == 1 and is_unbounded(u) and u in likelihood.roots]
+    return indicators, coefficients, *scalars[:1]
+
+
+def _selected_by(indicators: Unknown, block: Block) -> Unknown | None:
     lower, upper = indicators.fixed_bounds() if indicators.states == 2 else (0, 0)
     if indicators.size < FEWEST_INDICATORS or not (indicators.ranges_freely and np.all((lower == 0) & (upper == 1))):
         return None

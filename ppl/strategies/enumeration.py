@@ -22,7 +22,7 @@ from ppl.numerics.weights import draw_states
 from ppl.rewrites.block import Block, Draw
 from ppl.rewrites.elimination import eliminated, summable
 from ppl.rewrites.elimination_order import TooEntangled
-from ppl.rewrites.selection import selected_by
+from ppl.rewrites.selection import selection
 from ppl.rewrites.tied_blocks import drawn_in_blocks
 from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Rewrite, Sample
 from ppl.strategies.targets.elementwise import Elements, Elementwise
@@ -48,12 +48,12 @@ class Enumerate(Rewrite):
     def bid(self, block: Block) -> Bid | Refusal:
         """Where elimination fails, try every joint state; and failing that, blocks, or one element at a time."""
         if _are_pairs(block):
-            indicators, coefficients = block.unknowns
+            indicators, coefficients, *intercepts = block.unknowns
             reason = (
                 f"each element of {indicators} is weighed at its 2 values, by a normal approximation to the element of "
                 f"{coefficients} that it selects; a Metropolis step moves the two together"
             )
-            return Bid(Rank.EXACT_CONDITIONAL, reason)
+            return Bid(Rank.EXACT_CONDITIONAL, "".join([reason, *(f", and {a} makes way" for a in intercepts)]))
         try:
             return super().bid(block)
         except Declined as declined:
@@ -77,7 +77,7 @@ class Enumerate(Rewrite):
 
 
 def _are_pairs(block: Block) -> bool:
-    return block.role == "sweep" and block.unknowns[1:] == (selected_by(block.unknowns[0], block),)
+    return block.role == "sweep" and len(block.unknowns) > 1 and block.unknowns == selection(block.unknowns[0], block)
 
 
 def _in_blocks(block: Block, too_entangled: Declined) -> Draw | None:

@@ -41,16 +41,3 @@ def test_a_mode_with_no_mass_gives_no_warning():
     size, mass = exact_sizes(1 - 1e-7)
     result = fit(herd(1 - 1e-7), init={"size": 1000, "p": 0.009})
     assert_right(result["size"], mass @ size, np.sqrt(mass @ (size - mass @ size) ** 2))
-
-
-def test_a_predictor_that_keeps_its_twin_out_of_every_chain_warns():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(60, 4))
-    X[:, 1], counts = X[:, 0], rng.poisson(np.exp(1 + 0.5 * X[:, 0]))
-
-    def declare():
-        g, b = ppl.Bernoulli("g", 0.5, shape=4), ppl.Normal("b", 0, 1e5, shape=4)
-        ppl.Poisson("y", ppl.math.exp(ppl.Normal("a", 0, 10) + X @ (g * b)), observed=counts)
-
-    with pytest.warns(ppl.ConvergenceWarning, match="another start"):
-        ppl.infer(declared(declare), seed=1, init={"g": [1, 0, 0, 0], "b": 0.5, "a": 1})

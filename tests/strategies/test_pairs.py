@@ -14,18 +14,19 @@ SLAB = 1000.0
 rng = np.random.default_rng(0)
 X = rng.normal(size=(40, 5)) + 0.5 * rng.normal(size=(40, 1))
 Y = X @ [1.5, 0.7, 0.7, 0, 0] + rng.normal(size=40)
+X += [0, 30, -100, 5, 0]  # so the intercept must make way
 
 
 def regression():
     g, b = ppl.Bernoulli("g", 0.9, shape=5), ppl.Normal("b", 0, SLAB, shape=5)
-    ppl.Normal("y", X @ (g * b), ppl.Uniform("sigma", 0.5, 2), observed=Y)
+    ppl.Normal("y", ppl.Normal("intercept", 0, SLAB) + X @ (g * b), ppl.Uniform("sigma", 0.5, 2), observed=Y)
 
 
 def exact_inclusion():
     states, sigma = np.array(list(product([0, 1], repeat=5))), midpoints(0.5, 2, 100)[:, None]
     logs = []
     for state in states:
-        variances, axes = np.linalg.eigh(SLAB**2 * (X * state) @ X.T)
+        variances, axes = np.linalg.eigh(SLAB**2 * (1 + (X * state) @ X.T))
         by_sigma = stats.norm.logpdf(Y @ axes, 0, np.sqrt(variances + sigma**2)).sum(axis=1)
         logs.append(special.logsumexp(by_sigma) + stats.bernoulli.logpmf(state, 0.9).sum())
     return special.softmax(logs) @ states
@@ -49,6 +50,19 @@ def test_a_step_that_forgets_the_width_of_its_proposal_fails_that(monkeypatch):
     result = ppl.infer(declared(regression), seed=1, draws=2000, check=False)
     with pytest.raises(AssertionError):
         assert_inclusion_is_right(result)
+
+
+def test_twin_predictors_change_places_at_the_odds_of_their_priors():
+    rows = np.tile(X[:, [0, 0, 3, 4]], (2, 1))
+    design = (rows + np.outer(np.repeat([-0.1, 0.1], len(X)), [1, -1, 0, 0])) * [1, 2, 1, 1]  # mirror images
+    counts = np.tile(np.random.default_rng(1).poisson(np.exp(1 + 0.7 * X[:, 0])), 2)
+
+    def declare():
+        g, b = ppl.Bernoulli("g", [0.5, 0.2, 0.5, 0.5]), ppl.Normal("b", 0, 1e5, shape=4)
+        ppl.Poisson("y", ppl.math.exp(ppl.Normal("a", 0, 10) + design @ (g * b)), observed=counts)
+
+    share = 8 / 9  # the first has four times the prior odds, and its coefficient has twice the room
+    assert_right(fit(declare)["g"][..., 0], share, np.sqrt(share * (1 - share)))
 
 
 def test_a_narrow_peak_is_not_hidden_by_the_plateau_that_draws_from_the_prior_find():
