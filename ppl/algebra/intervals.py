@@ -88,6 +88,13 @@ def _times(a: Interval, b: Interval) -> Interval:
     return Interval(min(ends), max(ends), (a.open or b.open) and all(i.open or i.nonzero for i in (a, b)))
 
 
+def _closed(a: Interval) -> Interval:
+    """An end at zero that is not reached moves in a little, so that the sign is still known."""
+    if not a.open:
+        return a
+    return Interval(a.low or math.ulp(0), a.high or -math.ulp(0))
+
+
 def _absolute(a: Interval) -> Interval:
     if a.low < 0 < a.high:
         return Interval(0.0, max(-a.low, a.high))
@@ -158,6 +165,8 @@ def interval(e: Expr) -> Interval:
     if e.func in _FIXED:
         return _FIXED[e.func]
     args = [interval(arg) for arg in e.args]
+    if not (e.is_Add or e.is_Mul):  # an infinite argument reaches the limit, as 1 / x and exp(-x) then reach zero
+        args = [_closed(within) if may_be_infinite(arg) else within for arg, within in zip(e.args, args)]
     if e.is_Add:
         low, high = sum(float(a.low) for a in args), sum(float(a.high) for a in args)
         return REAL if math.isnan(low) or math.isnan(high) else Interval(low, high, any(a.open for a in args))

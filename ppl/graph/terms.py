@@ -246,7 +246,8 @@ def _is_finite(term: Term) -> bool:
     if isinstance(term, Call):
         return bool(term.template.expr.is_polynomial()) and all(map(_is_finite, term.args))
     if isinstance(term, Read):
-        return not (isinstance(term.source, Node) or term.source.is_logarithm)
+        source = term.source  # a bare one stands for something computed, such as a row in the step of a scan
+        return not (isinstance(source, Node) or type(source) is Source or source.is_logarithm)
     return bool(np.isfinite(term.values).all())
 
 

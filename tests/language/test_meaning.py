@@ -340,3 +340,20 @@ def test_an_infinite_term_leaves_the_running_sums_before_it_alone():
     drawn = values(lambda: ppl.math.concatenate([ppl.Exponential("a", shape=2), [np.inf]]).cumsum())
     np.testing.assert_allclose(drawn["it"][..., :2], drawn["a"].cumsum(-1))
     assert np.isposinf(drawn["it"][..., 2]).all()
+
+
+def test_what_a_mask_leaves_out_inside_a_scan_may_be_undefined():
+    def declare():
+        roots = ppl.math.sqrt(ppl.Normal("a", 1, 1, shape=(1, 3)))
+        totals = ppl.math.scan(lambda total, row: total + ppl.math.switch([True, True, False], row, 0).sum(), 0, roots)
+        ppl.Normal("y", totals, 1000, observed=[1])
+
+    assert_right(fit(declare)["a"][..., 0, 2], 1, 1)
+
+
+def test_a_function_of_infinite_data_reaches_its_limit():
+    def are_positive():
+        rate, times = ppl.Gamma("rate", 2, 1), np.array([1, np.inf])
+        return ppl.math.stack([ppl.math.exp(-rate * times), rate / times, ppl.math.sigmoid(rate - times)]) > 0
+
+    assert (values(are_positive)["it"] == [True, False]).all()
