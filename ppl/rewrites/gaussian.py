@@ -151,6 +151,12 @@ class Factorisation:
         stage = self.entries.multipliers
         return np.broadcast_to(self.trial[stage], (*self.trial.batch, stage.size))[self.best]
 
+    def squares(self) -> np.ndarray:
+        """The size of the terms that add up to the constant of the quadratic, at each trial point."""
+        i, j, which, weight, multipliers = self.entries
+        is_constant = np.minimum(i, j) == self.form.size
+        return np.abs(self.trial[multipliers][..., which[is_constant]] * weight[is_constant]).sum(axis=-1)
+
     def centred_basis(self) -> Basis:
         """The same axes, about the mean at the best trial point."""
         solution = self.trial[_solved(self.pattern, self.factor, S.Zero)][self.best]
@@ -259,6 +265,8 @@ def joint_normal(block: Block) -> Draw:
         raise Declined("its density does not decay")
     found = _stable_factorisation(block, bound)
     form = found.form
+    if block.role == "collapse" and form.has_moving_offset and (found.squares() > DOUBTFUL_LOSS).all():
+        raise Declined("its mean depends on a variable that lies so far from zero that their squares would cancel")
     verify(block, [factor.plate for factor in bound], found.log_density)
     plates, doubts = _marginal(found, f"the integral over {block} is so ill-conditioned that rounding spoils it")
     plates += form.chains.log_jacobian(found.entries.multipliers)

@@ -139,6 +139,7 @@ class Quadratic:
         self.starts = {unknown: self.chains.starts[unknown] for unknown in unknowns}
         self.size = self.chains.free
         self.remainder: list[Plate] = []  # the terms that are free of the unknowns
+        self.has_moving_offset = False  # one that other unknowns decide, and that no constant centre can take away
         self._outers: list[Outer] = []
         for plate, terms, _ in expanded:
             for weight, *forms in terms:
@@ -165,6 +166,7 @@ class Quadratic:
             read = plate.reads.get(s)
             index = np.array([[self.chains.whole]]) if read is None else read.index + self.chains.starts[read.source]
             for g, column in separated(plate, coefficient):
+                self.has_moving_offset |= read is None and any(isinstance(r, Unknown) for r in plate.having(g).roots)
                 weight = column[:, None] * (1 if read is None or read.weight is None else read.weight)
                 found.setdefault(g, []).append(AffineRows(index, weight))
         return {g: AffineRows(*(_beside(arrays) for arrays in zip(*pieces))) for g, pieces in found.items()}

@@ -148,3 +148,17 @@ def test_new_data_that_put_a_state_past_the_digits_are_planned_for_again():
 def test_a_state_of_infinite_mass_is_refused_and_not_dropped(observe):
     with pytest.raises(ppl.Error, match="b is improper"):
         fit(lambda: observe(ppl.Bernoulli("switch", 0.5)))
+
+
+@pytest.mark.parametrize("epoch", [1e5, 1e8, 1.7e9])
+def test_effects_about_a_sampled_date_keep_their_digits(epoch):
+    seen = np.array([3.0, -4, 8, 1, 0, 5])
+
+    def declare():
+        ppl.Normal("y", ppl.Normal("x", ppl.Logistic("date", epoch, 100), 4, shape=6), 3, observed=epoch + seen)
+
+    def log_density(date):
+        return stats.logistic.logpdf(date, 0, 100) + stats.norm.logpdf(seen, date[:, None], 5).sum(axis=1)
+
+    ((mean, sd),) = on_grid(log_density, midpoints(-20, 20))
+    assert_right(fit(declare)["date"] - epoch, mean, sd)
