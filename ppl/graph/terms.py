@@ -12,13 +12,13 @@ import sympy
 from sympy import Expr, S
 
 from ppl.algebra.functions import Pick, number, with_numbers
-from ppl.algebra.intervals import may_be_undefined
+from ppl.algebra.intervals import interval, may_be_undefined
 from ppl.ir.nodes import Column, Node, Plate, Read, Scope, Source, compact
-from ppl.language.tensor import ADD, DIVIDE, EXP, MULTIPLY, NEGATE, POWER, SUBTRACT, VERBATIM, WHERE, Template
+from ppl.language.tensor import ADD, DIVIDE, EXP, MULTIPLY, NEGATE, POWER, SQRT, SUBTRACT, VERBATIM, WHERE, Template
 from ppl.lazy import cached_property
 
 PICK = Template.of(Pick, 2)
-CANCELLING = {POWER, EXP, MULTIPLY}  # what can undo a root or a logarithm
+CANCELLING = {SQRT, POWER, EXP}  # roots, which a later square would undo, and what undoes a logarithm
 EXTREME = 1e40  # the algebra may multiply a few numbers this far from 1 and stay within the range of a float
 STEEP = 16  # up to this power, floats hold that of any number within 19 powers of ten of 1
 
@@ -135,17 +135,23 @@ def _formula(term: Term, scope: Scope, is_written: Callable[[Expr], bool]) -> Ex
             result = _filled(term.template.expr, tuple((s, expr(arg)) for s, arg in used))
             if result is None:  # sympy met log(0) or the like, which only floating point handles as we need
                 result = term.template.expr.xreplace({s: expr(arg, literals=False) for s, arg in used})
-            elif term.template in CANCELLING and _hides_nan(result, operands := [expr(arg) for arg in term.args]):
-                result = VERBATIM[term.template].expr.func(*operands)
+            elif term.template in CANCELLING:
+                operands = [expr(arg) for arg in term.args]
+                if _may_hide_nan(term.template, result, operands):
+                    result = VERBATIM[term.template].expr.func(*operands)
             known[id(term)] = result
         return known[id(term)]
 
     return expr(term)
 
 
-def _hides_nan(result: Expr, operands: list[Expr]) -> bool:
-    """As when sympy makes `a` of `sqrt(a)**2` or of `exp(log(a))`, though `a` may be negative."""
-    return any(x.args and may_be_undefined(x) for x in operands) and not may_be_undefined(result)
+def _may_hide_nan(template: Template, result: Expr, operands: list[Expr]) -> bool:
+    """sympy makes `a` of `sqrt(a)**2` and of `exp(log(a))`, though `a` may be negative."""
+    first, last = operands[0], operands[-1]
+    if template == EXP:
+        return first.has(sympy.log) and may_be_undefined(first) and not may_be_undefined(result)
+    is_root = template == SQRT or (last.is_Number and not float(last).is_integer())
+    return is_root and interval(first).low < 0
 
 
 @lru_cache(maxsize=4096)

@@ -58,3 +58,11 @@ def test_undoing_a_root_or_a_logarithm_does_not_let_in_negative_numbers(undone):
 
     exact = stats.halfnorm(0, 0.5**0.5)
     assert_right(fit(declare)["a"], exact.mean(), exact.std())
+
+
+@pytest.mark.parametrize("zeros", [0, [0, 0]])
+def test_the_square_in_a_density_does_not_undo_a_root(zeros):
+    def declare():
+        ppl.Normal("y", np.sqrt(ppl.Normal("a", 0, 1)), 100, observed=zeros)
+
+    assert_right(fit(declare)["a"], stats.halfnorm.mean(), stats.halfnorm.std())
