@@ -17,7 +17,7 @@ from ppl.algebra.functions import LOG_2PI
 from ppl.distributions.continuous import Normal
 from ppl.graph.joint import Factor, Unknown
 from ppl.graph.prior import Prior
-from ppl.ir.nodes import Plate, Scope, Source, Stage, nodes_under, rebuilt, redirected
+from ppl.ir.nodes import Part, Plate, Scope, Source, Stage, nodes_under, rebuilt, redirected
 from ppl.language.variable import Variable
 from ppl.rewrites.block import Block
 from ppl.rewrites.standardise import read_inline, standardiser
@@ -28,10 +28,11 @@ TRIED_ELEMENTS, LARGEST_NODE = 16, 128  # which keep those draws to a few millis
 
 
 class NormalTerm(NamedTuple):
-    """Factors that add up to a normal density of each element of an effect: its prior, or one observation of it."""
+    """Factors that add up to a normal density of some elements of an effect: its prior, or one observation of each."""
 
     name: str  # of the variable whose density it is
     factors: set[Factor]
+    elements: np.ndarray
     location: Source
     scale: Source
 
@@ -56,15 +57,23 @@ def non_centred(block: Block, effects: Sequence[Unknown]) -> NonCentred:
         is_read_as_declared = any(effect in value.roots for value in values.values())
         if term is None or is_read_as_declared:
             continue
-        each = Scope(effect.size)
-        score = each.read(effect)
+        each = Scope(len(term.elements))
+        score = each.read(effect, term.elements)
         value = each.plate(read_inline(each, term.location) + read_inline(each, term.scale) * score)
-        values[effect] = Stage.of(_reading(value, values), effect.name)
+        parts = [Part.of(_reading(value, values), term.elements), *_unchanged(effect, term.elements)]
+        values[effect] = Stage.summing(effect.size, parts, effect.name)
         scores.append(Factor(each.plate(-(score**2) / 2 - LOG_2PI / 2), effect.names, prior_of=effect))
         kept = [factor for factor in kept if factor not in term.factors]
     if not values:
         return NonCentred(block.factors, values)
     return NonCentred([*scores, *(factor.having(_reading(factor.plate, values)) for factor in kept)], values)
+
+
+def _unchanged(effect: Unknown, scored: np.ndarray) -> Iterator[Part]:
+    """The other elements stand for themselves."""
+    if len(others := np.setdiff1d(np.arange(effect.size), scored)):
+        scope = Scope(len(others))
+        yield Part(scope.plate(scope.read(effect, others)), others)
 
 
 def _is_normal(law: object) -> bool:
@@ -75,34 +84,42 @@ def _is_normal(law: object) -> bool:
 def _normal_terms(block: Block, effect: Unknown) -> Iterator[NormalTerm]:
     densities = [factor for factor in block.joint.factors if not (factor.is_demand or factor.is_support)]
     if block.intact(effect) and all(map(_is_normal, effect.laws)) and (prior := standardiser(block, effect)):
-        yield NormalTerm(effect.name, {factor for factor in densities if factor.prior_of is effect}, *prior)
+        own = {factor for factor in densities if factor.prior_of is effect}
+        yield NormalTerm(effect.name, own, np.arange(effect.size), *prior)
     for child in _observations(block, effect):
-        own = {factor for factor in densities if child.name in factor.names}
+        own = {factor for factor in densities if child.name in factor.names and factor.prior_of is None}
         if all(factor.names == (child.name,) for factor in own):
             yield from _observed_term(block, effect, child, own)
 
 
 def _observations(block: Block, effect: Unknown) -> list[Variable]:
-    """The normal variables that are observed in full, and have an element for each of the effect's."""
-    if len(effect.members) > 1 or effect.imputed:
+    """The normal variables below it that have no more observed elements than it has elements."""
+    if len(effect.members) > 1:
         return []
     graph = block.joint.graph
     children = [graph.nodes[name] for name in sorted(graph.children[effect.names[0]])]
-    alike = [child for child in children if isinstance(child, Variable) and child.shape == effect.shape]
-    return [c for c in alike if c.observed is not None and not c.missing.any() and _is_normal(c.distribution)]
+    observed = [child for child in children if isinstance(child, Variable) and child.observed is not None]
+    return [c for c in observed if _is_normal(c.distribution) and 0 < len(_observed_rows(c)) <= effect.size]
+
+
+def _observed_rows(child: Variable) -> np.ndarray:
+    return np.flatnonzero(~np.broadcast_to(child.missing, child.shape))
 
 
 def _observed_term(block: Block, effect: Unknown, child: Variable, factors: set[Factor]) -> Iterator[NormalTerm]:
-    """If each element's mean is the effect plus an offset, its density is the effect's about the data less that."""
+    """If each row's mean is its own element plus an offset, its density is that element's about the data less that."""
     mean, sd = child.distribution.location_and_scale()  # type: ignore[misc]
-    scale = block.joint.along(effect, lambda _: sd)
+    lowering, rows = block.joint.lowering, _observed_rows(child)
+    scale = lowering.array([sd.broadcast(child.shape)], [rows])
     if not _has_neck(block, child.name, scale):  # which is the cheaper question
         return
-    each = Scope(effect.size)
-    residual = read_inline(each, block.joint.along(effect, lambda _: child - mean))
-    location = each.plate(residual + each.read(effect))
-    if effect not in location.roots:
-        yield NormalTerm(child.name, factors, Stage.of(location), scale)
+    each = Scope(len(rows))
+    residual = each.plate(read_inline(each, lowering.array([child - mean], [rows])))
+    for s in residual.symbols_of([effect]):
+        location, elements = residual.having(residual.expr + s), residual.index(s)
+        is_one_each = residual.reads[s].plain and len(np.unique(elements)) == len(rows)
+        if is_one_each and effect not in location.roots and block.knows(location) and block.knows(scale):
+            yield NormalTerm(child.name, factors, elements, Stage.of(location), scale)
 
 
 def _has_neck(block: Block, name: str, scale: Source) -> bool:

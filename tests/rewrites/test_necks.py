@@ -81,3 +81,23 @@ def test_terms_that_cancel_in_only_one_basis_do_not_stop_the_integral():
     likelihood = np.exp(-(np.linalg.inv(cov) @ y @ y + np.linalg.slogdet(2 * np.pi * cov)[1]) / 2)
     result = fit(declare)
     assert result.log_evidence == pytest.approx(np.log(likelihood.mean()), abs=4.5 * result.log_evidence_error)
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda effect, noise: ppl.Normal("y", effect[[3, 0]], noise, observed=[0.3, -1.2]),
+        lambda effect, noise: ppl.Normal("y", effect, noise, observed=[-1.2, np.nan, np.nan, 0.3]),
+    ],
+)
+def test_the_noise_keeps_its_mass_near_zero_if_only_some_effects_are_observed(observe):
+    noise = stats.gamma.ppf(midpoints(0, 1), SHAPE)
+    weights, kept = stats.norm.pdf([[0.3], [-1.2]], 0, np.hypot(1, noise)).prod(axis=0), 1 / (1 + noise**2)
+    chance, share, square = (np.average(x, weights=weights) for x in (noise < 1e-20, kept, kept**2))
+    seen = np.array([-1.2, 0, 0, 0.3])
+    variance = np.where(seen, 1 - share + seen**2 * (square - share**2), 1)
+
+    result = fit(lambda: observe(ppl.Normal("effect", 0, 1, shape=4), ppl.Gamma("noise", SHAPE, 1)))
+    assert result.log_evidence == pytest.approx(np.log(weights.mean()), abs=1e-3)
+    assert_right(result["noise"] < 1e-20, chance, np.sqrt(chance * (1 - chance)))
+    assert_right(result["effect"], share * seen, np.sqrt(variance))

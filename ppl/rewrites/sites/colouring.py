@@ -54,6 +54,12 @@ class Colouring:
         scope = Scope(effect.size)
         return Stage.of(scope.plate(scope.read(self._coordinates, self.chains.starts[effect] + np.arange(effect.size))))
 
+    def sharpness(self) -> Stage:
+        """The greatest size of any coordinate, in its own deviations. If that is vast, floats cannot hold the noise."""
+        each = Scope(self.size)
+        ratio = Abs(each.read(self._coordinates)) / each.read(self.deviation, self.pattern.place[:-1])
+        return Stage("sharpness", 1, parts=(Part.of(each.plate(ratio)),), reduce="max")
+
     def _coloured(self, noise: Source) -> Stage:
         """u, in its own order, by back-substitution."""
         pattern, each, last = self.pattern, Scope(self.size), self.size - 1

@@ -2,7 +2,8 @@
 
 With the surrogate's precision factorised as L D L', the effects are `mean + inv(L') z / sqrt(D)`, where the mean and
 the factor follow the hyperparameters. The density of the position and the *noise* z is the declared density at those
-effects, times the Jacobian. So it is exact for any sites, and even for a factor that rounding has spoilt.
+effects, times the Jacobian. So it is exact for any sites, and even for a factor that rounding has spoilt; but not where
+an effect's deviation is lost in its last digit, which `sharpness` shows.
 """
 
 from __future__ import annotations
@@ -92,14 +93,15 @@ class SiteSpace:
         effects = {effect: colouring.unknown(effect) for effect in self.effects}
         moments = [Stage.of(plate) for term in self.terms for plate in term.moments()]
         declared = self._of_scores | {effect: _quotient(effect, divisor) for effect, divisor in self._divisors.items()}
-        built: list[Source] = [jacobian, self.surrogate.unscaled, colouring.factor, whitened]
+        sharpness = colouring.sharpness()
+        built: list[Source] = [jacobian, self.surrogate.unscaled, colouring.factor, whitened, sharpness]
         built += [*effects.values(), *moments, *declared.values()]
         of_position = self.hyper.of(built)
         density, hyperparameters = self.hyper.density_of(self.block.factors), self.hyper.values
         rest = [*hyperparameters.values(), density]
         ready = dict(zip([*built, *rest], optimised([*of_position, *rest])))  # together, so that they share their nodes
 
-        self._jacobian, self.whitened = ready[jacobian], ready[whitened]
+        self._jacobian, self.whitened, self.sharpness = ready[jacobian], ready[whitened], ready[sharpness]
         self.unscaled, self.factor = ready[self.surrogate.unscaled], ready[colouring.factor]
         self._effects: dict[Source, Source] = {effect: ready[value] for effect, value in effects.items()}
         moved = dict(self._effects)

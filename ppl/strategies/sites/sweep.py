@@ -47,11 +47,15 @@ STAGE_SHARE = 0.4  # of their price, that those take with their rows in lanes
 
 TAIL, LEAST_TAIL_DRAWS = 0.02, 50  # the share of the draws that a tail holds, and how many it needs to be judged
 STICKY = 0.33  # of the share of all transitions that move; a tail is left at once where the proposal covers it
+# Past this, an effect's deviation is a few of its last digits. Further on, any noise rounds to the same effect, so the
+# density no longer holds the noise in, and the chain finds mass that is not there.
+MOST_SHARPNESS = 1e15
 
 
 class ChainState(Fields):
     is_fitted = Number("int")  # if the fit fails, a transition does nothing
     has_new_noise = Number("int")  # whether Python has just set the position and the noise
+    was_too_sharp = Number("int")  # at any draw since warm-up
     log_density = Number()
 
 
@@ -63,7 +67,7 @@ class SiteUpdate(Update):
         self.unknowns = {u: frame[u] for u in (*space.block.unknowns, *heights.others)}
         self.state = ChainState(code)
         self._density = space.grouped.density if space.grouped else space.density
-        self._outputs = [space.density, self._density, *space.values.values()]
+        self._outputs = [space.density, self._density, space.sharpness, *space.values.values()]
         self._outputs += [space.factor, space.unscaled] if space.scales else []
         self._settled: set[Source] = {node for node in nodes_under(self._outputs) if space.noise not in node.roots}
         factorisation, whole = price(list(self._settled)), price([space.density])
@@ -92,7 +96,9 @@ class SiteUpdate(Update):
             if self.position.size:
                 self._move_position(frame, iteration)
             self._move_noise(frame, iteration, statistics)
-            frame.compute(space.values.values(), set(self._settled))
+            frame.compute([*space.values.values(), space.sharpness], set(self._settled))
+            with code.when(~iteration.tuning & (frame[space.sharpness][0] > MOST_SHARPNESS)):
+                self.state.was_too_sharp = 1
             for unknown, value in space.values.items():
                 frame.copy(frame[unknown], value)
         self.statistics = recorded(code, {name: local.value for name, local in statistics.items()})
@@ -263,6 +269,8 @@ class SiteUpdate(Update):
         state = self.state.view(work)
         if not state.is_fitted:
             return "its sites could not be fitted"
+        if state.was_too_sharp:
+            return "a scale became so small that floats could not tell its effects from their means"
         if self.rotation.is_struggling(work) and not self.space.block.asked:
             return "its effects are far from normal"
         return None

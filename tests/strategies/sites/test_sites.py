@@ -306,3 +306,13 @@ def test_it_passes_simulation_based_calibration(method):
         ppl.Poisson("y", exp(effect), observed=np.ones(12))
 
     assert sbc(declared(declare), method, replicates=40, draws=150, tune=60) > 1e-4
+
+
+def test_a_chain_is_given_up_where_floats_cannot_hold_the_deviation_of_an_effect():
+    def declare():
+        effect = ppl.Normal("effect", 0, 1, shape=14)
+        ppl.Normal("reading", 2 * effect[0], ppl.Gamma("noise", 0.1, 1), observed=0.6)
+        ppl.Poisson("y", ppl.math.exp(effect[[0, 0, 3, 7]]), observed=[1, 0, 3, 2])
+
+    with pytest.raises(ppl.Error, match="floats could not tell its effects from their means"):
+        chain(declare)
