@@ -48,6 +48,7 @@ IMPOSSIBLE = 0.002  # the share of draws with no density that rounding onto a wa
 EDGE = 1e-150, 1e-12  # nearer to 0, a square underflows; nearer to 1, a value stands for one that floats cannot hold
 LARGEST_VALUE = 1e150  # whose square a float still holds
 ROUNDING = 0.01  # the change in a log density, from one float to the next, at which floats cease to resolve it
+NUDGES = np.array([1, -1, 2, -2, 3])  # in floats. They differ, so that an effect parts from a mean that it equals.
 
 
 def draws_needed(joint: Joint) -> int:
@@ -116,7 +117,10 @@ class Resolved(DeclaredDensity):
     """NaN where the last digit of a draw decides its density, as in the neck of a funnel. The test keeps away."""
 
     def __call__(self, draws: Draws) -> np.ndarray:
-        nudged = {u: np.nextafter(x, np.inf) if u.ranges_freely and not u.discrete else x for u, x in draws.items()}
+        nudged = dict(draws)
+        for k, (unknown, x) in enumerate(draws.items()):
+            if unknown.ranges_freely and not unknown.discrete:
+                nudged[unknown] = x + np.spacing(x) * NUDGES.take(k + np.arange(unknown.size), mode="wrap")
         here, beside = super().__call__(draws), super().__call__(nudged)
         return np.where(np.isfinite(beside) & (np.abs(beside - here) > ROUNDING), np.nan, here)
 

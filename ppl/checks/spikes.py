@@ -19,7 +19,6 @@ from ppl.ir.nodes import Stage
 from ppl.ir.reference import Point
 from ppl.results.text import element
 from ppl.rewrites.block import is_mixture
-from ppl.rewrites.gaussian import is_unbounded
 
 PRIOR_DRAWS, MOST_NUMBERS = 1000, 2**21  # of one unknown; one with many elements gets fewer draws
 TRIED_ELEMENTS = 64  # evenly spaced
@@ -32,7 +31,7 @@ SELDOM = 0.1  # of the draws that the spike should have had, which is known only
 def missed_spikes(joint: Joint, sampled: Draws, declared: Draws) -> Iterator[str]:
     """Warnings, from all the draws of the `sampled` unknowns, and from some draws of every unknown."""
     for unknown, draws in sampled.items():
-        if not (is_unbounded(unknown) and unknown.has_prior):
+        if unknown.discrete or not (unknown.ranges_freely and unknown.has_prior):
             continue
         prior = log_density(factor for factor in joint.factors if factor.prior_of is unknown)
         labels = [other for other in joint.unknowns if other.discrete and other in prior.roots]
@@ -40,8 +39,9 @@ def missed_spikes(joint: Joint, sampled: Draws, declared: Draws) -> Iterator[str
             continue
         with suppress(Declined), np.errstate(all="ignore"):
             simulated = _simulated(joint, [*labels, unknown], prior, declared)
+            bounds = np.column_stack(unknown.fixed_bounds())
             elements = np.unique(np.linspace(0, unknown.size - 1, TRIED_ELEMENTS).astype(int))
-            k = next((k for k in elements if _is_missed(simulated[:, k], draws[:, k])), None)
+            k = next((k for k in elements if _is_missed(simulated[:, k], draws[:, k], bounds[k])), None)
             if k is not None:
                 yield (
                     f"The prior of {element(unknown.name, unknown.shape, k)} has a narrow spike, which the draws pass "
@@ -65,11 +65,13 @@ def _simulated(joint: Joint, unknowns: list[Unknown], prior: Stage, declared: Dr
     return values[last][is_valid]
 
 
-def _is_missed(simulated: np.ndarray, draws: np.ndarray) -> bool:
+def _is_missed(simulated: np.ndarray, draws: np.ndarray, bounds: np.ndarray) -> bool:
     ordered, span = np.sort(simulated), int(PEAK_SHARE * len(simulated))
     lengths = ordered[span:] - ordered[:-span]
     centre = ordered[lengths.argmin() + span // 2]
     spike, window = SPIKE * lengths.min(), WINDOW * np.ptp(np.quantile(draws, [0.25, 0.75]))
+    if np.abs(bounds - centre).min() < 2 * window:  # a likelihood may well vanish at a bound
+        return False
 
     def inside_and_beside(x: np.ndarray) -> tuple[int, int]:
         gaps = np.abs(x - centre)

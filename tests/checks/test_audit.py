@@ -263,3 +263,10 @@ def test_cores_that_share_a_dear_audit_reach_the_same_scores(monkeypatch):
     alone = audited(joint, draws, 1).audit
     monkeypatch.setattr("ppl.checks.audit.SHARED_WORK", 0)
     assert audited(joint, draws, 1, workers=Workers(2)).audit == alone
+
+
+def test_effects_that_round_onto_their_mean_do_not_fail_the_audit():
+    with ppl.Model() as model:
+        effect = ppl.Normal("effect", ppl.Normal("mean", 0, 5), ppl.Gamma("scale", 0.02, 1), shape=6)
+        ppl.Normal("y", effect, 1, observed=[0.3, -0.2, 0.5, 0.1, -0.4, 0.2])
+    assert all(ppl.infer(model, seed=seed, check=False).audit.passed for seed in range(8))

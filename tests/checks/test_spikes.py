@@ -33,6 +33,15 @@ def test_a_spike_that_the_chains_do_enter_is_not():
     assert fit(lambda: regression(by_labels(0.1))).converged
 
 
+def test_a_spike_of_a_positive_variable_is_warned_of_too():
+    def declare():
+        concentration = ppl.math.where(ppl.Bernoulli("varies", 0.5), 1 + ppl.HalfNormal("t", 1), 1e16)
+        ppl.Poisson("y", ppl.Gamma("rate", concentration, concentration, shape=3), observed=[1, 0, 2])
+
+    with pytest.warns(ppl.ConvergenceWarning, match="narrow spike"):
+        ppl.infer(declared(declare), seed=1)
+
+
 def test_a_state_whose_scale_is_zero_is_not_taken_for_a_spike():
     def declare():
         effect = ppl.Logistic("effect", 0, 0.3 * ppl.DiscreteUniform("k", 0, 2), shape=14)
