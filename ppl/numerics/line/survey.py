@@ -17,6 +17,7 @@ from ppl.numerics.budget import Budget
 LogDensity = Callable[[np.ndarray], np.ndarray]
 TINY = 1e-140  # nothing nearer to zero is evaluated, since its square would underflow
 FLAT = 0.1  # a change in log density below this is no sign of a hidden peak
+ONLY_ROUNDING = 1e6  # so far below the top, a sharp peak is noise; no pole that doubles can see rises by a thousand
 NEGLIGIBLE = 36.0  # how far the log mass of a cell must lie below the greatest for the cell to be left out
 
 
@@ -186,6 +187,8 @@ class Survey:
                 suspects.add((bound, side))
         for peak in (peak for peak in self.sharp if abs(peak) > 1e6 * TINY):
             k = x.searchsorted(peak)
+            if y[k] < y.max() - ONLY_ROUNDING:
+                continue
             suspects |= {(x[k - s] if y[k - s] == -np.inf else peak, s) for s in (1, -1) if y[k + s] > -np.inf}
         return [pole for suspect in sorted(suspects) if (pole := self._power_law(*suspect))]
 

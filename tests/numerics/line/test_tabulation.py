@@ -184,3 +184,10 @@ def test_a_discrete_mass_that_is_too_wide_or_improper_is_declined():
         tabulate_discrete(lambda k: -2 * log(k), 1, inf)
     with pytest.raises(Unbounded, match="upper"):
         tabulate_discrete(lambda k: -log(k), 1, inf)
+
+
+def test_rounding_far_down_a_tail_is_not_taken_for_a_pole():
+    def log_density(x):
+        return np.where(x < 40, -(x**2) / 2, -1e12 - 1.5 * np.log(np.abs(x - 50)))
+
+    assert tabulate(log_density, -np.inf, 60).log_mass == pytest.approx(np.log(2 * np.pi) / 2)
