@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl.checks import audit
+from ppl.checks.cut_off import cut_off_by_checks
 from ppl.checks.missed_mass import first_missed, searches
 from ppl.checks.spikes import missed_spikes
 from ppl.checks.switches import unvisited_states
@@ -299,6 +300,7 @@ class Run:
         problems += hidden_plateaus(self.program, sampled, self._declared_draws)
         problems += missed_spikes(self.program.joint, sampled, self._declared_draws)
         problems += unvisited_states(self.program, self._declared_draws, self._all_draws_of)
+        problems += cut_off_by_checks(self.program.joint, self._declared_draws)
         self.has_other_problems = bool(problems)
         outcome = self.verdict.audit
         if not outcome.passed:

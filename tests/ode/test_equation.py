@@ -147,6 +147,19 @@ def test_a_posterior_that_reaches_into_stiffness_is_warned_of():
 
 
 @pytest.mark.parametrize(
+    ("rate", "method"),
+    [(lambda: ppl.Uniform("rate", 0, 0.5), "importance"), (lambda: 0.2 + 0.1 * ppl.Bernoulli("fast", 0.5), "auto")],
+)
+def test_a_posterior_that_ends_where_the_steps_suddenly_run_out_is_warned_of(rate, method):
+    """Past a rate of 0.25 the state reaches zero and chatters there. Below it, a few steps are enough."""
+    with ppl.Model() as model:
+        y = solved(lambda y, t, p: -p * ppl.math.sign(y), [1], [rate()], max_steps=100)
+        ppl.Normal("y", y[-1, 0], 0.2, observed=0.1)
+    with pytest.warns(ppl.ConvergenceWarning, match="may be cut off.* limit of steps"):
+        ppl.infer(model, method, draws=200, seed=1, cores=1)
+
+
+@pytest.mark.parametrize(
     ("func", "words"), [(lambda y, t, p: 1e6 * relaxation(y, t, p), "stiff"), (lambda y, t, p: p * y**2, "blows up")]
 )
 def test_an_equation_that_fails_wherever_it_is_tried_is_refused_with_the_reason(func, words):
