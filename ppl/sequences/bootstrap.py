@@ -99,6 +99,12 @@ class Advance:
         self.kernel = Kernel(code)
         self.work = self.kernel.workspace()
         self.places = [slice(array.offset, array.offset + array.size) for array in (*given, results)]
+        self.ancestry = slice(ancestors.offset, ancestors.offset + count)
+
+    @property
+    def ancestors(self) -> np.ndarray:
+        """The particle that each was copied from, when it last resampled."""
+        return self.work[self.ancestry].view(np.int64)
 
     def __call__(
         self, old: np.ndarray, new: np.ndarray, given: Sequence[np.ndarray | float], resample: bool, key: int, turn: int

@@ -22,6 +22,7 @@ from ppl.language.variable import Variable
 from ppl.native.frame import padded
 from ppl.native.kernel import cache_aligned
 from ppl.sequences.bootstrap import LOG_WEIGHTS, STATES, WEIGHTS, Advance, Argument, Traced
+from ppl.sequences.families import Families
 
 RESAMPLE_BELOW = 0.5  # of the number of particles, for the ESS
 COLLAPSED = 10  # with fewer effective particles than this, even the mean is good to only a third of a deviation
@@ -58,6 +59,7 @@ class ParticleFilter:
         self._cloud, self._spare = (cache_aligned(size)[:size].reshape(rows, -1) for _ in range(2))
         self._cloud[LOG_WEIGHTS, self._count :] = -np.inf
         self._updates, self._total, self._ess, self._log_evidence = -1, float(self._count), float(self._count), 0.0
+        self._families = Families(self._count)
         x, y = self._state(), Argument("y", (), REAL)
         start = Traced(x, self._state(), [_time(), y], _seen(y), _drawn(init, x.shape), as_tensor(0), as_tensor(0))
         self._advance(Advance(start, self._count), np.array(np.nan), [])
@@ -126,11 +128,20 @@ class ParticleFilter:
         self._log_evidence += top + math.log(total / (self._count if resample else self._total))
         self._cloud, self._spare = self._spare, self._cloud
         self._updates, self._total, self._ess = t + 1, total, total * total / squares
+        if resample:
+            self._families.descend(advance.ancestors)
         if self._ess < min(COLLAPSED, self._count / COLLAPSED):
             caution(
                 f"At t = {t}, y = {np.array2string(y, threshold=8)} left {self._ess:.1f} effective particles of "
                 f"{self._count:,}, so the filter has collapsed, and its mean and evidence cannot be trusted. "
                 "Use more particles, or give step or observe heavier tails.",
+                ConvergenceWarning,
+            )
+        elif resample and (families := self._families.if_alike(self._cloud[STATES:], self._cloud[WEIGHTS])):
+            caution(
+                f"At t = {t}, the particles are near copies of {families:.1f} effective ancestors, so the filter has "
+                "collapsed, and its mean and evidence cannot be trusted. Use more particles, or give step more noise; "
+                "for a state that never changes, use ppl.Markov with a parameter.",
                 ConvergenceWarning,
             )
 

@@ -215,3 +215,11 @@ def test_bad_updates_are_named_and_change_nothing(y, inputs, words):
     with pytest.raises(ppl.Error, match=words):
         tracker.update(y, **inputs)
     assert np.array_equal(tracker.particles, before)
+
+
+def test_a_state_that_hardly_moves_is_reported_when_it_comes_down_to_a_few_ancestors():
+    """No single update leaves a small ESS, but the mean ends near 3.5, and six deviations short of 4.78."""
+    tracker = ppl.ParticleFilter(normal(0, 1), lambda x, t: normal(x, 0.001), lambda x, t: normal(x, 3), seed=1)
+    with pytest.warns(ppl.ConvergenceWarning, match="near copies"):
+        for _ in range(200):
+            tracker.update(5.0)
