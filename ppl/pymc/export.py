@@ -176,11 +176,10 @@ class Draws(NamedTuple):
                 f"This {type(trace).__name__} holds no {group} with the dimensions {dims}. "
                 "Pass what pm.sample returned, or name the dimensions of its draws in sample_dims=."
             )
-        flat = {}
-        for name, variable in dataset.data_vars.items():
-            if set(dims) <= set(variable.dims):
-                values = variable.transpose(*dims, ...).values
-                flat[name] = values.reshape(-1, *values.shape[len(dims) :])
+        flat, lengths = {}, {dim: dataset.sizes[dim] for dim in dims}
+        for name, array in dataset.data_vars.items():  # one that was set to a constant serves every draw
+            values = array.variable.set_dims(lengths | dict(array.sizes)).values
+            flat[name] = values.reshape(-1, *values.shape[len(dims) :])
         return cls(flat, {dim: dataset[dim].values for dim in dims})
 
     @property

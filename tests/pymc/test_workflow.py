@@ -374,3 +374,12 @@ def test_a_point_may_give_only_the_missing_part_of_a_variable():
         pm.Normal("y", np.arange(3.0), observed=[1.0, np.nan, np.nan])
     squares = 1 + 2**2 + 3**2
     assert model.compile_logp()({"y_unobserved": [3.0, 5.0]}) == pytest.approx(-(squares + 3 * np.log(2 * np.pi)) / 2)
+
+
+def test_a_variable_that_was_set_to_a_constant_in_the_trace_is_held_at_it():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10, shape=2), 1e-6, observed=[1.0, 1.0])
+        draws = pm.sample_prior_predictive(20, random_seed=1).prior
+        draws["b"] = ("b_dim_0", [3.0, 5.0])
+        predicted = pm.sample_posterior_predictive(draws, random_seed=1).posterior_predictive["y"]
+    np.testing.assert_allclose(predicted, draws["a"].values[..., None] + [3, 5], atol=1e-4)
