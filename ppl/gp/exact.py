@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from ppl.gp.kernel import BaseCovariance
 from ppl.gp.process import Process
 
 JITTER = 1e-6  # PyMC's. It is added to each variance, so that a smooth kernel has a Cholesky factor in floats.
+MOST_JITTER = 0.01  # of the variance of the data, past which it passes for a part of their noise
 MOST_POINTS = 5000  # the language's limit on a random matrix, which it would apply only once this had been built
 
 
@@ -87,6 +89,7 @@ class Marginal(_Exact):
         if y.shape[-1:] != X.shape[:1]:
             raise ppl.Error(f"{name}: y has shape {y.shape}, but X has {X.shape[0]} rows. Give one value for each.")
         self._require_few_points(name, X, noise)
+        _warn_of_large_jitter(name, y, jitter)
         observed = ppl.MvNormal(name, self.mean_func(X), _covariance(self, X, noise, jitter), observed=y, **kwargs)
         self._known = Known(X, observed.observations, noise, self)
         self.X, self.y, self.sigma = X, y, noise
@@ -155,6 +158,19 @@ class Latent(_Exact):
         self._require_few_points(name, Xnew, None)
         mean, covariance = self._moments(Xnew, self._given(given, "X", "f"), jitter)
         return ppl.MvNormal(name, mean, covariance + jitter * identity(Xnew), **kwargs)
+
+
+def _warn_of_large_jitter(name: str, y: Any, jitter: float) -> None:
+    if is_random(y) or jitter != JITTER:  # any other is the user's own choice
+        return
+    values = _at_point(y, {})
+    seen = values[np.isfinite(values)]
+    if seen.size and 0 < MOST_JITTER * seen.var() < jitter:
+        warnings.warn(
+            f"{name}: y has a variance of only {seen.var():.2g}, so the jitter of {jitter:g} that is added to each "
+            "variance distorts the fit. Rescale y, or give a smaller jitter.",
+            stacklevel=3,
+        )
 
 
 def _zero_tied_to(X: Any) -> Any:

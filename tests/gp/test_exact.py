@@ -169,3 +169,11 @@ def test_latent_values_are_not_carried_over_to_other_points_that_are_shared():
     points.set_value(X[3:6])
     with pytest.raises(ppl.Error, match="fitted given the old X"):
         ppl.predict(model, result)
+
+
+def test_data_so_small_that_the_default_jitter_is_their_noise_are_warned_of():
+    process = Marginal(cov_func=1e-8 * FAST)
+    with ppl.Model():
+        with pytest.warns(UserWarning, match="jitter of 1e-06"):
+            process.marginal_likelihood("y", X, 1e-4 * Y, sigma=3e-5)
+        process.marginal_likelihood("z", X, 1e-4 * Y, sigma=3e-5, jitter=1e-14)
