@@ -83,7 +83,7 @@ class CustomDist(Law):
         results += [terms, self._call("logcdf", x)] if self.functions["logcdf"] else [terms]
         own = set(self.params)
         used = ancestry(results, lambda node: node not in own and node.name is None, written_with)
-        self.outer = tuple(node for node in used if node not in own and (node.name or node.is_shared))
+        self.outer = tuple(node for node in used if node not in own and _may_be_replaced(node))
         self.params += self.outer
         return self
 
@@ -222,3 +222,8 @@ class CustomDist(Law):
         shape, values = (*(shape_from(repr(self), size, None) or ()), *self.shape), map(value_of, self.params)
         drawn = self._drawn_by_python(list(values), np.random.default_rng(seed), shape)
         return dtypes.typed(drawn, dtypes.INTEGER if self.discrete else dtypes.REAL)[()]
+
+
+def _may_be_replaced(node: Tensor) -> bool:
+    """Whether it is named or shared, or is the state or the time of a sequence."""
+    return bool(node.name) or node.is_shared or (isinstance(node, Placeholder) and node.stepwise)

@@ -231,3 +231,16 @@ def test_a_scale_that_is_out_of_range_in_one_sequence_of_a_mixture_has_no_densit
         steady = ppl.Markov.dist(normal(), lambda x, t: normal(x, scales[t] if varies else scale), length=6)
         ppl.Mixture("y", [0.5, 0.5], [steady, walk(1)], observed=WALKS[:2])
     assert ppl.infer(model, **OPTIONS)["scale"].min() > 0
+
+
+def test_a_custom_step_that_closes_over_the_state_and_the_time_follows_an_intervention():
+    with ppl.Model() as model:
+        drift, scale = ppl.Normal("drift"), ppl.Data("scale", 1.0)
+
+        def step(x, t):
+            return ppl.CustomDist.dist(logp=lambda value: normal(x + drift * t, scale).logp(value))
+
+        ppl.Markov("x", normal(0, 1), step, observed=[0.0, 1.0, 4.0])
+    drawn = ppl.infer(ppl.do(model, {"scale": 2.0}), **OPTIONS)["drift"]
+    precision = 1 + (1 + 4) / 4
+    assert drawn.mean() == pytest.approx((1 + 2 * 3) / 4 / precision, abs=4.5 / (precision * drawn.size) ** 0.5)
