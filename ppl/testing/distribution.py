@@ -23,6 +23,7 @@ from ppl.testing.transform_check import check_transform
 
 LEVELS = np.array([1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1 - 1e-4])
 TOLERANCE = 1e-6  # well above the error of quadrature, and far below that of a wrong constant
+DIGITS = 8  # of a log density, so that one that is flat but for rounding compares as flat
 DRAWS = 5000  # in each chain
 LEAST_MASS_ERROR = 0.005  # four runs of SMC give only a rough idea of their own error
 
@@ -65,13 +66,24 @@ def _check_multivariate(cls: Any, params: tuple[Any, ...], seed: int) -> None:
     scores = {mass: log_mass / math.hypot(error, LEAST_MASS_ERROR)}
     if cls.generate:
         generated = infer(model, draws=DRAWS, seed=seed, check=False, progress=False)["x"]
-        for level in AGREEMENT_LEVELS:
-            cut = np.quantile(generated, level, axis=(0, 1))
-            below = 1.0 * (tempered["x"] <= cut)
-            spread = np.hypot(diagnose(below).mcse, math.sqrt(level * (1 - level) / (len(generated) * DRAWS)))
-            for at, z in np.ndenumerate((below.mean(axis=(0, 1)) - level) / np.nan_to_num(spread, nan=TOLERANCE)):
-                scores[f"its generator and its density differ in the {level:.0%} quantile of element {list(at)}"] = z
+        scores |= _differences(generated, tempered["x"], "element {}")
+        # Elements that are right one by one may depend wrongly on each other.
+        of_generated, of_tempered = (np.round(law.logp(x), DIGITS) for x in (generated, tempered["x"]))
+        scores |= _differences(of_generated, of_tempered, "the log density")
     judge("by sequential Monte Carlo", scores)
+
+
+def _differences(generated: np.ndarray, tempered: np.ndarray, what: str) -> dict[str, float]:
+    """A normal score for each of some quantiles of each element. Both are shaped (chain, draw, ...)."""
+    scores = {}
+    for level in AGREEMENT_LEVELS:
+        cut = np.quantile(generated, level, axis=(0, 1), method="lower")
+        share, below = (generated <= cut).mean(axis=(0, 1)), 1.0 * (tempered <= cut)
+        of_generator = math.sqrt(level * (1 - level) / (len(generated) * DRAWS))
+        spread = np.hypot(np.nan_to_num(diagnose(below).mcse), of_generator)
+        for at, z in np.ndenumerate((below.mean(axis=(0, 1)) - share) / spread):
+            scores[f"its generator and its density differ in the {level:.0%} quantile of {what.format(list(at))}"] = z
+    return scores
 
 
 def _check_scalar(cls: Any, params: tuple[Any, ...], seed: int) -> None:

@@ -45,6 +45,9 @@ def _check_from_the_line(transform: Transform, u: np.ndarray, shape: Shape) -> N
         raise AssertionError(f"constrain gives values from {x.min():.4g} to {x.max():.4g}, past its lower or upper.")
     if not np.allclose(_of_numbers(transform.unconstrain, x), u, atol=TOLERANCE):
         raise AssertionError("unconstrain does not undo constrain.")
+    separately = sum(_of_numbers(transform.log_jacobian, one).sum() for one in u)
+    if not math.isclose(_of_numbers(transform.log_jacobian, u).sum(), separately, abs_tol=TOLERANCE * u.size):
+        raise AssertionError("log_jacobian of many values is not the sum of their own. Work on the last axes only.")
     for one in u:
         stated, found = _of_numbers(transform.log_jacobian, one).sum(), _log_determinant(transform, one)
         if not math.isclose(stated, found, abs_tol=TOLERANCE * one.size):

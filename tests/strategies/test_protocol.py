@@ -229,6 +229,7 @@ def test_the_transform_passes_the_kit_and_confines_a_variable():
     ("faults", "words"),
     [
         ({"log_jacobian": lambda self, u: u}, "log_jacobian is"),
+        ({"log_jacobian": lambda self, u: SumBelowOne().log_jacobian(u.ravel())}, "log_jacobian of many values"),
         ({"unconstrain": lambda self, x: ppl.math.log(x)}, "does not undo"),
         ({"contains": lambda self, x: x > 0}, "cannot reach"),
         ({"contains": lambda self, x: x > 0.2}, "contains is false"),

@@ -84,3 +84,19 @@ def test_a_faulty_generator_fails():
 
     with pytest.raises(AssertionError, match="its draws miss its density"):
         check_distribution(Faulty, 3, 2)
+
+
+def test_a_generator_with_the_right_margins_and_the_wrong_correlation_fails():
+    class Pair(ppl.MultivariateDistribution):
+        parameters, signature = {"mu": ppl.domains.real}, "(k)->(k)"
+
+        @staticmethod
+        def log_density(x, mu):
+            return ppl.MvNormal.dist(mu, [[1, 0.5], [0.5, 1]]).logp(x)
+
+        @staticmethod
+        def generate(draw, mu):
+            return draw(ppl.Normal.dist(mu, 1))
+
+    with pytest.raises(AssertionError, match="quantile of the log density"):
+        check_distribution(Pair, np.zeros(2))
