@@ -64,6 +64,8 @@ def _enclosed(e: Expr, known: dict[Expr, Bounds]) -> Bounds:
         return _chosen(*args)
     if isinstance(e, fn.Pick):
         return Bounds(np.min(args[0].low, axis=-1), np.max(args[0].high, axis=-1))
+    if isinstance(e, fn.Opaque):  # nothing is known of a user's function between the points at which it is called
+        return Bounds(-np.inf, np.inf)
     undefined = reduce(np.logical_or, (np.isnan(arg.low) for arg in args))
     args = [arg if arg.is_point else Bounds(np.fmax(arg.low, -np.inf), arg.high) for arg in args]
     low, high = _of_defined(e, args)

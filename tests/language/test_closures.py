@@ -9,6 +9,7 @@ import pytest
 from posteriors import assert_right, fit
 
 import ppl
+from ppl.language.closures import as_it_stands
 
 CENTRE = 1.0
 
@@ -57,3 +58,56 @@ def test_counts_that_are_changed_in_place_do_not_reach_the_model(kind):
         ppl.Deterministic("repeated", ppl.math.repeat(ppl.Data("x", [1.0, 2.0, 3.0]), counts))
     counts[:] = [0, 0, 3]
     assert model["repeated"].eval().tolist() == [1, 2, 2]
+
+
+def test_a_helper_that_is_written_in_a_loop_keeps_its_counter_too():
+    def declare():
+        for k in 1.0, 5.0:
+
+            def residual(x):
+                return x - k
+
+            ppl.CustomDist(f"x {k}", logp=lambda x: -(residual(x) ** 2) / 2)
+
+    assert_right(fit(declare)["x 1.0"], 1, 1)
+
+
+@pytest.mark.parametrize("through", ["helper", "object", "view", "name"])
+def test_a_function_sees_what_is_written_for_it_while_it_runs(through):
+    space, latest = np.zeros(2), 0.0
+    view = space[:1]
+
+    def fill(x):
+        nonlocal latest
+        space[0] = latest = x
+
+    class Solver:
+        def run(self, x):
+            space[0] = x
+
+    def by_view(x):
+        view[0] = x
+        return space[0]
+
+    solver = Solver()
+    functions = {
+        "helper": lambda x: (fill(x), space[0])[1],
+        "object": lambda x: (solver.run(x), space[0])[1],
+        "view": by_view,
+        "name": lambda x: (fill(x), latest)[1],
+    }
+    with ppl.Model():
+        assert ppl.precompute(functions[through], ppl.Data("x", 3.0)).eval() == 3
+
+
+def test_functions_share_one_copy_of_an_array_until_it_changes():
+    table = np.ones(3)
+    first, second = as_it_stands(lambda: table), as_it_stands(lambda: table)
+    table += 1
+    assert first() is second()
+    assert (first()[0], as_it_stands(lambda: table)()[0]) == (1, 2)
+
+
+def test_a_black_box_between_two_bounds_is_sampled():
+    result = fit(lambda: ppl.Density("x", pdf=lambda x: math.pow(x, 2), lower=0, upper=1))
+    assert_right(result["x"], 3 / 4, math.sqrt(3 / 80))
