@@ -235,14 +235,22 @@ def _stable_factorisation(block: Block, factors: list[Factor]) -> Factorisation:
 
 
 def _stable_in_every_state(block: Block, found: Factorisation) -> Factorisation:
+    values = {unknown: block.trial[unknown][[found.best]] for unknown in block.joint.unknowns}
+    if block.role == "sweep" and any(isinstance(root, Input) for root in found.matrix.roots):
+        block.concluded(partial(_keeps_digits, values, found.losses[0]), found.matrix)
     unknowns = jumping(block.joint, found.matrix)
     if not unknowns:
         return found
-    values = {unknown: block.trial[unknown][[found.best]] for unknown in block.joint.unknowns}
     question = partial(_jumps_past_the_cut, block.joint, values, unknowns, found.factor, found.losses)
     if block.concluded(question, found.matrix):
         raise LostDigits(f"the precision matrix is nearly singular at some values of {unknowns[0]}")
     return found
+
+
+@np.errstate(all="ignore")
+def _keeps_digits(values: Values, loss: Plate) -> bool:
+    """The basis was chosen for the present data. New ones may be collinear in it, and no draw of a sweep would show."""
+    return bool((Point(dict(values.items()), batch=(1,)).rows(loss) < DOUBTFUL_LOSS).all())
 
 
 def _jumps_past_the_cut(

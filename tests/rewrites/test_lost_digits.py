@@ -162,3 +162,15 @@ def test_effects_about_a_sampled_date_keep_their_digits(epoch):
 
     ((mean, sd),) = on_grid(log_density, midpoints(-20, 20))
     assert_right(fit(declare)["date"] - epoch, mean, sd)
+
+
+def test_a_sweep_does_not_keep_its_basis_for_new_predictors_that_are_nearly_collinear():
+    x, y = np.random.default_rng(0).normal(size=(2, 12))
+    spread = 5e-8
+    with ppl.Model() as model:
+        b = ppl.Normal("b", 0, 1e12, shape=2)
+        ppl.Normal("y", b[0] + b[1] * ppl.Data("x", 1 + x), 1, observed=1 + 2 * x + y)
+    for scale in 1, 2, spread:
+        ppl.set_data({"x": 1 + scale * x}, model)
+        result = ppl.infer(model, "gibbs", seed=1, draws=2000, cores=1)
+    assert_right(spread * result["b"][..., 1], 2 + np.polyfit(x, y, 1)[0], 1 / (x.std() * np.sqrt(12)))
