@@ -86,3 +86,18 @@ def test_indicators_of_separate_effects_are_still_summed_out():
         ppl.Poisson("y", ppl.math.exp(z * effect), observed=np.arange(30) % 4)
 
     assert "integrated out" in next(step.reason for step in ppl.explain(declared(declare)) if "z" in step.variables)
+
+
+def test_predictors_change_places_when_their_number_is_fixed():
+    design, y = X[:12, :4] - X[:12, :4].mean(axis=0), Y[:12] / 3
+
+    def declare():
+        g, b = ppl.Bernoulli("g", 0.5, shape=4), ppl.StudentT("b", 1e7, 0, SLAB, shape=4)
+        ppl.Potential("one", ppl.math.where(g.sum() == 1, 0, -np.inf))
+        ppl.Normal("y", design @ (g * b), 1, observed=y)
+
+    covariances = [np.eye(12) + SLAB**2 * np.outer(x, x) for x in design.T]
+    exact = special.softmax([stats.multivariate_normal.logpdf(y, cov=cov) for cov in covariances])
+    result = fit(declare, draws=3000)
+    assert methods(result.plan)["b"] == "enumerate"
+    assert_right(result["g"], exact, np.sqrt(exact * (1 - exact)))

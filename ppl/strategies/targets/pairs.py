@@ -188,4 +188,7 @@ def _rescaled(width: Value, bend: Value, centre: Value) -> Value:
     """The standard deviation that three points show, which lie so far apart; or else a width to try next."""
     where, deviation = width.code.where, width / special.sqrt(bend.clip(MOST_RESCALING**-2, MOST_RESCALING**2))
     rescaled = where(abs(bend) < math.inf, where(bend > 0, deviation, WIDER * width), NARROWER * width)
+    rescaled = where(
+        bend > -math.inf, rescaled, width
+    )  # the centre has no density, as when a constraint bars the state
     return rescaled.clip(1e-15 * abs(centre) + 1e-100, 1e100)  # a step must not be lost in rounding
