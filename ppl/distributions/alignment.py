@@ -6,7 +6,7 @@ from typing import Any
 
 from ppl.errors import Error
 from ppl.language import labels
-from ppl.language.tensor import Tensor, as_tensor, moved_to, shared_axes, without_labels
+from ppl.language.tensor import Tensor, as_tensor, follows_names, moved_to, shared_axes, without_labels
 
 
 def by_position(
@@ -33,7 +33,7 @@ def by_position(
         own = value.axis_labels if isinstance(value, Tensor) else labels.of_pandas(value)
         labels.compare_rows(own, target or (() if observed is None else observed.axis_labels), "a parameter")
     if from_xarray:
-        given = [_in_order(x, target, elementwise) if isinstance(x, Tensor) else x for x in given]
+        given = [_in_order(x, target, elementwise, tensors) if isinstance(x, Tensor) else x for x in given]
     return tuple(given[: len(args)]), dict(zip(kwargs, given[len(args) :])), target if from_xarray else ()
 
 
@@ -41,8 +41,8 @@ def _distributions_in(value: Any) -> list[Any]:
     return [item for item in (value if isinstance(value, list | tuple) else [value]) if hasattr(item, "logp")]
 
 
-def _in_order(tensor: Tensor, target: labels.Axes, elementwise: bool) -> Tensor:
+def _in_order(tensor: Tensor, target: labels.Axes, elementwise: bool, beside: list[Tensor]) -> Tensor:
     if tensor.by_name:
         target = target if elementwise else labels.with_own_last(target, tensor.axis_labels)
         return without_labels(moved_to(tensor, target))
-    return moved_to(tensor, target) if elementwise and tensor.ndim < len(target) else tensor
+    return moved_to(tensor, target) if elementwise and follows_names(tensor, target, beside) else tensor

@@ -29,8 +29,22 @@ _NEST = Template.of(lambda outer, n, inner: outer * n + inner, 3)
 
 
 def lookup(node: t.Index, index: np.ndarray, steps: Steps | None, lower: Lower, stored: Callable[..., Read]) -> Term:
-    array = node.args[0]
     candidates, choice = _candidates(node, index, steps, lower)
+    chosen = _chosen(node.args[0], candidates, choice, index, steps, lower, stored)
+    if choice is not None and any(map(t.may_be_nan, node.args[1:])):  # which would pick some entry all the same
+        return Call(t.WHERE, (Call(t.EQUAL, (choice, choice)), chosen, literal(math.nan)))
+    return chosen
+
+
+def _chosen(
+    array: Tensor,
+    candidates: np.ndarray,
+    choice: Term | None,
+    index: np.ndarray,
+    steps: Steps | None,
+    lower: Lower,
+    stored: Callable[..., Read],
+) -> Term:
     if steps and array.stepwise:
         candidates = np.broadcast_to(candidates, (row_count(index, steps), candidates.shape[1]))
     else:

@@ -672,9 +672,14 @@ def aligned(operands: list[Tensor], target: labels.Axes = ()) -> list[Tensor]:
     if not any(operand.by_name for operand in operands):
         return operands
     target = target or shared_axes(operands)
-    return [
-        moved_to(operand, target) if operand.by_name or operand.ndim < len(target) else operand for operand in operands
-    ]
+    return [moved_to(x, target) if x.by_name or follows_names(x, target, operands) else x for x in operands]
+
+
+def follows_names(declared: Tensor, target: labels.Axes, beside: Sequence[Tensor]) -> bool:
+    """Whether one with too few axes is moved. `effect[group]` stays if its length is not that of its dimension."""
+    lengths = {axis.name: n for x in beside for axis, n in zip(x.axis_labels, x.shape) if axis and not axis.is_altered}
+    altered = [(axis.name, n) for axis, n in zip(declared.axis_labels, declared.shape) if axis and axis.is_altered]
+    return declared.ndim < len(target) and all(lengths.get(name, n) == n for name, n in altered)
 
 
 def moved_to(tensor: Tensor, target: labels.Axes) -> Tensor:
@@ -755,7 +760,7 @@ def may_be_nan(tensor: Tensor) -> bool:
     """Whether some value of the variables may put a root, a logarithm or the like outside its domain."""
     if not tensor.unknown:
         return False
-    nodes = ancestry([tensor], lambda node: node.unknown and bool(node.args))
+    nodes = ancestry([tensor], lambda node: node.unknown and bool(node.args) and not _is_comparison(node))
     if any(node.may_fail() for node in nodes if node.unknown):
         return True
     applied = [node for node in nodes if node.unknown and isinstance(node, Apply)]
@@ -763,6 +768,11 @@ def may_be_nan(tensor: Tensor) -> bool:
         return False
     ranges = _ranges(tensor)
     return any(may_be_undefined(_bounded_formula(node, ranges)) for node in applied)
+
+
+def _is_comparison(node: Tensor) -> bool:
+    """It is false, and not NaN, where an operand is NaN."""
+    return isinstance(node, Apply) and node.setting in (LESS, LESS_EQUAL, EQUAL)
 
 
 def _bounded_formula(node: Apply, ranges: Mapping[Tensor, Interval]) -> Expr:

@@ -6,12 +6,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sympy import S
 
+from ppl.algebra.functions import Where
 from ppl.errors import Error
 from ppl.language import tensor as t
 from ppl.language.extension import precompute
 from ppl.language.indexing import indexed
 from ppl.language.tensor import Concatenate, Constant, Tensor, as_tensor, retraceable
+
+_UNDEFINED_IF = t.Template.of(lambda condition, x: Where(condition, S.NaN, x), 2)  # a constant NaN would be missing
 
 
 def update(selected: Tensor, value: Any, adds: bool) -> Tensor:
@@ -42,6 +46,8 @@ def _updated(array: Tensor, key: tuple[Any, ...], value: Tensor, adds: bool) -> 
 
 def _at_random_places(old: Tensor, places: Tensor, new: Tensor, adds: bool) -> Tensor:
     is_hit = places == np.arange(old.size)[:, None]
+    if t.may_be_nan(places):  # which would hit nothing
+        old = _UNDEFINED_IF((places != places).sum(), old)
     if adds:
         return old + t.WHERE(is_hit, new, 0).sum(-1)
     for k in range(places.size):  # where two places are the same, the later value stays

@@ -202,7 +202,7 @@ class Variable(Named):
 def _warn_of_compared_gaps(name: str, observed: Tensor) -> None:
     """`data > 0` is false where the data are missing. That may select rows, but should not pass for an observation."""
     for node in ancestry([observed], below=lambda node: node.args[:1] if isinstance(node, Index) else node.args):
-        if isinstance(node, Apply) and node.setting in (LESS, LESS_EQUAL, EQUAL) and _hides_gaps(*node.args):
+        if isinstance(node, Apply) and node.setting in (LESS, LESS_EQUAL, EQUAL) and _hides_gaps(node, observed):
             caution(
                 f"{name}: its observations compare missing values, in {node}, which then count as false and are not "
                 "imputed. Make the comparison beforehand, and put NaN back in those places."
@@ -210,11 +210,16 @@ def _warn_of_compared_gaps(name: str, observed: Tensor) -> None:
             return
 
 
-def _hides_gaps(left: Tensor, right: Tensor) -> bool:
+def _hides_gaps(comparison: Tensor, observed: Tensor) -> bool:
     """`isnan` and `isfinite` are comparisons too, which look for them on purpose."""
+    left, right = comparison.args
     a, b = value_of(left), value_of(right)
-    is_on_purpose = left is right or np.isinf(a).all() or np.isinf(b).all()
-    return not is_on_purpose and bool(np.isnan(a).any() or np.isnan(b).any())
+    if left is right or np.isinf(a).all() or np.isinf(b).all():
+        return False
+    gaps = np.isnan(a) | np.isnan(b)
+    if gaps.shape == observed.shape:  # those that are still missing in the end have not been hidden
+        gaps = gaps & ~np.isnan(value_of(observed))
+    return bool(gaps.any())
 
 
 def deciding_range(node: Tensor) -> Sequence[Tensor]:

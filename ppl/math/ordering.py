@@ -99,7 +99,7 @@ def interp(x: Any, xp: Any, fp: Any) -> Tensor:
         raise Error(f"interp needs two vectors of one length, at least 2, not the shapes {xp.shape} and {fp.shape}.")
     piece = searchsorted(xp[1:-1], x, "right")
     widths = clip(xp[1:] - xp[:-1], 1e-300, None)  # so that a knot may be repeated
-    share = 1 - clip((xp[1:][piece] - x) / widths[piece], 0, 1)
+    share = clip((x - xp[:-1][piece]) / widths[piece] + (x >= xp[-1]), 0, 1)  # even if the last piece has no width
     return fp[:-1][piece] + share * (fp[1:] - fp[:-1])[piece]
 
 

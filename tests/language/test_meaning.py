@@ -357,3 +357,35 @@ def test_a_function_of_infinite_data_reaches_its_limit():
         return ppl.math.stack([ppl.math.exp(-rate * times), rate / times, ppl.math.sigmoid(rate - times)]) > 0
 
     assert (values(are_positive)["it"] == [True, False]).all()
+
+
+@pytest.mark.parametrize("use", [lambda table, k: table[k], lambda table, k: table[k].set(0.0).sum()])
+def test_an_index_that_is_undefined_picks_no_entry(use):
+    def declare():
+        k = ppl.math.clip(ppl.math.floor(ppl.math.sqrt(ppl.Normal("x", 0, 1))), 0, 1).astype(int)
+        ppl.Normal("y", use(ppl.Data("table", [1.0, 1.0]), k), 1, observed=0.3)
+
+    assert_right(fit(declare)["x"], np.sqrt(2 / np.pi), np.sqrt(1 - 2 / np.pi))
+
+
+def test_a_comparison_that_leaves_missing_values_missing_gives_no_warning():
+    def declare():
+        data = ppl.Data("data", [1.0, np.nan, -999.0])
+        ppl.Normal("y", ppl.Normal("mu", 0, 1), 1, observed=ppl.math.where(data < -900, np.nan, data))
+
+    assert_right(fit(declare)["mu"], 0.5, np.sqrt(0.5))
+
+
+@pytest.mark.parametrize("knots", [[0, 1, 1e18], [0, 0, 5], [0, 5, 5]])
+def test_interpolation_keeps_its_digits_beside_a_knot(knots):
+    x, heights = np.array([-1, 1e-18, 3, 5, 6]), [0, 1, 1e18]
+    with ppl.Model():
+        assert ppl.math.interp(ppl.Data("x", x), knots, heights).eval() == pytest.approx(np.interp(x, knots, heights))
+
+
+def test_picks_that_no_longer_fit_their_dimension_are_matched_by_position():
+    readings, picks = xarray.DataArray(np.arange(6.0).reshape(2, 3), dims=("site", "day")), [0, 1, 1]
+    with ppl.Model():
+        picked = ppl.Data("level", [1.0, 2.0], dims="site")[picks]
+        assert (picked * readings).eval().tolist() == [[0, 2, 4], [3, 8, 10]]
+        assert ppl.Normal("y", picked, 1, observed=readings).shape == (2, 3)
