@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 MOST_FAMILIES = 256  # to begin with, which keeps them cheap to follow
-FEW_FAMILIES = (
-    10  # effective ones. Every filter comes down to so few in time, and it is then seen if they still differ.
-)
+FEW_FAMILIES = 10  # effective ones. Every filter comes down to so few in time; it is then seen if they still differ.
 LEAST_SHRINKAGE = 50  # from particles to families, since the relatives of the last few updates are always alike
 LEAST_INHERITED = 0.3  # of the squared error that so few particles would leave; families that have mixed leave far less
 
