@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from functools import lru_cache, reduce
 
-from sympy import Add, Expr, Mul, S, exp, log
+from sympy import Add, Expr, Mul, S, exp, log, sign
 
+from ppl.algebra import verbatim
 from ppl.algebra.evaluation import evaluate
 from ppl.algebra.functions import Log1p, LogAddExp, LogNdtr, Ndtr, Require, Sigmoid, Softplus, Where, number, with_args
 from ppl.algebra.intervals import INF, interval, settled
+
+EXTREME = 1e40  # the algebra may multiply a few numbers this far from 1 and stay within the range of a float
 
 
 def log_of(e: Expr) -> Expr:
@@ -64,7 +67,23 @@ def _opened(e: Expr) -> Expr:
         return log_of(args[0])
     if isinstance(e, Log1p):
         return log_of(1 + args[0]) if args[0].has(exp, Sigmoid, Ndtr, Where) else Log1p(args[0])
-    return with_args(e, args)
+    return _rejoined(with_args(e, args))
+
+
+def is_split_exponential(e: Expr) -> bool:
+    """sympy makes exp(-2000.5) * exp(x) of exp(x - 2000.5), which in floats is zero times infinity."""
+    coefficient = e.args[0] if e.is_Mul else S.One
+    return coefficient.is_Float and not 1 / EXTREME < abs(coefficient) < EXTREME and e.has(exp)
+
+
+def _rejoined(e: Expr) -> Expr:
+    """With such a coefficient put back, in an exponential that sympy leaves whole."""
+    powers = [factor for factor in e.args if isinstance(factor, exp)] if is_split_exponential(e) else []
+    if not powers:
+        return e
+    coefficient, *factors = e.args
+    exponent = Add(log(abs(coefficient)), *(power.args[0] for power in powers))
+    return Mul(sign(coefficient), verbatim.Exp(exponent), *(factor for factor in factors if factor not in powers))
 
 
 @lru_cache(maxsize=4096)

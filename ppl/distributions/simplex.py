@@ -9,7 +9,7 @@ import sympy
 
 from ppl import math
 from ppl.algebra import noise
-from ppl.algebra.families import SMALLEST
+from ppl.algebra.families import BELOW_ONE, SMALLEST
 from ppl.algebra.functions import LogGamma, LogRising
 from ppl.distributions.arguments import chosen, vector
 from ppl.distributions.base import LOG, Law, noise_of
@@ -294,4 +294,5 @@ class StickBreakingWeights(Dirichlet):
         log_kept = LOG(noise_of(noise.Uniform, (*shape[:-1], self.breaks))) / self.params[0][..., None]
         end = np.ones((*shape[:-1], 1))
         left = math.concatenate([end, math.exp(log_kept.cumsum(-1))], -1)
-        return math.maximum(left * math.concatenate([-math.expm1(log_kept), end], -1), float(SMALLEST))
+        shares = math.concatenate([-math.expm1(log_kept), end], -1)
+        return math.clip(left * shares, float(SMALLEST), float(BELOW_ONE))

@@ -13,13 +13,13 @@ from sympy import Expr, S
 
 from ppl.algebra.functions import Pick, number, with_numbers
 from ppl.algebra.intervals import interval, may_be_undefined
+from ppl.algebra.logarithms import EXTREME, is_split_exponential
 from ppl.ir.nodes import Column, Node, Plate, Read, Scope, Source, compact
 from ppl.language.tensor import ADD, DIVIDE, EXP, MULTIPLY, NEGATE, POWER, SQRT, SUBTRACT, VERBATIM, WHERE, Template
 from ppl.lazy import cached_property
 
 PICK = Template.of(Pick, 2)
 CANCELLING = {SQRT, POWER, EXP}  # roots, which a later square would undo, and what undoes a logarithm
-EXTREME = 1e40  # the algebra may multiply a few numbers this far from 1 and stay within the range of a float
 STEEP = 16  # up to this power, floats hold that of any number within 19 powers of ten of 1
 
 
@@ -104,15 +104,10 @@ def plate_of(term: Term, rows: int) -> Plate:
     if any(map(_is_split_power, formula.atoms(sympy.Mul))):
         scope = Scope(rows)
         formula = _formula(term, scope, lambda constant: not constant.is_Float and abs(constant) <= STEEP)
-    elif any(map(_is_split_exponential, formula.atoms(sympy.Mul))):
+    elif any(map(is_split_exponential, formula.atoms(sympy.Mul))):
         scope = Scope(rows)
         formula = _formula(term, scope, lambda constant: not constant.is_Float)
     return scope.plate(formula).tidied()
-
-
-def _is_split_exponential(product: Expr) -> bool:
-    coefficient = product.args[0]
-    return coefficient.is_Float and not 1 / EXTREME < abs(coefficient) < EXTREME and product.has(sympy.exp)
 
 
 def _is_split_power(product: Expr) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Declined
+from ppl.graph.joint import log_density
 from ppl.ir.cost import POINT_SHARE
 from ppl.native.batch import Output
 from ppl.numerics.budget import Budget
@@ -98,9 +99,9 @@ class Importance(Strategy):
         """Under weak data the prior has the funnels and tails of the posterior, which a fitted mixture may lack."""
         if block.dimension > FEW_DIMENSIONS or not all(map(block.intact, block.unknowns)):
             return Refusal(f"the prior is a proposal only when it is whole, in up to {FEW_DIMENSIONS} dimensions")
-        proposals = from_own_prior(block, may_widen=True)
-        if not are_weak(proposals.log_ratio):
+        if not are_weak(log_density(factor for factor in block.factors if factor.prior_of not in block.unknowns)):
             return Refusal("under so many data, few draws from the prior would have any weight")
+        proposals = from_own_prior(block, may_widen=True)
         weights, _ = normalise(proposals.pilot())
         efficiency = effective_size(weights) / weights.size
         is_last_resort = any(unknown.law.has_atoms for unknown in block.unknowns)

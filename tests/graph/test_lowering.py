@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
+import sympy
 from hypothesis import HealthCheck, given, settings
 from posteriors import assert_right, declared, fit, methods
 from random_arrays import expressions
 from scipy import stats
 
 import ppl
+from ppl.algebra.evaluation import evaluate
+from ppl.algebra.intervals import symbol
+from ppl.algebra.logarithms import tidy
 from ppl.graph.terms import plate_of
 from ppl.ir.nodes import Part, Stage
 from ppl.ir.passes.optimise import optimised
@@ -66,3 +70,17 @@ def test_the_square_in_a_density_does_not_undo_a_root(zeros):
         ppl.Normal("y", np.sqrt(ppl.Normal("a", 0, 1)), 100, observed=zeros)
 
     assert_right(fit(declare)["a"], stats.halfnorm.mean(), stats.halfnorm.std())
+
+
+def test_an_exponential_that_sympy_has_split_is_joined_again():
+    x = symbol("x")
+    assert evaluate(tidy(3 * sympy.exp(500.0 * x + 5e5)), {x: np.array(-1000.0)}) == pytest.approx(3)
+
+
+def test_two_logistic_terms_of_one_row_can_both_be_mirrored():
+    def declare():
+        scale = ppl.Data("scales", [1.5, 0.7])[k := ppl.Bernoulli("k", 0.8)]
+        ppl.Logistic("y", k, scale, observed=[3.44, 0.35])
+
+    likelihoods = stats.logistic.pdf([[3.44], [0.35]], [0, 1], [1.5, 0.7]).prod(axis=0)
+    assert fit(declare).log_evidence == pytest.approx(np.log(likelihoods @ [0.2, 0.8]))

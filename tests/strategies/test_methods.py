@@ -293,3 +293,21 @@ def test_a_narrow_window_far_from_zero_is_found():
         ppl.Potential("window", ppl.math.switch((x > 1e9 + 1000) & (x < 1e9 + 1100), 0, -np.inf))
 
     posteriors.assert_right(posteriors.fit(declare, "inverse_cdf")["x"], 1e9 + 1050, 100 / 12**0.5)
+
+
+def test_a_second_peak_is_found_beside_one_that_is_far_from_zero():
+    y = np.array([2050.0, 1565.0])
+
+    def declare():
+        x = ppl.Normal("x", 1e7 - 500, 2000)
+        ppl.Weibull("y", 5, 700 + 1000 * ((x - 1e7) / 1000 + 1) ** 2, observed=y)
+        ppl.Logistic("z", x, 2000, observed=[1e7 + 262, 1e7 + 3101])
+
+    def log_density(u):
+        of_y = stats.weibull_min.logpdf(y, 5, scale=700 + 1000 * (u[:, None] / 1000 + 1) ** 2).sum(axis=1)
+        return (
+            of_y + stats.norm.logpdf(u, -500, 2000) + stats.logistic.logpdf([262, 3101], u[:, None], 2000).sum(axis=1)
+        )
+
+    ((mean, sd),) = posteriors.on_grid(log_density, posteriors.midpoints(-8000, 6000))
+    posteriors.assert_right(posteriors.fit(declare, "inverse_cdf")["x"] - 1e7, mean, sd)

@@ -1,5 +1,7 @@
 """Draws from the prior as proposals, and the poles at a bound that only they may reach."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from posteriors import assert_right, fit, methods, midpoints
@@ -37,6 +39,12 @@ def test_a_censored_variable_is_sampled_under_a_few_dear_rows():
     weights = np.where(y == 0.7, beta.sf(y), np.where(y == 0.2, beta.cdf(y), beta.pdf(y))).prod(axis=1)
     mean = np.average(x, weights=weights)
     assert_right(fit(declare)["x"], mean, np.sqrt(np.average((x - mean) ** 2, weights=weights)))
+
+
+@pytest.mark.parametrize("law", [partial(ppl.StickBreakingWeights, "x", 0.05, 1), partial(ppl.Pareto, "x", 1e15, 1)])
+def test_draws_that_round_onto_a_bound_keep_their_mass(law):
+    result = fit(lambda: ppl.Bernoulli("y", logit_p=1e-9 * law().max(), observed=1), "rejection")
+    assert result.log_evidence == pytest.approx(np.log(0.5), abs=1e-6)
 
 
 def gaps_of_beta(u):

@@ -78,7 +78,7 @@ def _to_mirror(scope: Scope, plate: Plate, x: Expr, coefficients: Coefficients, 
     each = Scope(int(group.max()) + 1)
 
     def size(e: Expr) -> Expr:
-        return abs(each.read(Stage.summing(each.rows, [Part.of(plate.having(e), group)])))
+        return abs(each.read(Stage.summing(each.rows, [Part.of(scope.plate(e), group)])))
 
     pieces = [piece for piece in gains if piece != 1]
     growth = Add(*(size(coefficients[piece] + gains[piece]) - size(coefficients[piece]) for piece in pieces))

@@ -18,6 +18,7 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 TINY = 1e-140  # nothing nearer to zero is evaluated, since its square would underflow
 FLAT = 0.1  # a change in log density below this is no sign of a hidden peak
 ONLY_ROUNDING = 1e6  # so far below the top, a sharp peak is noise; no pole that doubles can see rises by a thousand
+FINELY_SCANNED = 10  # the first scan has points about this many times closer together than they are to zero
 NEGLIGIBLE = 36.0  # how far the log mass of a cell must lie below the greatest for the cell to be left out
 
 
@@ -102,6 +103,15 @@ class Survey:
             raise NoMass(f"the density is zero at all {self.x.size:,} points tried in ({self.lower:g}, {self.upper:g})")
         self._extend()
         self.polish()
+        if self.add(self._about_the_top()):
+            self.polish()
+
+    def _about_the_top(self) -> np.ndarray:
+        """Far from zero the scan is coarse beside a peak's width, and another peak is likely to be near this one."""
+        top = self.x[self.y.argmax()]
+        width = np.abs(self.x[self.y < self.y.max() - 1] - top).min(initial=np.inf)
+        scales = _SCALES[(width < _SCALES) & (abs(top) / FINELY_SCANNED > _SCALES)]
+        return np.concatenate([top - scales, top + scales])
 
     def _spread(self, scales: np.ndarray, evenly: int) -> np.ndarray:
         """Points at these distances from zero and from each bound, and some between the bounds."""

@@ -53,8 +53,8 @@ MOST_MEASURING = 2e6  # points, after which modes are measured roughly; a constr
 SIGHTED = 4  # points from each earlier attempt, that the search for modes is sure to climb from, with the heaviest
 
 LEAST_FOR_TAILS, MOST_IN_TAIL = 1000, 2.5 * OUTER  # so many draws leave more beyond a quantile once in 5,000 times
-FEW_FLOATS, FEW_BESIDE = 16, 0.001  # from a bound, and the share of the draws there; beyond lies a few times as much
-BESIDE = 30  # an unconstrained coordinate is larger than this so near a bound
+FEW_FLOATS, FEW_BESIDE = 10_000, 0.001  # from a bound, and the share of the draws there; far more may lie beyond
+BESIDE = 25  # an unconstrained coordinate is larger than this so near a bound
 
 
 def _is_beside_a_bound(unknown: Unknown, x: np.ndarray) -> np.ndarray:

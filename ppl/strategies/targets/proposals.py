@@ -77,13 +77,15 @@ class Proposals:
 
 
 def within_fixed_bounds(frame: Frame, unknown: Unknown) -> Value:
-    """Factors take an unknown's fixed bounds for granted, so a proposal from elsewhere must be held to them."""
+    """Factors take an unknown's fixed bounds for granted, so a proposal must be held to them.
+
+    One that was rounded onto a bound stays, since a generator may put much of its mass there.
+    """
     code, (lower, upper) = frame.code, (frame[Constants(end)] for end in unknown.fixed_bounds())
 
     def outside(i: Value) -> Value:
         x = frame[unknown][i]
-        inside = (lower[i] < x) & (x < upper[i]) if unknown.interval.open else (lower[i] <= x) & (x <= upper[i])
-        return code.where(inside, 0.0, 1.0)
+        return code.where((lower[i] <= x) & (x <= upper[i]), 0.0, 1.0)
 
     return code.sum(0, unknown.size, outside).equals(0)
 
