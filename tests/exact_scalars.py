@@ -103,6 +103,12 @@ def censored(law, lower=-np.inf, upper=np.inf):
     return Law(logp, lambda u: np.clip(law.ppf(u), lower, upper), discrete=law.discrete, proposal=proposal)
 
 
+def geometric(p):
+    """SciPy's quantile is zero where p rounds to one."""
+    law = from_scipy(stats.geom, p)
+    return replace(law, ppf=lambda u: np.maximum(law.ppf(u), 1))
+
+
 def mixed(weights, laws):
     """`weights` is a list, with an array for each law."""
 
@@ -335,7 +341,7 @@ SCALARS = {
     "HyperGeometric": lambda N, k, n: tabulated(from_scipy(stats.hypergeom, N, k, n), n),
     "Poisson": lambda mu: from_scipy(stats.poisson, mu),
     "NegativeBinomial": negative_binomial,
-    "Geometric": lambda p: from_scipy(stats.geom, p),
+    "Geometric": geometric,
     "DiscreteWeibull": discrete_weibull,
     "DiscreteUniform": lambda lower, upper: from_scipy(stats.randint, lower, upper + 1),
     "DiracDelta": point,

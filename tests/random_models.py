@@ -50,8 +50,11 @@ def declared(graph):
 
 def solved(graph):
     """The exact answer, or None where overflow or a narrow peak puts it beyond the rule."""
-    answer = Answer(graph.statements, COARSE)
-    answer = Answer(graph.statements, FINE - 1) if answer.tame and not answer.resolved else answer
+    try:
+        answer = Answer(graph.statements, COARSE)
+        answer = Answer(graph.statements, FINE - 1) if answer.tame and not answer.resolved else answer
+    except OverflowError:  # as SciPy's quantile of a beta raises
+        return None
     return answer if answer.resolved else None
 
 

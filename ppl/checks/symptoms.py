@@ -8,11 +8,12 @@ from contextlib import suppress
 import numpy as np
 
 from ppl.algebra.families import SMALLEST
+from ppl.algebra.functions import LogAddExp
 from ppl.checks.audit import Draws
 from ppl.errors import Declined
-from ppl.graph.joint import Joint, Unknown
+from ppl.graph.joint import Joint, Unknown, log_density
 from ppl.graph.prior import from_prior
-from ppl.ir.nodes import Source
+from ppl.ir.nodes import Node, Source, Stage, nodes_under
 from ppl.ir.reference import Point
 from ppl.language.model import Deterministic
 from ppl.planning.program import Program
@@ -20,6 +21,7 @@ from ppl.planning.program import Program
 Arrays = Mapping[str, np.ndarray]
 HIGHER_FLOOR = 1e-250  # still nothing in a sum, but far from the true floor in a logarithm or a negative power
 TRIED_DRAWS = 100
+VAST, ORDINARY = 1e15, 1e9  # floats end their decimals at the first; draws that pass both are no matter of units
 FEW_UNDERFLOWS = 0.001  # of the draws; so few move no quantile that is reported
 FEW_FLOATS = 4  # neighbouring ones, which differ only by rounding
 MOST_COPIES = 20  # so few draws in a chain might all be copies that resampling made
@@ -32,6 +34,7 @@ def symptoms(program: Program, arrays: Arrays, declared: Draws) -> list[str]:
         *_undefined_draws(deterministics, arrays),
         *_underflows(program.joint, deterministics, declared),
         *_constant_draws(program, arrays),
+        *_vast_draws(program, declared),
         *_states_out_of_reach(program),
     ]
 
@@ -80,6 +83,26 @@ def _computed_from(parent: Unknown, joint: Joint, deterministics: list[Determini
             with suppress(Declined):
                 sources[unknown.name] = from_prior(joint, unknown)
     return ((name, source) for name, source in sources.items() if parent in source.roots)
+
+
+def _vast_draws(program: Program, declared: Draws) -> Iterator[str]:
+    """In a softmax a vast term cancels itself, and takes the terms beside it along. That can make a false peak."""
+    for unknown in program.sampled:
+        sizes = np.abs(declared[unknown])
+        is_vast = (sizes > VAST) & (sizes.min(axis=0) < ORDINARY)
+        if is_vast.any(axis=1).mean() <= FEW_UNDERFLOWS:
+            continue
+        children = [factor for factor in program.choices.informed.touching([unknown]) if factor.prior_of is not unknown]
+        if any(map(_adds_exponentials, nodes_under([log_density(children)]))):
+            yield (
+                f"Some draws of {unknown} are past {VAST:g}, where a softmax or a mixture loses its digits, so they "
+                "may be there by rounding alone: give it a prior with lighter tails."
+            )
+
+
+def _adds_exponentials(node: Node) -> bool:
+    is_log_sum = isinstance(node, Stage) and node.reduce == "logsumexp"
+    return is_log_sum or any(plate.expr.has(LogAddExp) for plate in node.plates)
 
 
 def _is_pinned(x: np.ndarray) -> np.ndarray:

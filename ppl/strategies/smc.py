@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppl.graph.joint import log_density
 from ppl.ir.reference import Point
 from ppl.numerics.t_mixture import TMixture, t_critical_value
 from ppl.numerics.tempering import temper
@@ -58,10 +59,13 @@ class FromPrior:
     def __init__(self, target: Target) -> None:
         self.space, self.prior = target.space, target.prior
         self.density = self.space.density_of([f for f in target.block.factors if f.prior_of in target.block.unknowns])
+        self.likelihood = log_density(f for f in target.block.factors if f.prior_of not in target.block.unknowns)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """NaN for a draw that a constraint rules out. One that is out of order would be located at another point."""
         with np.errstate(all="ignore"):
-            return self.space.locate(self.prior.simulate(n, rng))
+            drawn = self.prior.simulate(n, rng)
+            return np.where(drawn[self.likelihood][..., 0] > -np.inf, self.space.locate(drawn), np.nan)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return Point({self.space.position: points.T}, batch=points.shape[1:])[self.density][..., 0]

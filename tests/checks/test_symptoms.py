@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import ppl
+from ppl.checks.symptoms import symptoms
 from ppl.graph.joint import joint_of
+from ppl.inference.compiled import program_of
 from ppl.inference.diagnosis import late_arrivals
 from ppl.strategies.protocol import Sample
 
@@ -33,6 +35,17 @@ def test_a_variable_that_magnifies_them_warns():
         ppl.Normal("x", ppl.math.log(ppl.Gamma("g", 1e-3, 1)), 1)
     with pytest.warns(ppl.ConvergenceWarning, match="g underflow, so x"):
         ppl.infer(model, seed=1)
+
+
+def test_draws_at_a_false_peak_of_a_softmax_warn():
+    with ppl.Model() as model:
+        x = ppl.InverseGamma("x", 0.7, 1)
+        weights = ppl.math.softmax(ppl.math.stack([x, ppl.Gumbel("other", 0, 1)]))
+        ppl.Poisson("y", weights[0], observed=1)
+    unknown, other = (program := program_of(model, "nuts")).joint.unknowns
+    draws = {unknown: np.array([[3.0], [9.0], [1e18]]), other: np.zeros((3, 1))}
+    assert "past 1e+15" in symptoms(program, {}, draws)[0]
+    assert not symptoms(program, {}, draws | {unknown: draws[unknown] * 1e15})
 
 
 def two_modes():

@@ -47,6 +47,16 @@ def test_draws_that_round_onto_a_bound_keep_their_mass(law):
     assert result.log_evidence == pytest.approx(np.log(0.5), abs=1e-6)
 
 
+def test_a_parent_that_cancels_in_the_density_is_not_needed_to_propose():
+    def declare():
+        shift = ppl.Cauchy("shift", 0, 1)
+        grade = ppl.OrderedLogistic("grade", eta=shift, cutpoints=np.array([0.25]) + shift)
+        ppl.StudentT("x", ppl.Data("nu", [1.0, 1.0])[grade], 0, ppl.Data("scale", [2.0, 2.0])[grade])
+
+    share = stats.logistic.sf(0.25)
+    assert_right(fit(declare)["grade"], share, np.sqrt(share * (1 - share)))
+
+
 def gaps_of_beta(u):
     return stats.beta.ppf(u * stats.beta.cdf(0.8, 0.05, 1.5), 0.05, 1.5)
 

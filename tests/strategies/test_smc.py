@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import ppl
+from ppl.inference.compiled import program_of
 from ppl.strategies import smc
 from ppl.strategies.targets import batched
 
@@ -61,3 +62,12 @@ def test_tempering_starts_from_the_modes_that_another_plan_has_scouted(monkeypat
     fit(model := mixture(), "importance")
     np.testing.assert_array_equal(fit(model, "smc"), afresh)
     assert len(searches) == 1
+
+
+def test_a_start_from_the_prior_drops_the_draws_that_are_out_of_order():
+    with ppl.Model() as model:
+        x = ppl.Normal("x", 0, [1, 3], transform=ppl.distributions.transforms.ordered)
+        ppl.Cauchy("y", x[1], 1, observed=1)
+    (choice,) = program_of(model, "smc").independent
+    points = smc.FromPrior(batched.Target(choice.block)).draw(4000, np.random.default_rng(1))
+    assert abs(np.isfinite(points).all(axis=0).mean() - 0.5) < 4.5 * 0.5 / 4000**0.5

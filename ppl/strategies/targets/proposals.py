@@ -147,7 +147,11 @@ def from_own_prior(block: Block, may_widen: bool = False) -> Proposals:
             if may_widen and is_drawn_by_element and unknown.law.normalised and unknown.states <= FEW_STATES:
                 values[unknown], correction = _with_every_state(block, unknown)
                 parts += correction
-    return Proposals(values, Stage.summing(1, parts))
+    proposals = Proposals(values, Stage.summing(1, parts))
+    read = proposals.log_ratio.roots.union(*(drawn.roots for drawn in values.values()))
+    if outside := [unknown for unknown in block.joint.unknowns if unknown in read and unknown not in values]:
+        raise Declined(f"its generator reads {outside[0]}, which cancels in its density and is sampled apart")
+    return proposals
 
 
 def _untruncated(block: Block, unknown: Unknown) -> tuple[Source, tuple[Part, ...]]:
