@@ -9,6 +9,8 @@ from scipy import stats
 
 import ppl
 from ppl.distributions.transforms import ordered
+from ppl.graph.joint import joint_of
+from ppl.strategies.targets.prior_check import PriorCheck
 
 
 def test_a_count_is_not_stuck_under_a_narrow_child_that_has_no_generator():
@@ -55,6 +57,15 @@ def test_a_parent_that_cancels_in_the_density_is_not_needed_to_propose():
 
     share = stats.logistic.sf(0.25)
     assert_right(fit(declare)["grade"], share, np.sqrt(share * (1 - share)))
+
+
+def test_the_check_by_the_prior_draws_a_truncated_law_that_has_no_generator():
+    with ppl.Model() as model:
+        x = ppl.Truncated("x", ppl.Gamma.dist(ppl.Uniform("shape", 2, 2.001), 1), lower=1)
+        ppl.Cauchy("y", x, 1e3, observed=0)
+    joint = joint_of(model)
+    sighting = PriorCheck(joint, joint.unknowns, joint.factors).sighting()
+    assert sighting.shares @ sighting.values[joint.unknowns[1]][0] == pytest.approx(2.5, abs=4.5 * 1.33 / 2900**0.5)
 
 
 def gaps_of_beta(u):

@@ -86,14 +86,15 @@ class Target:
         return PriorCheck(self.block.joint, self.block.unknowns, self.block.factors)
 
     @cached_property
+    def _has_whole_prior(self) -> bool:
+        """Whether the block's prior is as it was declared, and depends on nothing else."""
+        unknowns = self.block.unknowns
+        return all(map(self.block.intact, unknowns)) and self.prior.draws.keys() == {*unknowns}
+
+    @property
     def has_own_prior(self) -> bool:
-        """Whether the block's prior is as it was declared, depends on nothing else, and can be drawn."""
-        block = self.block
-        return (
-            all(map(block.intact, block.unknowns))
-            and self.prior.is_exact
-            and self.prior.draws.keys() == {*block.unknowns}
-        )
+        """The same, and whether it can be drawn."""
+        return self._has_whole_prior and self.prior.is_exact
 
     @cached_property
     def _optimised(self) -> list[Source]:
@@ -375,7 +376,7 @@ class Target:
 
     def missed_mass(self, proposal: TMixture, log_evidence: float, largest: float, request: Request) -> str | None:
         """What to say if the prior finds mass where the log weights of a proposal would exceed the largest seen."""
-        if self.concave or not self._prior_check.applies or not self.has_own_prior:
+        if self.concave or not self._prior_check.applies or not self._has_whole_prior:
             return None
 
         def is_unvisited(drawn: Point) -> np.ndarray:

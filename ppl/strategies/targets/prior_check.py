@@ -6,9 +6,13 @@ Neither weights nor chains can tell of a region that they never visit. Under wea
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from copy import copy
 
 import numpy as np
 
+from ppl.distributions.truncation import Truncated
+from ppl.errors import Declined
 from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.graph.prior import Prior
 from ppl.ir.cost import price
@@ -16,6 +20,7 @@ from ppl.ir.nodes import Stage
 from ppl.ir.reference import Point
 from ppl.lazy import cached_property
 from ppl.strategies.protocol import Sighting
+from ppl.strategies.targets.proposals import untruncated
 
 # Under more data than these, the prior would miss the posterior anyway: cycles for one likelihood; or its rows, which
 # may then be dearer.
@@ -47,19 +52,35 @@ class PriorCheck:
         return Prior(self.joint, self.unknowns)
 
     @cached_property
+    def _widened(self) -> tuple[Prior, Stage]:
+        """The prior, with each truncated law that has no generator drawn without its bounds; and the log weight."""
+        prior, parts = copy(self.prior), self.likelihood.parts
+        prior.draws = dict(prior.draws)
+        for unknown, drawn in self.prior.draws.items():
+            if drawn is None and unknown.has_prior and isinstance(unknown.law, Truncated):
+                with suppress(Declined):
+                    prior.draws[unknown], correction = untruncated(self.joint, unknown)
+                    parts += correction
+        return prior, Stage.summing(1, parts)
+
+    @cached_property
     def applies(self) -> bool:
         """Whether the prior can be drawn, and has any hope of finding the posterior."""
         if sum(unknown.size for unknown in self.unknowns) > MOST_PRIOR_DIMENSIONS:
             return False
-        return are_weak(self.likelihood) and self.prior.is_exact
+        return are_weak(self.likelihood) and self._widened[0].is_exact
 
     def _log_weights(self, drawn: Point) -> np.ndarray:
-        log_likelihood = np.fmax(drawn[self.likelihood][..., 0], -np.inf)
-        return np.where(self.prior.valid(drawn), log_likelihood, -np.inf)
+        prior, log_weight = self._widened
+        is_valid = prior.valid(drawn)
+        for unknown in prior.draws:
+            lower, upper = unknown.fixed_bounds()
+            is_valid &= ((lower <= drawn[unknown]) & (drawn[unknown] <= upper)).all(axis=-1)
+        return np.where(is_valid, np.fmax(drawn[log_weight][..., 0], -np.inf), -np.inf)
 
     def sighting(self) -> Sighting | None:
         """The weighted draws, to be compared with chains. They are the same for every seed."""
-        drawn = self.prior.simulate(DRAWS_WITHOUT_EVIDENCE, np.random.default_rng(0))
+        drawn = self._widened[0].simulate(DRAWS_WITHOUT_EVIDENCE, np.random.default_rng(0))
         log_weights = self._log_weights(drawn)
         weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))
         if weights.sum() <= LEAST_WEIGHT:
@@ -71,7 +92,7 @@ class PriorCheck:
         self, is_unvisited: Callable[[Point], np.ndarray], log_evidence: float, rng: np.random.Generator
     ) -> str | None:
         """What to say if the region that a sampler left unvisited holds more than a little mass beside its evidence."""
-        drawn = self.prior.simulate(DRAWS, rng)
+        drawn = self._widened[0].simulate(DRAWS, rng)
         with np.errstate(all="ignore"):
             rows = np.flatnonzero(is_unvisited(drawn))
             if not rows.size:

@@ -12,7 +12,7 @@ from ppl.distributions.base import Law, noise_of
 from ppl.distributions.discrete import DiscreteUniform
 from ppl.distributions.truncation import Truncated
 from ppl.errors import Declined, Error
-from ppl.graph.joint import Factor, Unknown, log_density
+from ppl.graph.joint import Factor, Joint, Unknown, log_density
 from ppl.graph.lowering import Lowering, plates_of
 from ppl.graph.prior import from_prior
 from ppl.ir.nodes import Constants, Part, Scope, Source, Stage
@@ -140,7 +140,7 @@ def from_own_prior(block: Block, may_widen: bool = False) -> Proposals:
         except Declined:
             if not (may_widen and isinstance(unknown.law, Truncated)):
                 raise
-            values[unknown], correction = _untruncated(block, unknown)
+            values[unknown], correction = untruncated(block.joint, unknown)
             parts += correction
         else:
             is_drawn_by_element = not (unknown.law.event_ndim or unknown.is_network)
@@ -154,16 +154,16 @@ def from_own_prior(block: Block, may_widen: bool = False) -> Proposals:
     return proposals
 
 
-def _untruncated(block: Block, unknown: Unknown) -> tuple[Source, tuple[Part, ...]]:
+def untruncated(joint: Joint, unknown: Unknown) -> tuple[Source, tuple[Part, ...]]:
     """A draw from the law inside, and the log ratio of the prior to that."""
 
     def inner(variable: Any) -> Law:
         return variable.distribution.inner[0]
 
-    drawn = block.joint.drawn(unknown, lambda variable: inner(variable).draws(variable.shape))
-    log_ratio = block.joint.along(unknown, lambda x: x.distribution.density(x) - inner(x).density(x))
+    drawn = joint.drawn(unknown, lambda variable: inner(variable).draws(variable.shape))
+    log_ratio = joint.along(unknown, lambda x: x.distribution.density(x) - inner(x).density(x))
     scope = Scope(unknown.size)
-    bounds = log_density(f for f in block.factors if f.prior_of is unknown and f.is_support)
+    bounds = log_density(f for f in joint.factors if f.prior_of is unknown and f.is_support)
     return drawn, (Part.of(scope.plate(scope.read(log_ratio))), *bounds.parts)
 
 
