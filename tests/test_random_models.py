@@ -14,7 +14,7 @@ from respellings import RESPELLINGS, Units
 from scipy import stats
 
 import ppl
-from ppl.algebra import families
+from ppl.algebra import families, logarithms
 from ppl.checks import audit
 from ppl.distributions.base import Law
 from ppl.graph import terms
@@ -107,8 +107,12 @@ def test_no_units_change_the_posterior(scale, offset):
     assert outcome(graph, solved(graph), "auto", in_units(graph, scale, offset)) == ("right", "")
 
 
-def test_an_exponential_that_underflows_in_other_units_is_caught(monkeypatch):
-    monkeypatch.setattr(terms, "_is_split_exponential", lambda product: False)
+def test_an_exponential_that_underflows_in_other_units_is_caught(monkeypatch, request):
+    monkeypatch.setattr(terms, "is_split_exponential", lambda product: False)
+    monkeypatch.setattr(logarithms, "is_split_exponential", lambda product: False)
+    for cached in (logarithms.tidy, logarithms._opened):  # so that no other test shares a formula with this one
+        cached.cache_clear()
+        request.addfinalizer(cached.cache_clear)
     graph = graph_of(TWO_LEVELS)
     assert outcome(graph, solved(graph), "auto", in_units(graph, 1.0, 1e9)).verdict != "right"
 
