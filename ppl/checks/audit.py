@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl.algebra.functions import Sigmoid
-from ppl.graph.joint import Joint, Unknown, log_density
+from ppl.graph.joint import Joint, Unknown, in_bounds, log_density
 from ppl.ir.cost import price
 from ppl.ir.reference import summed_rows
 from ppl.language.transform import is_member
@@ -77,6 +77,14 @@ class Verdict(NamedTuple):
     blamed: tuple[Unknown, ...] = ()
 
 
+def in_support(unknown: Unknown, x: np.ndarray) -> np.ndarray:
+    """Whether each row is within the fixed bounds, and in the set of the law's transform."""
+    is_inside = in_bounds(unknown, x)
+    if unknown.law.transform:
+        is_inside &= is_member(unknown.law.transform, x.reshape(len(x), *unknown.shape))
+    return is_inside
+
+
 class DeclaredDensity:
     """The declared log density, as far as it depends on some unknowns."""
 
@@ -92,10 +100,7 @@ class DeclaredDensity:
         """Factors take the fixed bounds and the set of a transform for granted, so they are tested here."""
         possible = np.ones(len(draws[self.moving[0]]), bool)
         for unknown in self.moving:
-            (lower, upper), x = unknown.fixed_bounds(), draws[unknown]
-            possible &= ((lower <= x) & (x <= upper)).all(axis=1)
-            if unknown.law.transform:
-                possible &= is_member(unknown.law.transform, x.reshape(len(x), *unknown.shape))
+            possible &= in_support(unknown, draws[unknown])
         return np.where(possible, np.fmax(self._summed(draws, possible.size), -np.inf), -np.inf)
 
     def _summed(self, draws: Draws, count: int) -> np.ndarray:

@@ -10,13 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ppl.checks.audit import Draws
+from ppl.checks.audit import Draws, in_support
 from ppl.graph.blankets import inputs
 from ppl.graph.joint import Factor, Joint, Unknown
 from ppl.ir.reference import Point, summed_rows
 from ppl.language.extension import Checked, checks_in
 from ppl.language.tensor import ancestry
-from ppl.language.transform import is_member
 
 MOVES = 500  # of each kind; every one costs a density
 STRIDE = 0.5  # times the difference of two draws
@@ -66,10 +65,7 @@ def _complaints(joint: Joint, checks: list[Checked], moved: Draws) -> Iterator[s
     others = [factor.plate for factor in joint.factors if not _reads_a_check(joint, factor)]
     is_allowed = summed_rows(others, moved) > -np.inf
     for unknown, x in moved.items():
-        lower, upper = unknown.fixed_bounds()
-        is_allowed &= ((lower <= x) & (x <= upper)).all(axis=1)
-        if unknown.law.transform:
-            is_allowed &= is_member(unknown.law.transform, x.reshape(len(x), *unknown.shape))
+        is_allowed &= in_support(unknown, x)
     if not is_allowed.any():
         return
     least = LEAST_SHARE * len(is_allowed)

@@ -132,6 +132,12 @@ class Purpose(NamedTuple):
     is_demand: bool = False
 
 
+def in_bounds(unknown: Unknown, x: np.ndarray) -> np.ndarray:
+    """Whether each row of values is within the unknown's fixed bounds, which factors take for granted."""
+    lower, upper = unknown.fixed_bounds()
+    return np.asarray(((lower <= x) & (x <= upper)).all(axis=-1))
+
+
 def joint_states(unknowns: Iterable[Unknown]) -> float:
     log_count = sum(unknown.size * math.log(unknown.states) for unknown in unknowns)
     return math.exp(min(log_count, 700))  # about the largest that a float holds

@@ -32,6 +32,11 @@ class Assessment:
     problem: str | None
     bounded: bool  # no draw has enough weight to matter, so that a high `pareto_k` is harmless
 
+    @property
+    def largest_log_weight(self) -> float:
+        """On the scale of the evidence."""
+        return self.log_evidence + math.log(self.weights.max() * self.weights.size)
+
 
 class Sums(NamedTuple):
     """All that the mean of some independent terms and its error need, so that the terms need not be kept."""

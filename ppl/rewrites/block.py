@@ -163,6 +163,11 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(names if len(names) <= 8 else [*names[:4], "...", names[-1]])
 
 
+def log_likelihood_of(block: Block) -> Stage:
+    """All of a block's factors but its own priors."""
+    return log_density(factor for factor in block.factors if factor.prior_of not in block.unknowns)
+
+
 def is_mixture(density: Source) -> bool:
     """Whether it adds up probabilities: over the states of what was summed out, or over a mixture's components."""
     has_components = any(plate.expr.has(LogAddExp) for plate in plates_under([density]))

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import Declined
-from ppl.graph.joint import log_density
 from ppl.ir.cost import POINT_SHARE
 from ppl.native.batch import Output
 from ppl.numerics.budget import Budget
@@ -19,7 +18,7 @@ from ppl.numerics.modes.search import Mode, are_separated, suits_chains
 from ppl.numerics.normal_fit import fit_nearly_normal
 from ppl.numerics.t_mixture import TMixture
 from ppl.numerics.weights import effective_size, normalise
-from ppl.rewrites.block import Block
+from ppl.rewrites.block import Block, log_likelihood_of
 from ppl.strategies.protocol import Bid, Forecast, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.targets.batched import FEW_DIMENSIONS, MOST_DIMENSIONS, Target
 from ppl.strategies.targets.pool import (
@@ -99,7 +98,7 @@ class Importance(Strategy):
         """Under weak data the prior has the funnels and tails of the posterior, which a fitted mixture may lack."""
         if block.dimension > FEW_DIMENSIONS or not all(map(block.intact, block.unknowns)):
             return Refusal(f"the prior is a proposal only when it is whole, in up to {FEW_DIMENSIONS} dimensions")
-        if not are_weak(log_density(factor for factor in block.factors if factor.prior_of not in block.unknowns)):
+        if not are_weak(log_likelihood_of(block)):
             return Refusal("under so many data, few draws from the prior would have any weight")
         proposals = from_own_prior(block, may_widen=True)
         weights, _ = normalise(proposals.pilot())
@@ -163,11 +162,10 @@ class Importance(Strategy):
         if not sample.problem and mixture.efficiency < LEAST_EFFICIENCY and not target.block.asked:
             sample.problem = f"only {mixture.efficiency:.1%} of the proposals are effective"
         sample.separated = are_separated(modes)
-        largest_log_weight = weights.log_evidence + math.log(weights.weights.max() * weights.weights.size)
         may_be_bent = weights.pareto_k > BORDERLINE and mixture.efficiency < GOOD
         if may_be_bent and not sample.problem:
             sample.problem = target.missed_tail(sample.values, weights.log_evidence, request)
-        if complaint := target.missed_mass(mixture, weights.log_evidence, largest_log_weight, request):
+        if complaint := target.missed_mass(mixture, weights.log_evidence, weights.largest_log_weight, request):
             sample.problem = complaint
             sample.separated = False  # tempering would start from the same modes, and miss the same mass
         elif sample.problem:

@@ -13,13 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl.graph.joint import log_density
 from ppl.ir.reference import Point
 from ppl.numerics.t_mixture import TMixture, t_critical_value
 from ppl.numerics.tempering import temper
 from ppl.numerics.weights import assess
 from ppl.progress import POINTS, phase
-from ppl.rewrites.block import Block
+from ppl.rewrites.block import Block, log_likelihood_of
 from ppl.strategies.protocol import Bid, Rank, Refusal, Request, Sample, Strategy
 from ppl.strategies.targets.batched import MOST_DIMENSIONS, Target
 from ppl.strategies.targets.pool import HEAVY_TAIL
@@ -59,7 +58,7 @@ class FromPrior:
     def __init__(self, target: Target) -> None:
         self.space, self.prior = target.space, target.prior
         self.density = self.space.density_of([f for f in target.block.factors if f.prior_of in target.block.unknowns])
-        self.likelihood = log_density(f for f in target.block.factors if f.prior_of not in target.block.unknowns)
+        self.likelihood = log_likelihood_of(target.block)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """NaN for a draw that a constraint rules out. One that is out of order would be located at another point."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from ppl.distributions.truncation import Truncated
 from ppl.errors import Declined
-from ppl.graph.joint import Factor, Joint, Unknown, log_density
+from ppl.graph.joint import Factor, Joint, Unknown, in_bounds, log_density
 from ppl.graph.prior import Prior
 from ppl.ir.cost import price
 from ppl.ir.nodes import Stage
@@ -74,8 +74,7 @@ class PriorCheck:
         prior, log_weight = self._widened
         is_valid = prior.valid(drawn)
         for unknown in prior.draws:
-            lower, upper = unknown.fixed_bounds()
-            is_valid &= ((lower <= drawn[unknown]) & (drawn[unknown] <= upper)).all(axis=-1)
+            is_valid &= in_bounds(unknown, drawn[unknown])
         return np.where(is_valid, np.fmax(drawn[log_weight][..., 0], -np.inf), -np.inf)
 
     def sighting(self) -> Sighting | None:

@@ -12,7 +12,7 @@ from ppl.distributions.base import Law, noise_of
 from ppl.distributions.discrete import DiscreteUniform
 from ppl.distributions.truncation import Truncated
 from ppl.errors import Declined, Error
-from ppl.graph.joint import Factor, Joint, Unknown, log_density
+from ppl.graph.joint import Factor, Joint, Unknown, in_bounds, log_density
 from ppl.graph.lowering import Lowering, plates_of
 from ppl.graph.prior import from_prior
 from ppl.ir.nodes import Constants, Part, Scope, Source, Stage
@@ -47,13 +47,12 @@ class Proposals:
         self.rows = consecutive_rows(values, start=1)
 
     @np.errstate(all="ignore")
-    def pilot(self, count: int = PILOT) -> np.ndarray:
+    def pilot(self) -> np.ndarray:
         """The log ratios of a few draws, in NumPy. They are always the same, so that no plan depends on chance."""
-        point, inside = Point(rng=np.random.default_rng(0), batch=(count,)), np.ones(count, bool)
+        point, inside = Point(rng=np.random.default_rng(0), batch=(PILOT,)), np.ones(PILOT, bool)
         for unknown, drawn in self.values.items():
-            x = point.values[unknown] = np.broadcast_to(point[drawn], (count, unknown.size))
-            lower, upper = unknown.fixed_bounds()
-            inside &= ((lower <= x) & (x <= upper)).all(axis=1)
+            x = point.values[unknown] = np.broadcast_to(point[drawn], (PILOT, unknown.size))
+            inside &= in_bounds(unknown, x)
         return np.where(inside, np.fmax(point[self.log_ratio][..., 0], -np.inf), -np.inf)
 
     @cached_property

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl.graph.joint import Unknown, log_density
+from ppl.graph.joint import Unknown
 from ppl.ir.reference import Point
 from ppl.numerics.modes.newton import climb_each, normal_log_mass
 from ppl.numerics.weights import Assessment
-from ppl.rewrites.block import Block
+from ppl.rewrites.block import Block, log_likelihood_of
 from ppl.rewrites.unconstrain import UnconstrainedSpace
 from ppl.strategies.targets.proposals import consecutive_rows
 
@@ -48,12 +48,11 @@ def unseen_peak(block: Block, pool: Mapping[Unknown, np.ndarray], weights: Asses
     _, firsts = np.unique(drawn[:, is_held], axis=0, return_index=True)
     chosen = np.union1d(firsts, np.arange(STARTS if tied else 1))[:MOST_STATES]
     states = np.hstack([drawn[:, is_held], *(some[unknown] for unknown in tied)])[chosen]
-    likelihood = log_density(factor for factor in block.factors if factor.prior_of not in block.unknowns)
-    highest_seen = weights.log_evidence + np.log(weights.weights.max() * weights.weights.size)
+    likelihood = log_likelihood_of(block)
     for k, top in climb_each(density, starts, states).items():
         at_top = at(np.append(top.point, states[k])[:, None])[likelihood].item()
         odds = np.exp(normal_log_mass(top.height, top.frame) - weights.log_evidence)
-        if top.smooth and at_top > highest_seen + np.log(UNSEEN) and odds > LEAST_PEAK:
+        if top.smooth and at_top > weights.largest_log_weight + np.log(UNSEEN) and odds > LEAST_PEAK:
             return f"the prior's draws miss a narrow peak with about {1 / (1 + 1 / odds):.0%} of the mass"
     return None
 
